@@ -1,0 +1,63 @@
+# OUT=dir, SEED=n and RANKS=n apply to every run. FLAGS="..." goes to the command, and from there to PETSc.
+OUT ?= figures
+SEED ?= 0
+RANKS ?= 1
+FLAGS ?=
+
+export OUT SEED RANKS
+export OMP_NUM_THREADS := 1
+# Open MPI refuses root, and more ranks than cores, without these. Versions 4 and 5 name the last differently.
+MPI_SETTINGS = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
+# Values reach the shell through the environment, so spaces and quotes in them stay text.
+WITH_PYTHON = python=$$(scripts/python.sh $(EXTRAS)) &&
+SRFIRE = $(WITH_PYTHON) "$$python" -m suites
+OPTIONS = --out "$$OUT" --seed "$$SEED" --ranks "$$RANKS" $(FLAGS)
+# Listing and checking names need no Firedrake, so they do not wait for a build.
+ANY_PYTHON = if python3 -c "import tomllib" 2>/dev/null; then python=python3; else python=$$(scripts/python.sh); fi &&
+
+.PHONY: help python demo list tables test lint FORCE
+
+help:
+	@echo "make demo        refine a space for a generated Darcy problem, and solve new loads in it"
+	@echo "make test        run all tests, on 1, 2 and 3 ranks"
+	@echo "make lint        run ruff, mypy and import-linter"
+	@echo "make list        list the tables and figures, with their run times"
+	@echo "make table-X     recompute table X; make figure-X does the same for a figure"
+	@echo "make tables      recompute everything that is not up to date"
+	@echo "make -s python   set up if need be, and print the interpreter in use"
+	@echo "Runs take OUT=dir, SEED=n, RANKS=n and FLAGS=\"--quick -log_view\"."
+
+python:
+	@scripts/python.sh
+
+demo:
+	@$(SRFIRE) demo $(OPTIONS)
+
+list:
+	@$(ANY_PYTHON) "$$python" -m suites list
+
+tables table-bench-many-query: EXTRAS = bench
+tables:
+	@$(SRFIRE) tables $(OPTIONS)
+
+table-% figure-%: export NAME = $*
+table-%: FORCE
+	@$(ANY_PYTHON) "$$python" -m suites table "$$NAME" --dry-run $(OPTIONS)
+	@$(SRFIRE) table "$$NAME" $(OPTIONS)
+
+figure-%: FORCE
+	@$(ANY_PYTHON) "$$python" -m suites figure "$$NAME" --dry-run $(OPTIONS)
+	@$(SRFIRE) figure "$$NAME" $(OPTIONS)
+
+test: EXTRAS = test bench
+test:
+	@$(WITH_PYTHON) export $(MPI_SETTINGS) && \
+	"$$python" -m pytest -q -m "not parallel or parallel[1]" && \
+	for ranks in 2 3; do mpiexec -n $$ranks "$$python" -m pytest -q -m "parallel[match]" || exit 1; done
+
+lint: EXTRAS = lint
+lint:
+	@$(WITH_PYTHON) "$$python" -m ruff check . && "$$python" -m ruff format --check . && "$$python" -m mypy && \
+	"$$python" -c "from importlinter.cli import lint_imports_command as main; main()"

@@ -1,0 +1,38 @@
+"""Checks of the plain numbers that users pass."""
+
+import math
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def real_in(name: str, value: object, low: float, high: float = math.inf, *, open_below: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not (low <= number <= high and math.isfinite(number)) or (open_below and number == low):
+        limits = f"above {low}" if open_below else f"at least {low}"
+        raise ValueError(f"{name} must be {limits} and {f'at most {high}' if high < math.inf else 'finite'}, got {value}")
+    return number
+
+
+def whole_at_least(name: str, value: object, low: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low}, got {value}")
+    return int(value)
+
+
+def probabilities(weights: ArrayLike | None, count: int) -> NDArray:
+    """Quadrature weights for `count` loads, scaled to sum to one."""
+    if count == 0:
+        raise ValueError("there are no loads: give at least one")
+    values = np.ones(count) if weights is None else np.asarray(weights, dtype=float)
+    if values.shape != (count,):
+        raise ValueError(f"there are {count} loads, but the weights have shape {values.shape}")
+    if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
+        raise ValueError("weights must be finite and not negative, and not all zero")
+    values = values / values.max()
+    return values / values.sum()

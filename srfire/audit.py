@@ -1,0 +1,125 @@
+"""From a cycle's proposals to the candidates that are proven to help, and their joint gain."""
+
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .candidates import Proposal
+from .certify.ranking import rounded_gain
+from .linalg.blocks import Block, Matrix
+from .linalg.dense import compress_columns, largest, range_basis, squares
+from .schur.incumbent import REDUNDANT, Innovation
+from .schur.protocols import Pool
+from .schur.residuals import Residuals
+from .schur.screen import Screen
+
+LARGEST_AUDIT = 2048  # how far a screened subpool is widened before its coverage counts as the pool's
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One member of a proposal, or all its members if they go together."""
+
+    proposal: Proposal
+    indices: NDArray
+
+    @property
+    def cost(self) -> float:
+        return float(self.proposal.costs[self.indices].sum())
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The admissible candidates, each with its columns of the joint innovation.
+
+    `residual` holds the residuals in the innovation's coordinates, and `pool_gain` is a lower
+    bound on the gain of all the candidates together.
+    """
+
+    candidates: list[Candidate]
+    blocks: list[NDArray]
+    innovation: Innovation
+    residual: Matrix
+    pool_gain: float
+
+
+class Auditor:
+    """Screens large pools cheaply, then projects the shortlist explicitly and audits each gain."""
+
+    def __init__(self, residuals: Residuals) -> None:
+        self._residuals = residuals
+        self._screens: dict[Pool, Screen] = {}
+
+    @PETSc.Log.EventDecorator("srfire.audit")
+    def audit(self, proposals: list[Proposal], size: int | None, needed_gain: float) -> Audit | None:
+        """Audit the best `size` candidates, and more until they gain `needed_gain`. None if none is admissible."""
+        self._screens = {p.pool: self._screens[p.pool] for p in proposals if p.pool in self._screens}
+        proposals = [p for p in proposals if p.indices.size and (p.prospect is None or p.prospect.passes)]
+        blocks = [Candidate(p, p.indices) for p in proposals if p.together]
+        singles = [p for p in proposals if not p.together]
+        while True:
+            shortlist, whole_pool = self._shortlist(singles, size)
+            spent = self._spent()
+            audit = self._examine(shortlist + blocks)
+            if whole_pool or size is None or (audit and audit.pool_gain >= needed_gain):
+                return audit
+            if size < LARGEST_AUDIT:
+                size *= 4
+            elif self._spent() == spent:
+                return audit
+
+    def retire(self, candidate: Candidate) -> None:
+        """Stop shortlisting a candidate that the space now holds."""
+        if screen := self._screens.get(candidate.proposal.pool):
+            screen.spent[candidate.indices] = True
+
+    def _spent(self) -> int:
+        return sum(np.count_nonzero(screen.spent) for screen in self._screens.values())
+
+    def _shortlist(self, proposals: list[Proposal], size: int | None) -> tuple[list[Candidate], bool]:
+        """The most promising single candidates, and whether that is all of them."""
+        offered = [proposal.indices for proposal in proposals]
+        if size is None or sum(map(len, offered)) <= size:
+            scores = np.ones(sum(map(len, offered)))
+        else:
+            for pool in (proposal.pool for proposal in proposals):
+                self._screens[pool] = self._screens.get(pool) or Screen(pool, self._residuals)
+            scores = np.concatenate([(self._screens[p.pool].gains() / p.costs)[p.indices] for p in proposals])
+        best = largest(scores, size or len(scores))
+        starts = np.cumsum([0, *map(len, offered)])
+        owners = np.searchsorted(starts, best, side="right") - 1
+        shortlist = [Candidate(proposals[o], offered[o][[i - starts[o]]]) for o, i in zip(owners, best, strict=True)]
+        return shortlist, len(best) == np.count_nonzero(scores)
+
+    def _examine(self, candidates: list[Candidate]) -> Audit | None:
+        if not candidates:
+            return None
+        incumbent = self._residuals.incumbent
+        innovation = incumbent.innovate(columns_of(candidates))
+        residual = self._residuals.test(innovation.basis)
+        compressed = compress_columns(residual)
+        ends = np.cumsum([len(candidate.indices) for candidate in candidates])
+        admissible, blocks, best_alone = [], [], 0.0
+        for candidate, block in zip(candidates, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
+            columns = innovation.coordinates[:, block]
+            if squares(columns) <= REDUNDANT**2:
+                self.retire(candidate)
+            elif (gain := rounded_gain(columns, compressed, incumbent.geometry.rounding).lower) > 0:
+                admissible.append(candidate)
+                blocks.append(block)
+                best_alone = max(best_alone, gain)
+        if not admissible:
+            return None
+        span = range_basis(innovation.coordinates[:, np.concatenate(blocks)], REDUNDANT)
+        jointly = rounded_gain(span, compressed, incumbent.geometry.rounding).lower
+        return Audit(admissible, blocks, innovation, residual, max(jointly, best_alone))
+
+
+def columns_of(candidates: list[Candidate]) -> Block:
+    """The candidates' functions, with one call for each run of them from the same pool."""
+    runs = groupby(candidates, key=lambda candidate: candidate.proposal.pool)
+    parts = [pool.columns(np.concatenate([candidate.indices for candidate in run])) for pool, run in runs]
+    return parts[0] if len(parts) == 1 else np.hstack(parts)

@@ -1,0 +1,90 @@
+"""The base class of candidate families, and what they hand to the engine."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..certify.prospective import Prospect
+from ..linalg.blocks import column_scales
+from ..problem import Problem
+from ..schur.pools import DensePool
+from ..schur.protocols import Pool
+from ..unknowns import Field
+from .stage import Stage
+
+MAX_CANDIDATES = 2_000_000
+Cost = float | Sequence[float] | Callable[[Any], float]
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """Candidates on offer in one cycle. Offering the same `pool` again lets the engine reuse its work.
+
+    `offered` flags those in play (None for all). With `together` they are one block that stands or
+    falls whole. A `prospect` must pass the prospective gate before any of them is admitted.
+    """
+
+    family: str
+    pool: Pool
+    costs: NDArray
+    offered: NDArray | None = None
+    together: bool = False
+    prospect: Prospect | None = None
+
+    @property
+    def indices(self) -> NDArray:
+        return np.arange(self.pool.size) if self.offered is None else np.flatnonzero(self.offered)
+
+
+Source = Callable[[Stage], list[Proposal]]
+
+
+class Family:
+    """Subclass this and define `functions`, or `bind` for candidates that depend on the cycle.
+
+    `name` labels the family in a run's history. `cost` is the price of a candidate: a number, one
+    number each, or a function of the candidate's label, which is its index unless the family says otherwise.
+    """
+
+    name = ""
+    cost: Cost = 1.0
+
+    def __init__(self, *, name: str | None = None, cost: Cost | None = None) -> None:
+        if name is not None:
+            self.name = name
+        if cost is not None:
+            self.cost = cost
+
+    def functions(self, problem: Problem) -> Iterable[Field]:
+        """UFL expressions or Functions, or arrays for a problem given as a matrix."""
+        raise TypeError(f"{type(self).__name__} must define functions(problem) or bind(problem)")
+
+    def bind(self, problem: Problem) -> Source:
+        """Prepare for one run, and return what to call in each cycle."""
+        proposal = self.propose(problem, self.functions(problem))
+        return lambda stage: [proposal]
+
+    def propose(self, problem: Problem, functions: Iterable[Field]) -> Proposal:
+        """A proposal of explicit functions, which it stores."""
+        block = problem.unknowns.functions(functions)
+        problem.geometry.admit(block)
+        block /= column_scales(problem.comm, block)
+        return self.offer(DensePool(problem.comm, block), range(block.shape[1]))
+
+    def offer(self, pool: Pool, labels: Iterable[Any]) -> Proposal:
+        """A proposal of a whole pool, priced by its candidates' labels."""
+        costs = np.asarray([self.cost(label) for label in labels] if callable(self.cost) else self.cost, dtype=float)
+        name = self.name or type(self).__name__
+        if costs.shape not in ((), (pool.size,)):
+            raise ValueError(f"the family {name!r} has {pool.size} candidates, but costs of shape {costs.shape}")
+        if not np.all(np.isfinite(costs) & (costs > 0)):
+            raise ValueError(f"the costs of the family {name!r} must be positive and finite")
+        return Proposal(name, pool, np.broadcast_to(costs, pool.size))
+
+
+def require_pool_size(family: Family, count: int) -> None:
+    if count > MAX_CANDIDATES:
+        raise ValueError(f"the family {family.name!r} would be past the limit of {MAX_CANDIDATES:,} candidates")

@@ -1,0 +1,102 @@
+"""Turn scalar functions of position into functions of any space, on any mesh."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import scipy.spatial
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..box import bounding_box
+from ..kfold import FunctionSpace, can_fold, scalar_element
+from ..linalg.operators import local_rows
+from ..linalg.parallel import all_reduce, anywhere
+from ..problem import Problem
+from ..unknowns import field_rows
+
+_ON_FACE = 1e-9
+_CUTOFF_WIDTH = 0.2
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One component of a space: `embedding @ f(points)` interpolates f into that component.
+
+    `points` are the nodes of the Lagrange space `nodes`, ghosts included, in the unit bounding box.
+    `fixed[axis]` tells if Dirichlet conditions hold on the low and the high face, where f should
+    vanish. Towards any other Dirichlet boundary the embedding itself fades f out.
+    """
+
+    nodes: FunctionSpace
+    points: NDArray
+    embedding: scipy.sparse.csr_array
+    fixed: NDArray
+
+
+def frames(problem: Problem) -> list[Frame]:
+    space = problem.function_space
+    if space is None:
+        raise ValueError("this family needs a mesh, and the problem is a matrix: pass arrays as candidates")
+    constrained = np.isin(np.arange(problem.unknowns.local_size), problem.constraints.rows)
+    found = []
+    for field, rows in zip(space, field_rows(space), strict=True):
+        nodes = lagrange_space(field)
+        points = node_positions(nodes)
+        placement = scipy.sparse.eye_array(len(constrained), rows.stop - rows.start, k=-rows.start)
+        for embedding in _embeddings(field, nodes):
+            found.append(_frame(problem.comm, nodes, points, (placement @ embedding).tocsr(), constrained))
+    return found
+
+
+def lagrange_space(field: FunctionSpace) -> FunctionSpace:
+    return fd.FunctionSpace(field.mesh(), "CG", max(1, int(np.max(field.ufl_element().degree()))))
+
+
+def node_positions(nodes: FunctionSpace) -> NDArray:
+    """The nodes, ghosts included, in the unit bounding box. A side without length has no coordinate."""
+    mesh = nodes.mesh()
+    position = fd.Function(fd.VectorFunctionSpace(mesh, nodes.ufl_element())).interpolate(fd.SpatialCoordinate(mesh))
+    low, sides = bounding_box(mesh)
+    return (position.dat.data_ro_with_halos.real.reshape(-1, len(low)) - low)[:, sides > 0] / sides[sides > 0]
+
+
+def _embeddings(field: FunctionSpace, nodes: FunctionSpace) -> list[scipy.sparse.csr_array]:
+    """For each component, the field's owned unknowns in terms of the values at the local nodes."""
+    count, size = nodes.dof_dset.total_size, field.block_size
+    if scalar_element(field) == nodes.ufl_element() and can_fold(field):
+        owned = scipy.sparse.eye_array(nodes.dof_dset.size, count)
+        return [scipy.sparse.kron(owned, np.eye(size)[:, [component]], format="csr") for component in range(size)]
+    embeddings = []
+    for direction in np.eye(int(np.prod(field.value_shape))):
+        expression = fd.TrialFunction(nodes) * fd.Constant(direction.reshape(field.value_shape))
+        try:
+            interpolation = fd.assemble(fd.interpolate(expression, field.collapse()), mat_type="aij").petscmat
+        except NotImplementedError as error:
+            raise ValueError(f"Firedrake cannot interpolate into {field.ufl_element()}: pass Functions") from error
+        embeddings.append(local_rows(interpolation)[:, nodes.dof_dset.lgmap.indices])
+    row_sizes = sum(abs(embedding).sum(axis=1) for embedding in embeddings)
+    for embedding in embeddings:
+        embedding.data[np.abs(embedding.data) < 1e-12 * np.repeat(row_sizes, np.diff(embedding.indptr))] = 0
+        embedding.eliminate_zeros()
+    return embeddings
+
+
+def _frame(
+    comm: MPI.Intracomm, nodes: FunctionSpace, points: NDArray, embedding: scipy.sparse.csr_array, constrained: NDArray
+) -> Frame:
+    weights = abs(embedding)
+    involved = weights.sum(axis=1) > 0
+    places = (weights @ points)[involved] / weights.sum(axis=1)[involved, None]
+    is_fixed = constrained[involved]
+    on_faces = np.abs(places[:, :, None] - np.array([0, 1])) < _ON_FACE
+    fixed = (all_reduce(comm, on_faces[is_fixed].sum(axis=0)) > 0) & (all_reduce(comm, on_faces[~is_fixed].sum(axis=0)) == 0)
+    elsewhere = is_fixed & ~(on_faces & fixed).any(axis=(1, 2))
+    fade = np.ones(len(points))
+    if anywhere(comm, elsewhere.any()):
+        boundary = scipy.spatial.KDTree(np.vstack(comm.allgather(places[elsewhere])))
+        distances = boundary.query(points)[0]
+        fade = np.tanh(np.where(distances < _ON_FACE, 0, distances) / _CUTOFF_WIDTH)
+    free = scipy.sparse.diags_array((~constrained).astype(float))
+    return Frame(nodes, points, (free @ embedding @ scipy.sparse.diags_array(fade)).tocsr(), fixed)

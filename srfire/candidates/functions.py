@@ -1,0 +1,68 @@
+"""A user's own candidates."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from ..certify.prospective import Prospect
+from ..problem import Problem
+from ..unknowns import Field, is_single
+from .family import Cost, Family, Proposal, Source
+from .stage import Stage
+
+
+class Functions(Family):
+    """UFL expressions, Functions or arrays. Their Dirichlet values are set to zero.
+
+    With `together` they are one block, accepted whole or not at all. If they are computed stand-ins
+    for an ideal block, `prospect` gives its certified data, or a function of the cycle that does.
+    Such a block is always taken together, and only when its prospective contraction is below one.
+    """
+
+    name = "functions"
+
+    def __init__(
+        self,
+        functions: Field | Iterable[Field],
+        *,
+        together: bool = False,
+        prospect: Prospect | Callable[[Stage], Prospect] | None = None,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(name=name, cost=cost)
+        # A family may be bound many times, and an iterator can be read only once.
+        self._functions = list(functions) if isinstance(functions, Iterator) else functions
+        self._together, self._prospect = together or prospect is not None, prospect
+
+    def functions(self, problem: Problem) -> Iterable[Field]:
+        return self._functions
+
+    def bind(self, problem: Problem) -> Source:
+        proposal = replace(self.propose(problem, self._functions), together=self._together)
+
+        def source(stage: Stage) -> list[Proposal]:
+            prospect = self._prospect(stage) if callable(self._prospect) else self._prospect
+            return [replace(proposal, prospect=prospect)]
+
+        return source
+
+
+def as_families(candidates: Any) -> list[Family]:
+    """Families from a list that mixes them with loose functions, which form one family, and lists of functions."""
+    if isinstance(candidates, Family):
+        return [candidates]
+    if is_single(candidates) or getattr(candidates, "ndim", 0) == 2:
+        return [Functions(candidates)]
+    families: list[Family] = []
+    loose = []
+    for item in candidates:
+        if isinstance(item, type):
+            raise TypeError(f"candidates holds the class {item.__name__}: pass an instance, {item.__name__}(...)")
+        if isinstance(item, Family):
+            families.append(item)
+        elif is_single(item):
+            loose.append(item)
+        else:
+            families.append(Functions(item))
+    return families + [Functions(loose)] * bool(loose)

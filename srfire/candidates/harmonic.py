@@ -1,0 +1,64 @@
+"""Modes in harmonic coordinates, which bend with a rough coefficient as the solution does."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+
+from ..forms import FormOperator
+from ..kfold import FunctionSpace
+from ..problem import Problem
+from .family import Cost
+from .frame import Frame, node_positions
+from .modes import Modes
+
+
+class HarmonicModes(Modes):
+    """`Modes`, composed with the harmonic coordinates of a scalar or matrix coefficient.
+
+    Without a coefficient the problem's own form defines them, if its space is scalar Lagrange.
+    """
+
+    name = "harmonic"
+
+    def __init__(
+        self,
+        count: int | Sequence[int] = 8,
+        coefficient: Any = None,
+        *,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(count, name=name, cost=cost)
+        self._coefficient = coefficient
+
+    def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
+        system = problem.system
+        if self._coefficient is not None:
+            spaces = dict.fromkeys(frame.nodes for frame in components)
+            solved = {nodes: harmonic_coordinates(nodes, self._coefficient) for nodes in spaces}
+        elif system and problem.function_space == components[0].nodes:
+            options = {"solver_parameters": problem.options.parameters, "form_compiler_parameters": system.compiler_parameters}
+            solved = {problem.function_space: _extend_coordinates(system.form, **options)}
+        else:
+            raise ValueError("on a space that is not scalar Lagrange, HarmonicModes needs a coefficient")
+        return [np.column_stack([f.dat.data_ro_with_halos.real for f in solved[frame.nodes]]) for frame in components]
+
+
+def harmonic_coordinates(space: FunctionSpace, coefficient: Any) -> list[fd.Function]:
+    """The F_i with div(coefficient grad F_i) = 0 that equal the unit-box coordinates on the whole boundary."""
+    if space.value_shape:
+        raise ValueError("harmonic coordinates need a scalar Lagrange space")
+    return _extend_coordinates(fd.inner(coefficient * fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))) * fd.dx)
+
+
+def _extend_coordinates(form: Any, **options: Any) -> list[fd.Function]:
+    space = form.arguments()[0].function_space()
+    has_lids = space.mesh().extruded and not space.mesh().extruded_periodic
+    boundary = ["on_boundary", *(["bottom", "top"] if has_lids else [])]
+    problem = Problem(form, [fd.DirichletBC(space, 0, part) for part in boundary], **options)
+    positions = node_positions(space)[: problem.unknowns.local_size]
+    defects = FormOperator(form, (), options.get("form_compiler_parameters")).apply(positions)
+    return [problem.unknowns.wrap(column) for column in (positions - problem.geometry.respond(defects)).T]

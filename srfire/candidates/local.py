@@ -1,0 +1,105 @@
+"""Local candidates on dyadic grids over the mesh's bounding box: hats and polynomial bubbles."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+from scipy.special import eval_legendre
+
+from ..arguments import whole_at_least
+from ..problem import Problem
+from ..schur.pools import SparsePool
+from .family import Cost, Family, Source, require_pool_size
+from .frame import Frame, frames
+
+
+class _GridFamily(Family):
+    """Products of one-dimensional hierarchical functions. Only those that touch marked unknowns are offered.
+
+    Along an axis, index degree * i is the hat at grid node i, and the next degree - 1 indices are the
+    bubbles of the cell to its right. A label is (component, level, index on each axis).
+    """
+
+    _degree: int
+    _levels: range
+
+    @abstractmethod
+    def _belongs(self, level: int, indices: NDArray) -> NDArray:
+        """Which columns of per-axis indices are members of this family."""
+
+    def bind(self, problem: Problem) -> Source:
+        components = frames(problem)
+        finest = self._degree * 2 ** min(self._levels[-1], 64) + 1
+        require_pool_size(self, sum(finest ** frame.points.shape[1] for frame in components))
+        matrices, labels = zip(*self._grids(components), strict=True)
+        table = np.vstack(labels)
+        # Functions three cells apart on one grid have disjoint supports, with a cell to spare.
+        colours = np.unique(np.hstack([table[:, :2], table[:, 2:] % (3 * self._degree)]), axis=0, return_inverse=True)[1]
+        pool = SparsePool(problem.comm, scipy.sparse.hstack(matrices), colours.ravel())
+        proposal = self.offer(pool, (tuple(map(int, label)) for label in table))
+        return lambda stage: [replace(proposal, offered=pool.touching(stage.marked))]
+
+    def _grids(self, components: list[Frame]) -> Iterator[tuple[scipy.sparse.csc_array, NDArray]]:
+        for component, frame in enumerate(components):
+            for level in self._levels:
+                last = self._degree * 2**level
+                indices = np.indices([last + 1] * frame.points.shape[1]).reshape(frame.points.shape[1], -1)
+                on_fixed_face = (indices == 0) & frame.fixed[:, :1] | (indices == last) & frame.fixed[:, 1:]
+                kept = self._belongs(level, indices) & ~on_fixed_face.any(axis=0)
+                values = _grid_values(frame.points, level, self._degree)[:, kept]
+                prefix = np.tile([component, level], (np.count_nonzero(kept), 1))
+                yield (frame.embedding @ values).tocsc(), np.hstack([prefix, indices[:, kept].T])
+
+
+class Hats(_GridFamily):
+    """Hierarchical multilinear hats, on grids of 1, 2, 4, ... up to 2**levels cells a side."""
+
+    name = "hats"
+
+    def __init__(self, levels: int = 4, *, name: str | None = None, cost: Cost | None = None) -> None:
+        super().__init__(name=name, cost=cost)
+        self._degree, self._levels = 1, range(whole_at_least("levels", levels, 0) + 1)
+
+    def _belongs(self, level: int, indices: NDArray) -> NDArray:
+        return (indices % 2 == 1).any(axis=0) | (level == 0)
+
+
+class Bubbles(_GridFamily):
+    """Edge, face and interior polynomials up to `degree`, on the grid of 2**level cells a side.
+
+    With `Hats(level)` they span that grid's continuous polynomials. Level 0 gives global ones.
+    """
+
+    name = "bubbles"
+
+    def __init__(self, degree: int = 4, level: int = 0, *, name: str | None = None, cost: Cost | None = None) -> None:
+        super().__init__(name=name, cost=cost)
+        level = whole_at_least("level", level, 0)
+        self._degree, self._levels = whole_at_least("degree", degree, 2), range(level, level + 1)
+
+    def _belongs(self, level: int, indices: NDArray) -> NDArray:
+        return (indices % self._degree != 0).any(axis=0)
+
+
+def _grid_values(points: NDArray, level: int, degree: int) -> scipy.sparse.csc_array:
+    """Every function of one grid at the points."""
+    count, cells = len(points), 2**level
+    values, columns, width = np.ones((count, 1)), np.zeros((count, 1), dtype=int), 1
+    for axis in points.T:
+        cell = np.clip(np.floor(axis * cells), 0, cells - 1).astype(int)
+        t = 2 * (axis * cells - cell) - 1
+        bubbles = [eval_legendre(k, t) - eval_legendre(k - 2, t) for k in range(2, degree + 1)]
+        shapes = np.column_stack([(1 - t) / 2, *bubbles, (1 + t) / 2])
+        shapes[np.abs(shapes) < 1e-11] = 0  # a point on a grid line, up to rounding
+        own = degree * cell[:, None] + np.arange(degree + 1)
+        size, per_point = degree * cells + 1, values.shape[1] * (degree + 1)
+        values = (values[:, :, None] * shapes[:, None, :]).reshape(count, per_point)
+        columns = (size * columns[:, :, None] + own[:, None, :]).reshape(count, per_point)
+        width *= size
+    pointers = values.shape[1] * np.arange(count + 1)
+    matrix = scipy.sparse.csr_array((values.ravel(), columns.ravel(), pointers), shape=(count, width))
+    matrix.eliminate_zeros()
+    return matrix.tocsc()

@@ -1,0 +1,84 @@
+"""Global trigonometric modes, held as one small table per axis."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..arguments import whole_at_least
+from ..linalg.blocks import Block, Matrix, chunks
+from ..linalg.parallel import all_reduce
+from ..problem import Problem
+from ..schur.pools import JoinedPool, streamed_norms
+from ..schur.protocols import Geometry
+from .family import Cost, Family, Source, require_pool_size
+from .frame import Frame, frames
+
+_POINTS_AT_ONCE = 4096
+
+
+class Modes(Family):
+    """Products of the first `count` sines or cosines on each side of the mesh's bounding box.
+
+    A mode vanishes on a Dirichlet face and is flat on a free one. `count` may differ by axis.
+    A label is (component, index on each axis), from 0.
+    """
+
+    name = "modes"
+
+    def __init__(self, count: int | Sequence[int] = 8, *, name: str | None = None, cost: Cost | None = None) -> None:
+        super().__init__(name=name, cost=cost)
+        self._counts = [whole_at_least("count", c, 1) for c in (count if isinstance(count, Sequence) else [count])]
+
+    def bind(self, problem: Problem) -> Source:
+        components = frames(problem)
+        axes = components[0].points.shape[1]
+        if len(self._counts) not in (1, axes):
+            raise ValueError(f"count needs one number, or one for each of the {axes} axes, got {self._counts}")
+        counts = self._counts * (axes // len(self._counts))
+        require_pool_size(self, len(components) * math.prod(counts))
+        placed = zip(components, self._coordinates(problem, components), strict=True)
+        pool = JoinedPool([_ModePool(problem.comm, frame, points, counts) for frame, points in placed])
+        proposal = self.offer(pool, np.ndindex(len(components), *counts))
+        return lambda stage: [proposal]
+
+    def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
+        return [frame.points for frame in components]
+
+
+class _ModePool:
+    def __init__(self, comm: MPI.Intracomm, frame: Frame, points: NDArray, counts: list[int]) -> None:
+        self._comm, self._embedding, self._counts = comm, frame.embedding, counts
+        self._tables = [_waves(*axis) for axis in zip(points.T, frame.fixed, counts, strict=True)]
+        self.size = math.prod(counts)
+
+    def columns(self, indices: NDArray) -> Block:
+        factors = zip(self._tables, np.unravel_index(indices, self._counts), strict=True)
+        return self._embedding @ math.prod(table[:, picked] for table, picked in factors)
+
+    def products(self, duals: Block) -> Matrix:
+        at_points = self._embedding.T.conj() @ duals
+        *leading, last = self._tables
+        total = np.zeros((self.size // last.shape[1], last.shape[1] * duals.shape[1]), at_points.dtype)
+        for part in chunks(len(at_points), _POINTS_AT_ONCE):
+            left = np.ones((part.stop - part.start, 1))
+            for table in leading:
+                left = _row_products(left, table[part])
+            total += left.T @ _row_products(last[part], at_points[part])
+        return all_reduce(self._comm, total.reshape(self.size, duals.shape[1]))
+
+    def squared_norms(self, geometry: Geometry) -> NDArray:
+        return streamed_norms(self, geometry, np.arange(self.size))
+
+
+def _row_products(left: Block, right: Block) -> Block:
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def _waves(position: NDArray, fixed: NDArray, count: int) -> Block:
+    phases = np.pi * np.outer(position, np.arange(count) + fixed.sum() / 2)
+    waves = np.sin(phases) if fixed[0] else np.cos(phases)
+    waves[np.abs(waves) < 1e-11] = 0  # a mode that the mesh aliases to zero must not survive as rounding
+    return waves

@@ -1,0 +1,73 @@
+"""What a family may know of the current cycle: the residuals, the budget and the marked unknowns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..linalg.dense import TIE, squares
+from ..linalg.noise import Stream, seed_sequence
+from ..linalg.parallel import all_reduce
+from ..problem import Problem
+from ..schur.residuals import Residuals
+
+_MARKING_MIXTURES = 32
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One cycle of a refinement.
+
+    `room` is the number of dimensions left. `errors` and `goals` give each load's estimated error
+    and the error at which it may stop, both in the scale of `residuals`. `last_resort` asks for everything
+    that a family has, after its first offer fell short.
+    """
+
+    problem: Problem
+    residuals: Residuals
+    room: int
+    errors: NDArray
+    goals: NDArray
+    marking: float
+    seed: int
+    last_resort: bool = False
+
+    @property
+    def dim(self) -> int:
+        return self.residuals.incumbent.dim
+
+    @cached_property
+    def marked(self) -> NDArray:
+        """Flags on the local unknowns that hold the share `marking` of the residual's indicators."""
+        if self.marking == 1 or self.last_resort:
+            return np.ones(self.problem.unknowns.local_size, dtype=bool)
+        count = self.residuals.count
+        mix = np.eye(count) if count <= _MARKING_MIXTURES else self.random(Stream.MARKING).normal(size=(count, _MARKING_MIXTURES))
+        residuals = self.residuals.mixtures(mix)
+        residuals[self.problem.constraints.rows] = 0
+        indicators = squares(residuals, axis=1) / self.problem.geometry.diagonal
+        return doerfler(self.problem.comm, indicators, self.marking)
+
+    def random(self, stream: Stream) -> np.random.Generator:
+        """A generator that is the same on every rank, and new in every cycle."""
+        return np.random.default_rng(seed_sequence(self.seed, stream, self.dim))
+
+
+def doerfler(comm: MPI.Intracomm, indicators: NDArray, share: float) -> NDArray:
+    """The fewest indicators that hold `share` of the total, and any that tie with the last of them.
+
+    The threshold is found by bisection, so nothing is gathered or sorted across ranks.
+    """
+    falling = np.sort(indicators)[::-1]
+    sums = np.concatenate([[0], np.cumsum(falling)])
+    needed = share * all_reduce(comm, sums[-1])
+    low, high = 0.0, 2 * float(all_reduce(comm, falling.max(initial=0), MPI.MAX))
+    for _ in range(100):
+        if high - low <= 0.1 * TIE * high:
+            break
+        middle = (low + high) / 2
+        held = all_reduce(comm, sums[np.searchsorted(-falling, -middle, side="right")])
+        low, high = (middle, high) if held >= needed * (1 - TIE) else (low, middle)
+    return indicators >= low * (1 - TIE)

@@ -1,0 +1,65 @@
+"""The perturbation margin: when a computed gain proves an improvement, or an ordering."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg.blocks import Matrix
+from ..linalg.dense import adjoint, squares
+from ..schur.incumbent import REDUNDANT
+
+
+@dataclass(frozen=True)
+class RankedGain:
+    """A computed gain, within `margin` (the paper's Xi) of the true one."""
+
+    gain: float
+    margin: float
+
+    @property
+    def lower(self) -> float:
+        return self.gain - self.margin
+
+    def beats(self, other: "RankedGain") -> bool:
+        """Whether this true gain is provably the greater."""
+        return self.lower > other.gain + other.margin
+
+
+def ranked_gain(gram: Matrix, products: NDArray, *, gram_error: float, product_error: float) -> RankedGain:
+    """The gain <b, D^-1 b> from a computed D and b, whose errors are at most the given norms.
+
+    D is taken on the quotient. `products` may have a column per load, and then the gains add up.
+    """
+    if not (gram_error >= 0 and product_error >= 0):
+        raise ValueError(f"error radii must not be negative, got {gram_error} and {product_error}")
+    values, vectors = np.linalg.eigh(gram)
+    if values[0] <= 0:
+        raise ValueError("the Gram matrix is not positive definite: remove the redundant candidates first")
+    rotated = adjoint(vectors) @ np.reshape(products, (len(gram), -1))
+    gain = float(np.sum(squares(rotated, axis=1) / values))
+    return RankedGain(gain, ranking_margin(float(np.linalg.norm(rotated)), values[0], gram_error, product_error))
+
+
+def ranking_margin(product_norm: float, least_eigenvalue: float, gram_error: float, product_error: float) -> float:
+    """Xi for |b| and the least eigenvalue of D as computed. Infinite when the error may hide a singular D."""
+    riesz_lower = least_eigenvalue - gram_error  # Weyl: a lower bound for the true D
+    if gram_error >= riesz_lower:
+        return np.inf
+    from_products = (2 * product_norm * product_error + product_error**2) / riesz_lower
+    return float(from_products + product_norm**2 * gram_error / (riesz_lower * (riesz_lower - gram_error)))
+
+
+def rounded_gain(innovations: Matrix, residual: Matrix, rounding: float) -> RankedGain:
+    """The gain of unit candidates whose innovations, like the unit loads, are each off by `rounding`.
+
+    Xi is taken in the coordinates where the computed D is the identity, which makes it smallest.
+    """
+    basis, widths, _ = np.linalg.svd(innovations, full_matrices=False)
+    rank = np.count_nonzero(widths > REDUNDANT)
+    if rank == 0:
+        return RankedGain(0.0, 0.0)
+    gain = float(squares(adjoint(basis[:, :rank]) @ residual))
+    tilt = rounding * np.sqrt(innovations.shape[1]) / widths[rank - 1]
+    product_error = rounding + tilt * np.linalg.norm(residual)
+    return RankedGain(gain, ranking_margin(np.sqrt(gain), 1.0, 2 * tilt + tilt**2, product_error))

@@ -1,0 +1,87 @@
+"""What a problem fixes in advance: Dirichlet unknowns and a nullspace."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .linalg.blocks import Block, Matrix, column_scales, inner, subtract_combination
+from .linalg.dense import adjoint
+from .linalg.parallel import all_reduce
+from .unknowns import LoadBlock, Unknowns, field_rows, values_of
+
+_INCOMPATIBLE = 1e-8  # share of a load, by magnitude, that may act on the nullspace
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The local Dirichlet rows, and a basis of the nullspace that is orthonormal as vectors."""
+
+    comm: MPI.Intracomm
+    rows: NDArray
+    nullspace: Block
+
+    def impose(self, block: Block) -> None:
+        """Zero the Dirichlet rows and remove the nullspace, in place."""
+        block[self.rows] = 0
+        if self.nullspace.shape[1]:
+            before = column_scales(self.comm, block)
+            subtract_combination(block, self.nullspace, inner(self.comm, self.nullspace, block))
+            # What is left of a null function is rounding, and must not pass for a function.
+            block[:, column_scales(self.comm, block) < 1e-13 * before] = 0
+
+    def require_compatible(self, loads: LoadBlock, rates: Matrix | None = None) -> None:
+        """Refuse loads, or their combinations `rates`, that have no solution."""
+        if self.nullspace.shape[1] == 0:
+            return
+        nullspace = self.nullspace
+        if not isinstance(loads, np.ndarray):  # keep to the rows that sparse loads touch
+            used, rows = np.unique(loads.indices, return_inverse=True)
+            nullspace = nullspace[used]
+            loads = scipy.sparse.csc_array((loads.data, rows, loads.indptr), shape=(len(used), loads.shape[1]))
+        net, gross = inner(self.comm, nullspace, loads), inner(self.comm, np.abs(nullspace), abs(loads))
+        if rates is not None:
+            net, gross = net @ rates, gross @ np.abs(rates)
+        net, gross = np.abs(net).max(axis=0), gross.max(axis=0)
+        if (bad := np.flatnonzero(net > _INCOMPATIBLE * gross)).size:
+            raise ValueError(
+                f"load {bad[0]} violates the nullspace: {net[bad[0]] / gross[bad[0]]:.2g} of it acts on a null "
+                "function, so it has no solution"
+            )
+
+
+def nullspace_basis(unknowns: Unknowns, nullspace: Any) -> Block:
+    """Orthonormal columns from one of Firedrake's or PETSc's nullspace objects, or from functions."""
+    columns = unknowns.functions(_null_vectors(unknowns, nullspace))
+    if columns.shape[1] == 0:
+        return columns
+    columns /= column_scales(unknowns.comm, columns)
+    for _ in range(2):
+        values, vectors = np.linalg.eigh(all_reduce(unknowns.comm, adjoint(columns) @ columns))
+        kept = values > 1e-15 * values[-1]
+        columns = columns @ (vectors[:, kept] / np.sqrt(values[kept]))
+    return np.asfortranarray(columns)
+
+
+def _null_vectors(unknowns: Unknowns, nullspace: Any) -> Any:
+    ones = np.ones(unknowns.local_size)
+    if nullspace is None:
+        return []
+    if isinstance(nullspace, PETSc.NullSpace):
+        return [*nullspace.getVecs(), *[ones] * nullspace.hasConstant()]
+    if isinstance(nullspace, fd.VectorSpaceBasis):
+        return [*nullspace._vecs, *[ones] * nullspace._constant]
+    if not isinstance(nullspace, fd.MixedVectorSpaceBasis):
+        return nullspace
+    vectors = []
+    for basis, rows in zip(nullspace, field_rows(unknowns.function_space), strict=True):
+        if isinstance(basis, fd.VectorSpaceBasis):
+            for values in [*map(values_of, basis._vecs), *[1.0] * basis._constant]:
+                vectors.append(np.zeros(unknowns.local_size, PETSc.ScalarType))
+                vectors[-1][rows] = values
+    return vectors

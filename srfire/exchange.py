@@ -1,0 +1,114 @@
+"""Exchange steps, which repair what greedy selection loses under a fixed budget.
+
+Each family is run alone as well as in the mix, and an exchange is kept only if it lowers the
+residual. So the mix cannot end worse than a family alone, with or without exchange steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .audit import Candidate, columns_of
+from .candidates import Family, Proposal
+from .candidates.family import Source
+from .linalg.dense import largest, squares
+from .policies import Bulk, Greedy
+from .result import Result, Status
+from .run import Run, Task
+from .schur.protocols import Pool
+from .schur.residuals import Residuals
+from .schur.screen import Screen
+from .schur.selection import lost_directions
+
+Policy = Bulk | Greedy
+_SWAPS_PER_CANDIDATE = 4  # a cap on the search, which nearly always stops much sooner
+
+
+def refine_with_exchange(
+    task: Task,
+    families: list[Family],
+    policy_for: Callable[[list[Family]], Policy],
+    grow: Callable[[Run, list[Source], Policy], Status],
+) -> Result:
+    """The best of the mixed run and each family's own, improved by exchanges."""
+    searches = []
+    for members in [families] + [[family] for family in families if len(families) > 1]:
+        run, sources = Run(task), [family.bind(task.problem) for family in members]
+        if grow(run, sources, policy_for(members)) == Status.CONVERGED:
+            return run.result(Status.CONVERGED)
+        stage = run.stage(last_resort=True)
+        search = _Search(task, sources, [proposal for source in sources for proposal in source(stage)])
+        searches.append((search, search.improve(_Fit(task, run.accepted))))
+    mixed, best = searches[0]
+    for _, fit in searches[1:]:
+        if fit.beats(best):
+            best = mixed.improve(fit)
+
+    # Replaying the choice gives a nested history, so the envelope and the work account hold as for any run.
+    run, policy, offers = Run(task), policy_for(families), _as_proposals(best.candidates)
+    status = grow(run, [lambda stage: offers], replace(policy, screen=None, coverage_floor=0.0))
+    return run.result(grow(run, mixed.sources, policy) if status == Status.NO_GAIN else status)
+
+
+class _Fit:
+    """The incumbent with some candidates added. Blocks that go together come first, and are never exchanged."""
+
+    def __init__(self, task: Task, candidates: list[Candidate]) -> None:
+        self.fixed = [candidate for candidate in candidates if candidate.proposal.together]
+        self.singles = [candidate for candidate in candidates if not candidate.proposal.together]
+        self.candidates = self.fixed + self.singles
+        incumbent = task.incumbent.copy()
+        for group in filter(None, (self.fixed, self.singles)):
+            innovation = incumbent.innovate(columns_of(group))
+            incumbent.extend(innovation.basis, innovation.duals)
+        self.residuals = Residuals(incumbent, task.loads, task.steering.scales)
+        self.lost = np.zeros((incumbent.dim, 0))
+        if self.singles and innovation.rank == len(self.singles):
+            self.lost = np.pad(lost_directions(innovation.coordinates), ((incumbent.dim - innovation.rank, 0), (0, 0)))
+        # The squared residual; or, where that is only estimated, its exact value less a constant.
+        exact = task.steering.exact
+        self._score = squares(task.steering.errors(self.residuals)) if exact else -squares(self.residuals.coefficients)
+
+    def beats(self, other: "_Fit") -> bool:
+        return bool(self._score < other._score - 1e-12 * abs(other._score))
+
+
+class _Search:
+    """Swaps one candidate at a time for one of the proposals."""
+
+    def __init__(self, task: Task, sources: list[Source], proposals: list[Proposal]) -> None:
+        self._task, self.sources = task, sources
+        self._proposals = [p for p in proposals if p.indices.size and not p.together]
+        self._norms: dict[Pool, NDArray] = {}
+
+    def improve(self, fit: _Fit) -> _Fit:
+        for _ in range(_SWAPS_PER_CANDIDATE * len(fit.singles)):
+            swapped = self._best_swap(fit)
+            if swapped is None or not (trial := _Fit(self._task, swapped)).beats(fit):
+                break
+            fit = trial
+        return fit
+
+    def _best_swap(self, fit: _Fit) -> list[Candidate] | None:
+        gains, swaps = [], []
+        for proposal in self._proposals:
+            screen = Screen(proposal.pool, fit.residuals, self._norms.get(proposal.pool))
+            self._norms[proposal.pool] = screen.norms
+            for leaving, direction in enumerate(fit.lost.T):
+                net = screen.swap_gains(direction)[proposal.indices]
+                for best in largest(net):
+                    gains.append(net[best])
+                    swaps.append((leaving, Candidate(proposal, proposal.indices[[best]])))
+        if not swaps:
+            return None
+        leaving, entering = swaps[largest(np.array(gains))[0]]
+        return [*fit.fixed, *fit.singles[:leaving], *fit.singles[leaving + 1 :], entering]
+
+
+def _as_proposals(candidates: list[Candidate]) -> list[Proposal]:
+    """Proposals that offer just these candidates, which have passed their gates already."""
+    return [
+        replace(c.proposal, offered=np.isin(np.arange(c.proposal.pool.size), c.indices), prospect=None) for c in candidates
+    ]

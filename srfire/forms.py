@@ -1,0 +1,127 @@
+"""A Firedrake bilinear form as a shell operator, with its adjoint and block products."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import split_form
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .kfold import FunctionSpace, as_block, can_fold, kfold_action, kfold_space
+from .linalg.blocks import Block, chunks, copy_into
+from .linalg.operators import Operator
+from .unknowns import field_rows, set_values, values_of
+
+# Each width is a kernel to compile, so blocks are padded to this one.
+WIDTH = 32
+_NARROW = 5  # up to this many columns, one at a time is cheaper than the padded product
+
+
+def constrained_rows(space: FunctionSpace, bcs: Sequence[fd.DirichletBC]) -> NDArray:
+    """The local rows that Dirichlet conditions fix."""
+    marker = fd.Function(space).assign(1)
+    for bc in bcs:
+        bc.zero(marker)
+    return np.flatnonzero(values_of(marker) == 0)
+
+
+class FormOperator(Operator):
+    """The matrix of a form, never assembled, with identity rows and columns on Dirichlet unknowns."""
+
+    def __init__(
+        self, form: ufl.Form, bcs: Sequence[fd.DirichletBC] = (), form_compiler_parameters: Mapping | None = None
+    ) -> None:
+        space = form.arguments()[0].function_space()
+        super().__init__(space.comm, field_rows(space)[-1].stop)
+        self._form, self._bcs, self._compiler_parameters = form, list(bcs), form_compiler_parameters
+        self.constrained = constrained_rows(space, bcs)
+        self._action = _Action(form, self.constrained, form_compiler_parameters)
+
+    @PETSc.Log.EventDecorator("srfire.apply")
+    def apply(self, block: Block) -> Block:
+        return self._action(block)
+
+    @PETSc.Log.EventDecorator("srfire.apply_adjoint")
+    def apply_adjoint(self, block: Block) -> Block:
+        return self._adjoint_action(block)
+
+    @cached_property
+    def _adjoint_action(self) -> "_Action":
+        return _Action(fd.adjoint(self._form), self.constrained, self._compiler_parameters)
+
+    def diagonal(self) -> NDArray:
+        assembled = fd.assemble(self._form, diagonal=True, form_compiler_parameters=self._compiler_parameters)
+        diagonal = values_of(assembled).copy()
+        diagonal[self.constrained] = 1
+        return diagonal
+
+    def assembled(self) -> PETSc.Mat:
+        options = {"bcs": self._bcs, "mat_type": "aij", "form_compiler_parameters": self._compiler_parameters}
+        return fd.assemble(self._form, **options).petscmat
+
+
+class _Action:
+    """Applies a form to columns: a few in turn, or many in one loop over the mesh."""
+
+    def __init__(self, form: ufl.Form, constrained: NDArray, compiler_parameters: Mapping | None) -> None:
+        self._form, self._constrained, self._compiler_parameters = form, constrained, compiler_parameters
+        self._space = form.arguments()[0].function_space()
+        self._foldable = all(map(can_fold, self._space)) and not form.base_form_operators()
+
+    def __call__(self, block: Block) -> Block:
+        result = np.empty_like(block, dtype=PETSc.ScalarType)
+        for part in chunks(block.shape[1], WIDTH):
+            if self._foldable and part.stop - part.start > _NARROW:
+                self._apply_folded(block[:, part], result[:, part])
+            else:
+                for column in range(part.start, part.stop):
+                    result[:, column] = self._apply_single(block[:, column])
+        result[self._constrained] = block[self._constrained]
+        return result
+
+    @cached_property
+    def _single(self) -> tuple:
+        source = fd.Function(self._space)
+        assembler = get_assembler(fd.action(self._form, source), form_compiler_parameters=self._compiler_parameters)
+        return source, fd.Cofunction(self._space.dual()), assembler
+
+    def _apply_single(self, column: NDArray) -> NDArray:
+        source, target, assembler = self._single
+        free = column.copy()
+        free[self._constrained] = 0
+        set_values(source, free)
+        return values_of(assembler.assemble(tensor=target))
+
+    @cached_property
+    def _folded(self) -> tuple[list, list]:
+        """For each field, its k-fold source; and its k-fold target with the assembler of that row of blocks."""
+        sources = [fd.Function(kfold_space(field, WIDTH)) for field in self._space]
+        rows: dict[int, list[ufl.Form]] = {}
+        for (test, trial), block in split_form(self._form):
+            if not block.empty():
+                tests = fd.TestFunction(sources[test].function_space())
+                rows.setdefault(test, []).append(kfold_action(block, sources[trial], tests))
+        targets = []
+        for i, source in enumerate(sources):
+            action = sum(rows.get(i, []), ufl.Form([]))
+            options = {"form_compiler_parameters": self._compiler_parameters}
+            assembler = None if action.empty() else get_assembler(action, **options)
+            targets.append((fd.Cofunction(source.function_space().dual()), assembler))
+        return sources, targets
+
+    def _apply_folded(self, block: Block, result: Block) -> None:
+        sources, targets = self._folded
+        width, constrained = block.shape[1], self._constrained
+        for source, rows in zip(sources, field_rows(self._space), strict=True):
+            # Columns are independent, so whatever an earlier call left in the padding does no harm.
+            data = as_block(source.dat.data_wo)
+            copy_into(data[:, :width], block[rows])
+            data[constrained[(constrained >= rows.start) & (constrained < rows.stop)] - rows.start] = 0
+        for (target, assembler), rows in zip(targets, field_rows(self._space), strict=True):
+            if assembler is not None:
+                assembler.assemble(tensor=target)
+            copy_into(result[rows], as_block(target.dat.data_ro)[:, :width])

@@ -1,0 +1,1 @@
+"""Distributed tall blocks, operators and block solves, on PETSc and NumPy alone."""

@@ -1,0 +1,94 @@
+"""Blocks: each rank's rows of a tall matrix, as a two-dimensional array."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import DTypeLike, NDArray
+from scipy.linalg.blas import get_blas_funcs
+
+from .parallel import all_reduce
+
+Block = NDArray
+Matrix = NDArray  # small, and the same on every rank
+
+CHUNK = 64  # columns held at once by work that streams through a wide block
+
+
+def chunks(count: int, width: int = CHUNK) -> Iterator[slice]:
+    """Consecutive slices of at most `width` that cover `range(count)`."""
+    return (slice(start, min(start + width, count)) for start in range(0, count, width))
+
+
+def copy_into(target: Block, source: Block) -> None:
+    """target[:] = source. A change of memory order goes by strips that stay in the cache."""
+    if (target.strides[0] > target.strides[1]) == (source.strides[0] > source.strides[1]):
+        target[:] = source
+        return
+    for strip in chunks(len(source), 256):
+        target[strip] = source[strip]
+
+
+def inner(comm: MPI.Intracomm, left: Block, right: Block | scipy.sparse.csc_array) -> Matrix:
+    """left* right. A sparse `right` touches only the rows of `left` where it has entries."""
+    if scipy.sparse.issparse(right):
+        return all_reduce(comm, (right.T.conj() @ left).T.conj())
+    return all_reduce(comm, left.conj().T @ right)
+
+
+def combine(block: Block, coefficients: Matrix) -> Block:
+    """block @ coefficients, with contiguous columns."""
+    return (coefficients.T @ block.T).T
+
+
+def subtract_combination(target: Block, block: Block, coefficients: Matrix) -> None:
+    """target -= block @ coefficients, without a temporary where BLAS can avoid one."""
+    if target.size == 0 or coefficients.size == 0:
+        return
+    if target.flags.f_contiguous and block.flags.f_contiguous and target.dtype == block.dtype == coefficients.dtype:
+        get_blas_funcs("gemm", [target])(-1.0, block, coefficients, 1.0, target, overwrite_c=True)
+    else:
+        target -= block @ coefficients
+
+
+def column_dots(comm: MPI.Intracomm, left: Block, right: Block) -> NDArray:
+    """The real diagonal of left* right."""
+    return all_reduce(comm, np.einsum("ij,ij->j", left.conj(), right).real)
+
+
+def column_scales(comm: MPI.Intracomm, block: Block) -> NDArray:
+    """Each column's largest magnitude (1 for a zero column). Dividing by it keeps squares in range."""
+    if np.iscomplexobj(block):
+        block = np.abs(block)
+    local = np.maximum(block.max(axis=0, initial=0.0), -block.min(axis=0, initial=0.0))
+    largest = all_reduce(comm, local, MPI.MAX)
+    return np.where(largest > 0, largest, 1.0)
+
+
+class GrowingBlock:
+    """A block that gains columns at amortised constant cost."""
+
+    def __init__(self, rows: int, dtype: DTypeLike, capacity: int = 0) -> None:
+        self._storage = np.empty((rows, capacity), dtype, order="F")
+        self.width = 0
+
+    @property
+    def array(self) -> Block:
+        return self._storage[:, : self.width]
+
+    def adopt(self, block: Block) -> None:
+        """Append a block that the caller will not write to again, which saves copying a first one."""
+        if self.width == 0:
+            self._storage, self.width = np.asfortranarray(block, self._storage.dtype), block.shape[1]
+        else:
+            self.append(block)
+
+    def append(self, block: Block) -> None:
+        width = self.width + block.shape[1]
+        if width > self._storage.shape[1]:
+            larger = np.empty((len(block), max(width, 2 * self.width)), self._storage.dtype, order="F")
+            larger[:, : self.width] = self.array
+            self._storage = larger
+        self._storage[:, self.width : width] = block
+        self.width = width

@@ -1,0 +1,56 @@
+"""Checks that an operator is Hermitian and positive definite, as far as products with it can tell."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .blocks import Block, column_scales, inner
+from .dense import adjoint
+from .noise import Stream, keyed_normals, seed_sequence
+from .operators import Operator
+from .parallel import anywhere
+from .solvers import INDEFINITE, SINGULAR, KrylovSolver, SolverError
+
+_ASYMMETRY = 1e-11  # relative to the off-diagonal entries, and well above the rounding in an assembly
+_NULL = 1e-9
+
+
+def random_vectors(operator: Operator, count: int) -> Block:
+    keys = np.arange(operator.rows.start, operator.rows.stop)
+    return np.asfortranarray(keyed_normals(keys, count, seed_sequence(0, Stream.CHECK)), PETSc.ScalarType)
+
+
+def require_hermitian(operator: Operator, diagonal: NDArray) -> None:
+    """Refuse an operator that is not finite, not Hermitian, or has a diagonal entry that is not positive."""
+    magnitudes = np.abs(diagonal)
+    with np.errstate(all="ignore"):
+        vectors = random_vectors(operator, 3) / np.sqrt(np.where(magnitudes > 0, magnitudes, 1))[:, None]
+        gram = inner(operator.comm, vectors, operator.apply(vectors))
+    if not np.isfinite(gram).all():
+        raise ValueError("the form is not finite: a coefficient holds a NaN or an infinity")
+    if np.abs(gram - adjoint(gram)).max() > _ASYMMETRY * np.sqrt(operator.size):
+        raise ValueError("the form is not symmetric, and the energy geometry needs a symmetric one")
+    if anywhere(operator.comm, np.any(diagonal.real < 0)):
+        raise ValueError(INDEFINITE)
+    if anywhere(operator.comm, np.any(diagonal.real == 0)):
+        raise ValueError("the form is singular or indefinite: an unknown has no energy, as in a saddle-point problem")
+
+
+def require_null(operator: Operator, diagonal: NDArray, nullspace: Block) -> None:
+    roots = np.sqrt(diagonal.real)[:, None]
+    images = operator.apply(nullspace) / roots
+    limits = _NULL * column_scales(operator.comm, nullspace * roots)
+    if anywhere(operator.comm, np.any(np.abs(images) > limits)):
+        raise ValueError("the declared nullspace is not in the kernel of the form with its boundary conditions")
+
+
+def require_positive_curvature(operator: Operator, nullspace: Block) -> None:
+    """Run CG from a random load. It cannot converge on an indefinite operator without meeting negative energy."""
+    load = random_vectors(operator, 1) * np.sqrt(operator.diagonal().real)[:, None]
+    load -= nullspace @ inner(operator.comm, nullspace, load)
+    solver = KrylovSolver(operator.mat, {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-6, "ksp_atol": 0})
+    try:
+        solver.solve(load)
+    except SolverError as error:
+        if solver.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
+            raise ValueError(f"{INDEFINITE}, or else {SINGULAR}") from error

@@ -1,0 +1,46 @@
+"""Random numbers that do not depend on how the data are split over ranks."""
+
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Stream(IntEnum):
+    """Independent uses of one seed. The probes of a bound share nothing with what selected the space."""
+
+    CHECK = 1
+    RESPONSES = 2
+    MARKING = 3
+    STEERING = 4
+    BOUND = 5
+
+
+def seed_sequence(seed: int, stream: Stream, *counters: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=(stream, *counters))
+
+
+def scramble(keys: NDArray) -> NDArray:
+    """The SplitMix64 output function: a bijection of 64-bit words in which each bit affects all."""
+    words = keys ^ (keys >> np.uint64(30))
+    words *= np.uint64(0xBF58476D1CE4E5B9)
+    words ^= words >> np.uint64(27)
+    words *= np.uint64(0x94D049BB133111EB)
+    words ^= words >> np.uint64(31)
+    return words
+
+
+def keyed_normals(keys: NDArray, count: int, seed: np.random.SeedSequence) -> NDArray:
+    """`count` standard normals for each key, which depend on that key and the seed alone.
+
+    They are Box-Muller pairs in single precision, which vectorizes and is ample for a probe.
+    """
+    pairs = (count + 1) // 2
+    starts = scramble(keys.astype(np.uint64) ^ seed.generate_state(1, np.uint64))
+    words = scramble(starts[:, None] + _GOLDEN * np.arange(1, pairs + 1, dtype=np.uint64))
+    uniform = (words.view(np.uint32).astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-32)
+    radius = np.sqrt(-2 * np.log(uniform[:, :pairs]))
+    angle = np.float32(2 * np.pi) * uniform[:, pairs:]
+    return np.hstack([radius * np.cos(angle), radius * np.sin(angle)], dtype=float)[:, :count]

@@ -1,0 +1,143 @@
+"""Square linear operators that act on whole blocks, and that PETSc and SLEPc accept as matrices."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .blocks import Block
+from .parallel import owned_range
+
+
+def as_dense_mat(comm: MPI.Intracomm, block: Block) -> PETSc.Mat:
+    """A PETSc matrix over the memory of a block with contiguous columns."""
+    sizes = ((len(block), PETSc.DETERMINE), (PETSc.DECIDE, block.shape[1]))
+    return PETSc.Mat().createDense(sizes, array=block.T.reshape(-1), comm=comm)
+
+
+def through_petsc(comm: MPI.Intracomm, block: Block, rows: int, act: Callable[[PETSc.Mat, PETSc.Mat], None]) -> Block:
+    """The block of `rows` local rows that act(source, target) writes, both being dense PETSc matrices."""
+    result = np.zeros((rows, block.shape[1]), PETSc.ScalarType, order="F")
+    if block.shape[1]:
+        source = as_dense_mat(comm, np.require(block, PETSc.ScalarType, ["F", "W"]))
+        target = as_dense_mat(comm, result)
+        try:
+            act(source, target)
+        finally:
+            source.destroy()
+            target.destroy()
+    return result
+
+
+def multiply(mat: PETSc.Mat, block: Block, *, transpose: bool = False) -> Block:
+    """An assembled matrix, or its transpose, times a block."""
+    product = mat.transposeMatMult if transpose else mat.matMult
+    return through_petsc(mat.comm.tompi4py(), block, mat.getLocalSize()[transpose], product)
+
+
+def from_local_rows(comm: MPI.Intracomm, rows: scipy.sparse.csr_array, local_columns: int) -> PETSc.Mat:
+    """A PETSc matrix from each rank's rows, whose column indices are global."""
+    sizes = ((rows.shape[0], PETSc.DETERMINE), (local_columns, PETSc.DETERMINE))
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(PETSc.ScalarType))
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def local_rows(mat: PETSc.Mat) -> scipy.sparse.csr_array:
+    """This rank's rows of an assembled matrix, with global column indices."""
+    pointers, columns, values = mat.getValuesCSR()
+    return scipy.sparse.csr_array((values, columns, pointers), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
+
+
+class Operator(ABC):
+    """A square operator. Subclasses supply the block products, and get the PETSc shell."""
+
+    def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
+        self.comm = comm
+        self.local_size = local_size
+        self.size: int = comm.allreduce(local_size)
+        self.rows = owned_range(comm, local_size)
+
+    @abstractmethod
+    def apply(self, block: Block) -> Block:
+        """A block."""
+
+    @abstractmethod
+    def apply_adjoint(self, block: Block) -> Block:
+        """A* block, with the Hermitian adjoint."""
+
+    @abstractmethod
+    def diagonal(self) -> NDArray:
+        """This rank's part of the diagonal."""
+
+    @abstractmethod
+    def assembled(self) -> PETSc.Mat:
+        """The entries as an AIJ matrix, for a solver that needs them. The caller must not change it."""
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        """The operator as a PETSc shell matrix."""
+        sizes = (self.local_size, self.size)
+        shell = PETSc.Mat().createPython((sizes, sizes), _Shell(self), comm=self.comm)
+        shell.setUp()
+        return shell
+
+
+class _Shell:
+    """The callbacks of a PETSc Python matrix."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._operator.apply(x.array_r[:, None])[:, 0]
+
+    def multHermitian(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._operator.apply_adjoint(x.array_r[:, None])[:, 0]
+
+    def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._operator.apply_adjoint(x.array_r[:, None].conj())[:, 0].conj()
+
+    def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        diagonal.array_w[:] = self._operator.diagonal()
+
+    def productSetFromOptions(self, mat: PETSc.Mat, kind: str, A: PETSc.Mat, B: PETSc.Mat, C: PETSc.Mat) -> bool:
+        return kind == "AB" and A.handle == mat.handle and B.getType().endswith("dense")
+
+    def productSymbolic(
+        self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, A: PETSc.Mat, B: PETSc.Mat, C: PETSc.Mat
+    ) -> None:
+        if product.getType() is None:
+            product.setSizes(B.getSizes())
+            product.setType(B.getType())
+            product.setUp()
+            product.assemble()
+
+    def productNumeric(
+        self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, A: PETSc.Mat, B: PETSc.Mat, C: PETSc.Mat
+    ) -> None:
+        product.getDenseArray()[:] = self._operator.apply(B.getDenseArray(readonly=True))
+
+
+class MatrixOperator(Operator):
+    """An assembled matrix behind the same interface."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        super().__init__(matrix.comm.tompi4py(), matrix.getLocalSize()[0])
+        self._matrix = matrix
+
+    def apply(self, block: Block) -> Block:
+        return multiply(self._matrix, block)
+
+    def apply_adjoint(self, block: Block) -> Block:
+        return multiply(self._matrix, block.conj(), transpose=True).conj()
+
+    def diagonal(self) -> NDArray:
+        return self._matrix.getDiagonal().array_r.copy()
+
+    def assembled(self) -> PETSc.Mat:
+        return self._matrix

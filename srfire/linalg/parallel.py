@@ -1,0 +1,42 @@
+"""Collective steps that leave every rank with the same value, or the same error."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+
+def all_reduce(comm: MPI.Intracomm, local: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray:
+    """Combine an array over the ranks."""
+    if comm.size == 1:
+        return np.asarray(local)
+    combined = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, combined, op=operation)
+    return combined
+
+
+def anywhere(comm: MPI.Intracomm, condition: bool | np.bool_) -> bool:
+    """Whether the condition holds on some rank."""
+    return comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def owned_range(comm: MPI.Intracomm, local_size: int) -> range:
+    """This rank's rows, when the ranks own consecutive rows in order."""
+    start = comm.exscan(local_size) or 0
+    return range(start, start + local_size)
+
+
+@contextmanager
+def shared_failure(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on every rank what the body raises on some. The body must not communicate."""
+    failure = None
+    try:
+        yield
+    except (ValueError, TypeError, OSError) as error:
+        failure = error
+    failures = comm.allgather(failure) if comm.size > 1 else []
+    for raised in (failure, *failures):
+        if raised is not None:
+            raise raised

@@ -1,0 +1,146 @@
+"""Block solves with a definite operator, direct or iterative, each with its outcome checked."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from .blocks import Block
+from .operators import through_petsc
+from .parallel import anywhere
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+_SINGULAR_SHIFT = 1e-10
+_CHOLMOD: dict[str, Any] = {
+    "pc_factor_mat_solver_type": "cholmod",
+    "mat_cholmod_factor": "supernodal",  # the simplicial LDL' would accept an indefinite matrix
+    "mat_cholmod_nrelax": "8,32,64",  # wider supernodes suit blocks of right-hand sides
+    "mat_cholmod_zrelax": "0.8,0.3,0.1",
+    "mat_cholmod_print": 0,
+}
+_MUMPS: dict[str, Any] = {
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_13": 1,  # without ScaLAPACK at the root, every negative pivot is counted
+    "mat_mumps_icntl_14": 100,
+}
+SOLVE_WIDTH = 32  # right-hand sides a solve; wider blocks fall out of the cache
+
+INDEFINITE = "the form is indefinite, and the energy geometry needs it positive definite"
+SINGULAR = "the form is singular to working precision: give it boundary conditions, or declare its nullspace"
+
+
+class SolverError(ValueError):
+    """A linear solve did not converge, or gave no usable answer."""
+
+
+class Solver(Protocol):
+    def solve(self, loads: Block) -> Block:
+        """The solution for each column."""
+
+
+def check_convergence(ksp: PETSc.KSP) -> None:
+    reason = ksp.getConvergedReason()
+    if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
+        raise SolverError("the solver diverged on a direction without positive energy: the form is indefinite or singular")
+    if reason < 0:
+        raise SolverError(
+            f"the solver diverged, with {_REASONS.get(reason, reason)} after {ksp.getIterationNumber()} iterations: "
+            "check solver_parameters, and that the form is not singular or indefinite"
+        )
+
+
+class KrylovSolver:
+    """A PETSc KSP on a shell or assembled matrix. A factorization takes its right-hand sides in blocks."""
+
+    def __init__(self, matrix: PETSc.Mat, parameters: Mapping[str, Any], options_prefix: str | None = None) -> None:
+        self._comm = matrix.comm.tompi4py()
+        self._options = OptionsManager(dict(parameters), options_prefix)
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        try:
+            self._options.set_from_options(self.ksp)
+            with self._options.inserted_options():
+                self.ksp.setUp()
+        except PETSc.Error as error:
+            raise SolverError(f"PETSc could not set up a solver from {dict(parameters)}:\n{error}") from error
+
+    @property
+    def broke_down(self) -> bool:
+        return anywhere(self._comm, self.ksp.pc.getFailedReason() != PETSc.PC.FailedReason.NOERROR)
+
+    def solve(self, loads: Block) -> Block:
+        with self._options.inserted_options():
+            return through_petsc(self._comm, loads, len(loads), self._solve_into)
+
+    def _solve_into(self, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
+        if self.ksp.getType() == "preonly":
+            self.ksp.matSolve(loads, solutions)
+            check_convergence(self.ksp)
+            return
+        # KSP.matSolve would run the same loop, but keep only the last column's reason.
+        for column in range(loads.getSize()[1]):
+            load, solution = loads.getDenseColumnVec(column, "r"), solutions.getDenseColumnVec(column, "w")
+            try:
+                self.ksp.solve(load, solution)
+            finally:
+                loads.restoreDenseColumnVec(column, "r")
+                solutions.restoreDenseColumnVec(column, "w")
+            check_convergence(self.ksp)
+
+
+def cholesky(matrix: PETSc.Mat, parameters: Mapping[str, Any] | None = None, prefix: str | None = None) -> KrylovSolver:
+    """Factorize by CHOLMOD on one rank and by MUMPS on more. Success shows that the matrix is definite."""
+    solver = _definite_factor(matrix, parameters or {}, prefix)
+    if solver is None:
+        shifted = matrix.copy()
+        shifted.setDiagonal(matrix.getDiagonal() * (1 + _SINGULAR_SHIFT))
+        raise ValueError(SINGULAR if _definite_factor(shifted, {}, None) else INDEFINITE)
+    return solver
+
+
+def _definite_factor(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None) -> KrylovSolver | None:
+    serial = matrix.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
+    options = {"ksp_type": "preonly", "pc_type": "cholesky"} | (_CHOLMOD if serial else _MUMPS)
+    try:
+        solver = KrylovSolver(matrix, options | dict(parameters), prefix)
+    except SolverError as error:
+        if "not positive definite" in str(error):
+            return None
+        raise
+    if solver.broke_down or (not serial and solver.ksp.pc.getFactorMatrix().getMumpsInfog(12) > 0):
+        return None
+    return solver
+
+
+def pinned(matrix: PETSc.Mat, nullspace: Block) -> PETSc.Mat:
+    """A definite matrix with the same solutions for compatible loads, up to the nullspace.
+
+    It stiffens one unknown per null vector, chosen so that together they fix the nullspace well.
+    """
+    if nullspace.shape[1] == 0:
+        return matrix
+    comm = matrix.comm.tompi4py()
+    diagonal = matrix.getDiagonal()
+    # Pinning where the operator is stiff keeps the conditioning that the form has on its quotient.
+    rows = nullspace * np.sqrt(np.abs(diagonal.array_r))[:, None]
+    diagonal.array[_independent_rows(comm, rows)] *= 2
+    stiffened = matrix.copy()
+    stiffened.setDiagonal(diagonal)
+    return stiffened
+
+
+def _independent_rows(comm: MPI.Intracomm, block: Block) -> NDArray:
+    """This rank's share of as many independent rows as the block has columns, by a tournament of pivoted QRs."""
+
+    def leading(rows: Block) -> NDArray:
+        return scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1][: block.shape[1]] if len(rows) else np.zeros(0, int)
+
+    local = leading(block)
+    finalists = comm.allgather(block[local])
+    winners = leading(np.vstack(finalists)) - sum(map(len, finalists[: comm.rank]))
+    return local[winners[(winners >= 0) & (winners < len(local))]]

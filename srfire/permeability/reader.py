@@ -1,0 +1,65 @@
+"""Read a permeability field, whichever of the two formats the file has."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .eclipse import ARRAYS, Deck, Shape, check_shape
+from .text import MAX_CELLS, is_numeric, parse_values, read_lines
+
+
+@dataclass(frozen=True)
+class Permeability:
+    """The diagonal of the tensor, in the file's units.
+
+    Each array is indexed [z, y, x], or flat with x fastest if the grid's shape is unknown.
+    """
+
+    kx: NDArray
+    ky: NDArray
+    kz: NDArray
+
+
+def read_permeability(path: str | os.PathLike, shape: tuple[int, ...] | None = None) -> Permeability:
+    """Read Eclipse keywords or plain numbers, gzipped or not.
+
+    `shape` is (nx, ny, nz), as in DIMENS. Plain numbers need it, and are either one isotropic
+    value per cell or all of kx, then ky, then kz. A component that the file lacks equals kx.
+    """
+    path = Path(path)
+    grid = None if shape is None else check_shape(shape)
+    first = next(read_lines(path), None)
+    if first is None:
+        raise ValueError(f"{path} holds no permeability values")
+    if first.words and all(is_numeric(word) for word in first.words):
+        arrays = _read_plain(path, grid)
+    else:
+        deck = Deck(path, grid)
+        arrays, grid = deck.arrays, deck.shape
+    if "PERMX" not in arrays:
+        raise ValueError(f"{path} has no PERMX keyword, and is not plain numbers: line {first.number} holds text")
+    for name, values in arrays.items():
+        _check(path, name, values, math.prod(grid) if grid else arrays["PERMX"].size)
+    return Permeability(*(arrays.get(name, arrays["PERMX"]).reshape(grid[::-1] if grid else -1).copy() for name in ARRAYS))
+
+
+def _read_plain(path: Path, grid: Shape | None) -> dict[str, NDArray]:
+    if grid is None:
+        raise ValueError(f"{path} holds plain numbers, which do not give the grid: pass shape=(nx, ny, nz)")
+    values, cells = parse_values(read_lines(path), 3 * MAX_CELLS), math.prod(grid)
+    if values.size not in (cells, 3 * cells):
+        raise ValueError(f"{path} has {values.size:,} values, but a grid of {grid} needs {cells:,} or {3 * cells:,}")
+    return dict(zip(ARRAYS, values.reshape(-1, cells), strict=False))
+
+
+def _check(path: Path, name: str, values: NDArray, cells: int) -> None:
+    if values.size != cells or cells == 0:
+        raise ValueError(f"{path}: {name} has {values.size:,} values, but the grid needs {cells or 'some'}")
+    if unset := np.count_nonzero(np.isnan(values)):
+        raise ValueError(f"{path}: {name} leaves {unset:,} of {cells:,} cells without a value")
+    if (bad := np.flatnonzero((values < 0) | np.isinf(values))).size:
+        raise ValueError(f"{path}: value {bad[0] + 1} of {name} is {values[bad[0]]}, which is negative or not finite")

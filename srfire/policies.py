@@ -1,0 +1,40 @@
+"""How much of the audited pool one cycle accepts."""
+
+from dataclasses import dataclass
+
+from .arguments import real_in, whole_at_least
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """Accept a cheap batch that holds the share `theta` of the pool's joint gain.
+
+    Only the `screen` most promising candidates are audited (None for all of them), and more if
+    those cover less than `coverage_floor`, the paper's alpha_0, of the squared residual.
+    """
+
+    theta: float = 0.7
+    screen: int | None = 128
+    coverage_floor: float = 1e-4
+
+    def __post_init__(self) -> None:
+        real_in("theta", self.theta, 0, 1, open_below=True)
+        _check_audit(self)
+
+
+@dataclass(frozen=True)
+class Greedy:
+    """Accept one candidate a cycle, the best by gain per cost. The other settings are as in `Bulk`."""
+
+    screen: int | None = 4
+    coverage_floor: float = 0.0
+    theta = 0.0
+
+    def __post_init__(self) -> None:
+        _check_audit(self)
+
+
+def _check_audit(policy: Bulk | Greedy) -> None:
+    real_in("coverage_floor", policy.coverage_floor, 0, 1)
+    if policy.screen is not None:
+        whole_at_least("screen", policy.screen, 1)

@@ -1,0 +1,192 @@
+"""The state of one refinement, and the steps that change it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .audit import Audit, Auditor, Candidate
+from .candidates import Stage
+from .certify.error import ROUNDING_SAFETY, Guarantee, probe_factor
+from .certify.ranking import RankedGain, rounded_gain
+from .linalg.blocks import Block, Matrix, combine, inner
+from .linalg.dense import adjoint, ratio, squares
+from .online import ReducedModel
+from .problem import Problem
+from .result import Cycle, Result, Status
+from .schur.incumbent import Incumbent
+from .schur.residuals import Residuals
+from .schur.selection import Selection
+from .space import Space
+from .steering import Steering
+
+# A probe estimate exceeds the truth by more than this for 3 loads in 1000, so aiming this far
+# below the tolerance lets nearly every run certify at its first attempt.
+_HEADROOM = 1.35
+
+
+@dataclass(frozen=True)
+class Task:
+    """The checked arguments of `refine` that every run for it shares."""
+
+    problem: Problem
+    loads: Block
+    incumbent: Incumbent
+    steering: Steering
+    tol: float
+    max_dim: int
+    marking: float
+    guarantee: Guarantee
+    seed: int
+    counts_before: tuple[int, int]
+    attempts: Iterator[int] = field(default_factory=count)  # at a certificate; they share one failure probability
+
+
+@dataclass(frozen=True)
+class _Batch:
+    candidates: list[Candidate]
+    ranks: list[int]
+    pool_gain: float
+    predicted: RankedGain
+    realised: float
+    level: tuple[Matrix, Matrix]
+
+
+class Run:
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.residuals = Residuals(task.incumbent.copy(), task.loads, task.steering.scales)
+        self.auditor = Auditor(self.residuals)
+        self.errors = task.steering.errors(self.residuals)
+        self.coverage = 0.0
+        self._batches: list[_Batch] = []
+        self._certificate: tuple[ReducedModel, NDArray, NDArray] | None = None
+        reachable = max(task.tol - ROUNDING_SAFETY * task.problem.geometry.rounding, 0)
+        self._aim = reachable if task.guarantee == Guarantee.EXACT else reachable / (probe_factor() * _HEADROOM)
+
+    @property
+    def dim(self) -> int:
+        return self.residuals.incumbent.dim
+
+    @property
+    def room(self) -> int:
+        return self.task.max_dim - self.dim
+
+    @property
+    def accepted(self) -> list[Candidate]:
+        return [candidate for batch in self._batches for candidate in batch.candidates]
+
+    @property
+    def squared_residual(self) -> float:
+        return float(squares(self.errors))
+
+    def stage(self, *, last_resort: bool) -> Stage:
+        task = self.task
+        return Stage(task.problem, self.residuals, self.room, self.errors, self._goals(), task.marking, task.seed, last_resort)
+
+    def looks_converged(self) -> bool:
+        """By the estimates that steer the run. Only `certify` can confirm it."""
+        return bool(np.all(self.errors <= self._goals()))
+
+    def _goals(self) -> NDArray:
+        return self._aim * self.task.steering.solution_norms(self.residuals, self.errors)
+
+    @PETSc.Log.EventDecorator("srfire.accept")
+    def accept(self, audit: Audit, selection: Selection) -> None:
+        """Enlarge the space by the selection, or by as much of it as meets the tolerance."""
+        geometry, innovation, start = self.task.problem.geometry, audit.innovation, self.dim
+        directions = np.hstack(selection.directions)
+        coefficients = adjoint(directions) @ audit.residual
+        self.residuals.accept(combine(innovation.basis, directions), combine(innovation.duals, directions), coefficients)
+        self.errors = self.task.steering.errors(self.residuals)
+        ranks = [block.shape[1] for block in selection.directions]
+        goals = self._goals()
+        while len(ranks) > 1:
+            without_last = np.sqrt(self.errors**2 + squares(coefficients[-ranks[-1] :], axis=0))
+            if np.any(without_last > goals):
+                break
+            self.errors, coefficients = without_last, coefficients[: -ranks.pop()]
+        self.residuals.truncate(start + len(coefficients))
+
+        kept = selection.blocks[: len(ranks)]
+        columns = np.concatenate([audit.blocks[i] for i in kept])
+        own = innovation.coordinates[:, columns]
+        incumbent = self.residuals.incumbent
+        gram = inner(geometry.comm, incumbent.basis[:, start:], incumbent.duals[:, start:])
+        batch = _Batch(
+            candidates=[audit.candidates[i] for i in kept],
+            ranks=ranks,
+            pool_gain=audit.pool_gain,
+            predicted=rounded_gain(own, audit.residual, geometry.rounding),
+            realised=float(np.vdot(coefficients, 2 * coefficients - gram @ coefficients).real),
+            level=(innovation.represented[self.task.incumbent.dim :, columns], adjoint(directions[:, : len(coefficients)]) @ own),
+        )
+        self._batches.append(batch)
+        self._certificate = None
+        for candidate in batch.candidates:
+            self.auditor.retire(candidate)
+
+    def certify(self) -> bool:
+        """Bound every load's error with probes that the run has not seen. If one is too large, aim lower."""
+        error = self._certified()[2].max()
+        if error > self.task.tol:
+            estimate = ratio(self.errors, self.task.steering.solution_norms(self.residuals, self.errors)).max()
+            self._aim = 0.8 * estimate * self.task.tol / error
+        return bool(error <= self.task.tol)
+
+    @PETSc.Log.EventDecorator("srfire.certify")
+    def _certified(self) -> tuple[ReducedModel, NDArray, NDArray]:
+        """The online model, and the absolute and relative bounds that it gives the declared loads."""
+        if self._certificate is None:
+            task = self.task
+            model = ReducedModel.of(task.problem, self.residuals.incumbent, task.guarantee, task.seed, next(task.attempts))
+            coefficients = ratio(self.residuals.coefficients, task.steering.scales)
+            absolute = model.bound(task.loads, coefficients)
+            self._certificate = model, absolute, model.relative(absolute, coefficients)
+        return self._certificate
+
+    def result(self, status: Status) -> Result:
+        task, geometry = self.task, self.task.problem.geometry
+        model, absolute, relative = self._certified()
+        final = self.squared_residual if task.steering.exact else squares(absolute * task.steering.scales)
+        # Earlier residuals are the last one plus the gains since, which is sharper than their own bounds.
+        before = final + np.cumsum([0.0] + [batch.realised for batch in reversed(self._batches)])[::-1]
+        history, dim = [], task.incumbent.dim
+        for batch, old, new in zip(self._batches, before[:-1], before[1:], strict=True):
+            dim += sum(batch.ranks)
+            history.append(_cycle(batch, dim, float(old), float(new)))
+        return Result(
+            status=Status.CONVERGED if relative.max() <= task.tol else status,
+            space=Space._of(model, task.problem, task.tol),
+            error=float(relative.max()),
+            errors=relative,
+            history=history,
+            initial_residual=float(np.sqrt(before[0])),
+            coverage=self.coverage,
+            solves=geometry.solves - task.counts_before[0],
+            applications=geometry.applications - task.counts_before[1],
+            _levels=[batch.level for batch in self._batches],
+        )
+
+
+def _cycle(batch: _Batch, dim: int, squared_before: float, squared_after: float) -> Cycle:
+    families: Counter[str] = Counter()
+    for candidate, rank in zip(batch.candidates, batch.ranks, strict=True):
+        families[candidate.proposal.family] += rank
+    selected = max(min(batch.predicted.lower, batch.realised), 0.0)
+    covered = max(min(batch.pool_gain, squared_before), selected)
+    return Cycle(
+        dimension=dim,
+        residual=float(np.sqrt(squared_after)),
+        alpha=covered / squared_before,
+        theta=selected / covered,
+        predicted_gain=batch.predicted.gain,
+        realised_gain=batch.realised,
+        margin=batch.predicted.margin,
+        families=dict(families),
+        work=sum(candidate.cost for candidate in batch.candidates),
+    )

@@ -1,0 +1,1 @@
+"""The selection engine: incumbent, innovation, gain and selection. It knows no PDE."""

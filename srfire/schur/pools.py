@@ -1,0 +1,97 @@
+"""Pools of candidates held as dense columns, as sparse columns, or as several pools in a row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..linalg.blocks import Block, Matrix, chunks, column_dots, inner
+from ..linalg.parallel import all_reduce
+from .protocols import Geometry, Pool
+
+
+def streamed_norms(pool: Pool, geometry: Geometry, indices: NDArray) -> NDArray:
+    """Squared norms of some candidates, a chunk at a time."""
+    norms = np.zeros(len(indices))
+    for part in chunks(len(indices)):
+        block = pool.columns(indices[part])
+        norms[part] = column_dots(geometry.comm, block, geometry.dual(block))
+    return norms
+
+
+class DensePool:
+    """Candidates that have no shorter description than their values."""
+
+    def __init__(self, comm: MPI.Intracomm, block: Block) -> None:
+        self._comm, self._block = comm, block
+        self.size = block.shape[1]
+
+    def columns(self, indices: NDArray) -> Block:
+        if np.array_equal(indices, np.arange(self.size)):
+            return self._block
+        return self._block[:, indices]
+
+    def products(self, duals: Block) -> Matrix:
+        return inner(self._comm, self._block, duals)
+
+    def squared_norms(self, geometry: Geometry) -> NDArray:
+        return streamed_norms(self, geometry, np.arange(self.size))
+
+
+class SparsePool:
+    """Local candidates. Those of one colour are expected to be orthogonal, by their supports."""
+
+    def __init__(self, comm: MPI.Intracomm, matrix: scipy.sparse.sparray, colours: NDArray) -> None:
+        self._comm, self._matrix = comm, scipy.sparse.csc_array(matrix)
+        self._colours = np.unique(colours, return_inverse=True)[1]
+        self.size = matrix.shape[1]
+
+    def columns(self, indices: NDArray) -> Block:
+        return self._matrix[:, indices].toarray(order="F")
+
+    def products(self, duals: Block) -> Matrix:
+        return all_reduce(self._comm, self._matrix.T.conj() @ duals)
+
+    def touching(self, unknowns: NDArray) -> NDArray:
+        """Which candidates are not zero on the flagged unknowns."""
+        return all_reduce(self._comm, abs(self._matrix).T @ unknowns.astype(float)) > 0
+
+    def squared_norms(self, geometry: Geometry) -> NDArray:
+        """One application per colour gives all its norms. A second, reweighted, exposes any interference."""
+        plain = self._probe(geometry, np.ones(self.size))
+        reweighted = self._probe(geometry, np.random.default_rng(0).uniform(1, 2, self.size))
+        interfering = np.flatnonzero(np.abs(plain - reweighted) > 1e-9 * np.abs(plain))
+        plain[interfering] = streamed_norms(self, geometry, interfering)
+        return plain
+
+    def _probe(self, geometry: Geometry, weights: NDArray) -> NDArray:
+        members = scipy.sparse.csc_array((weights, (np.arange(self.size), self._colours)))
+        norms = np.zeros(self.size)
+        for part in chunks(members.shape[1]):
+            products = self.products(geometry.dual((self._matrix @ members[:, part]).toarray()))
+            inside = np.flatnonzero((self._colours >= part.start) & (self._colours < part.stop))
+            norms[inside] = products[inside, self._colours[inside] - part.start].real
+        return norms / weights
+
+
+class JoinedPool:
+    """Several pools, numbered one after another."""
+
+    def __init__(self, pools: Sequence[Pool]) -> None:
+        self._pools = pools
+        self._starts = np.cumsum([0] + [pool.size for pool in pools])
+        self.size = int(self._starts[-1])
+
+    def columns(self, indices: NDArray) -> Block:
+        owners = np.searchsorted(self._starts, indices, side="right") - 1
+        order = np.argsort(owners, kind="stable")
+        parts = [pool.columns(indices[owners == i] - self._starts[i]) for i, pool in enumerate(self._pools)]
+        return np.hstack(parts)[:, np.argsort(order)]
+
+    def products(self, duals: Block) -> Matrix:
+        return np.vstack([pool.products(duals) for pool in self._pools])
+
+    def squared_norms(self, geometry: Geometry) -> NDArray:
+        return np.concatenate([pool.squared_norms(geometry) for pool in self._pools])

@@ -1,0 +1,45 @@
+"""What the engine asks of a geometry and of a pool of candidates."""
+
+from typing import Protocol
+
+from mpi4py import MPI
+from numpy.typing import DTypeLike, NDArray
+
+from ..linalg.blocks import Block, Matrix
+
+
+class Geometry(Protocol):
+    """The inner product of two functions' images, <Tu, Tv> = u* N v.
+
+    In the energy geometry N is the form's matrix. A minimum-residual geometry has N = B* R^-1 B.
+    """
+
+    comm: MPI.Intracomm
+    local_size: int
+    dtype: DTypeLike
+    rounding: float  # relative size, in this norm, of the rounding in one application of N
+
+    def admit(self, functions: Block) -> None:
+        """Remove, in place, what boundary conditions and the nullspace forbid."""
+
+    def dual(self, functions: Block) -> Block:
+        """N functions."""
+
+    def respond(self, loads: Block) -> Block:
+        """N^-1 loads."""
+
+
+class Pool(Protocol):
+    """Candidates C, which vanish on constrained unknowns and need never exist all at once."""
+
+    @property
+    def size(self) -> int: ...
+
+    def columns(self, indices: NDArray) -> Block:
+        """C[:, indices]."""
+
+    def products(self, duals: Block) -> Matrix:
+        """C* duals."""
+
+    def squared_norms(self, geometry: Geometry) -> NDArray:
+        """The diagonal of C* N C."""

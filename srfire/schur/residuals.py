@@ -1,0 +1,49 @@
+"""A weighted family of loads, and what the current space leaves of them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg.blocks import Block, Matrix, combine, inner, subtract_combination
+from .incumbent import Incumbent
+
+
+class Residuals:
+    """The residuals R = (F - N W W* F) diag(scales), which are never formed.
+
+    The engine minimises the sum of their squared dual norms. With scales that are the square roots
+    of probabilities, a gain is the expected gain tr(D^+ Q* Sigma Q) under that law.
+    """
+
+    def __init__(self, incumbent: Incumbent, loads: Block, scales: NDArray) -> None:
+        self.incumbent = incumbent
+        self.loads = loads
+        self.scales = scales
+        self.coefficients = self.test(incumbent.basis)
+
+    @property
+    def count(self) -> int:
+        return self.loads.shape[1]
+
+    def test(self, functions: Block) -> Matrix:
+        """functions* F diag(scales), which is functions* R when they are orthogonal to the space."""
+        return inner(self.incumbent.geometry.comm, functions, self.loads) * self.scales
+
+    def products(self, functions: Block) -> Matrix:
+        """functions* R."""
+        overlap = inner(self.incumbent.geometry.comm, functions, self.incumbent.duals)
+        return self.test(functions) - overlap @ self.coefficients
+
+    def mixtures(self, mix: Matrix) -> Block:
+        """R mix."""
+        mixed = combine(self.loads, self.scales[:, None] * mix)
+        subtract_combination(mixed, self.incumbent.duals, self.coefficients @ mix)
+        return mixed
+
+    def accept(self, basis: Block, duals: Block, coefficients: Matrix) -> None:
+        """Extend the space by directions whose products with the loads are known."""
+        self.incumbent.extend(basis, duals)
+        self.coefficients = np.vstack([self.coefficients, coefficients])
+
+    def truncate(self, dim: int) -> None:
+        self.incumbent.truncate(dim)
+        self.coefficients = self.coefficients[:dim]

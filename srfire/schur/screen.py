@@ -1,0 +1,66 @@
+"""Approximate gains of a whole pool, kept current without storing any candidate's image."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg.blocks import CHUNK, GrowingBlock, Matrix, chunks
+from ..linalg.dense import TIE, adjoint, range_basis, ratio, squares
+from .protocols import Pool
+from .residuals import Residuals
+
+RESOLVED = 1e-13  # a downdated Schur diagonal of a unit candidate means nothing below this
+
+
+class Screen:
+    """Schur diagonals and residual products of M unit candidates, downdated as the space grows.
+
+    Downdating loses half the digits, so these gains only shortlist.
+    """
+
+    def __init__(self, pool: Pool, residuals: Residuals, norms: NDArray | None = None) -> None:
+        self._pool, self._residuals = pool, residuals
+        geometry = residuals.incumbent.geometry
+        self.norms = np.sqrt(np.maximum(pool.squared_norms(geometry), 0)) if norms is None else norms
+        self.spent = self.norms == 0  # known to add nothing to the space
+        self._diagonal = np.ones(pool.size)
+        self._overlaps = GrowingBlock(pool.size, geometry.dtype)
+
+        products = np.hstack([pool.products(residuals.loads[:, part]) for part in chunks(residuals.count)])
+        self._products = ratio(products * residuals.scales, self.norms[:, None])
+        self._load_basis = None
+        if residuals.count > CHUNK:
+            # Gains see the loads only through these rows, so their numerical rank is enough.
+            triangle = np.linalg.qr(self._products, mode="r")
+            self._load_basis = range_basis(adjoint(triangle), RESOLVED * np.linalg.norm(triangle))
+            self._products = self._compress(self._products)
+        self._update()
+
+    def _compress(self, by_load: Matrix) -> Matrix:
+        """Rows with one entry per load, in the coordinates of the stored products."""
+        return by_load if self._load_basis is None else by_load @ self._load_basis
+
+    def _update(self) -> None:
+        """Account for the directions accepted since the last call: one product with the pool each."""
+        seen = self._overlaps.width
+        if seen == self._residuals.incumbent.dim:
+            return
+        overlaps = ratio(self._pool.products(self._residuals.incumbent.duals[:, seen:]), self.norms[:, None])
+        self._diagonal -= squares(overlaps, axis=1)
+        self._products -= overlaps @ self._compress(self._residuals.coefficients[seen:])
+        self._overlaps.append(overlaps)
+
+    def gains(self) -> NDArray:
+        self._update()
+        return np.where(self.spent, 0, squares(self._products, axis=1) / np.maximum(self._diagonal, RESOLVED))
+
+    def swap_gains(self, lost: NDArray) -> NDArray:
+        """Each candidate's net gain if the space gives up the unit direction W `lost` for it.
+
+        That returns the direction's part to every diagonal and product, and touches no function.
+        """
+        self._update()
+        overlaps, returned = self._overlaps.array @ lost, lost.conj()[None, :] @ self._residuals.coefficients
+        products = self._products + overlaps[:, None] * self._compress(returned)
+        diagonal = self._diagonal + np.abs(overlaps) ** 2
+        gains = np.where(diagonal > np.sqrt(RESOLVED), ratio(squares(products, axis=1), diagonal), 0)
+        return gains - (1 + TIE) * squares(returned)

@@ -1,0 +1,44 @@
+"""Notice when the data of a form change after its problem was built."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from .linalg.parallel import all_reduce
+from .unknowns import values_of
+
+
+class Snapshot:
+    """Copies of the coefficients, constants, mesh coordinates and boundary values.
+
+    Values are compared, not version counters, which a write through a kept array does not advance.
+    """
+
+    def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], constrained: NDArray) -> None:
+        space = form.arguments()[0].function_space()
+        self._comm, self._bcs, self._constrained = space.comm, bcs, constrained
+        self._scratch = fd.Function(space)
+        constants = ufl.algorithms.analysis.extract_type(form, fd.Constant)
+        self._watched = [(f"the coefficient {f.name()!r}", f) for f in form.coefficients()]
+        self._watched += [(f"the Constant {c.name!r}", c) for c in sorted(constants, key=lambda c: c.count())]
+        self._watched += [("the mesh's coordinates", mesh.coordinates) for mesh in form.ufl_domains()]
+        self._values = [values_of(item).copy() for _, item in self._watched]
+        self.boundary_values = self._read_boundary()
+
+    def _read_boundary(self) -> NDArray:
+        for bc in self._bcs:
+            bc.apply(self._scratch)
+        return values_of(self._scratch)[self._constrained]
+
+    def require_unchanged(self) -> None:
+        changed = [not np.array_equal(values_of(item), old, equal_nan=True) for (_, item), old in zip(self._watched, self._values, strict=True)]
+        changed.append(not np.allclose(self._read_boundary(), self.boundary_values, rtol=1e-13, atol=0))
+        names = [name for name, _ in self._watched] + ["the boundary data"]
+        if (found := np.flatnonzero(all_reduce(self._comm, np.array(changed, dtype=int)))).size:
+            raise ValueError(
+                f"{names[found[0]]} changed after the problem was built: restore the values, or build a new Problem "
+                "(the old space can be its incumbent)"
+            )

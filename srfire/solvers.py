@@ -1,0 +1,128 @@
+"""Choose and build a problem's solver from Firedrake's `solver_parameters`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.mg.utils import get_level
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from .linalg.blocks import Block
+from .linalg.definite import require_positive_curvature
+from .linalg.operators import MatrixOperator, Operator
+from .linalg.solvers import KrylovSolver, Solver, SolverError, check_convergence, cholesky, pinned
+from .unknowns import set_values, values_of
+
+# Unknowns up to which the default is a factorization, by the mesh's dimension: a few gigabytes of factors.
+DIRECT_LIMIT = {1: np.inf, 2: 3_000_000, 3: 300_000}
+
+_FACTORIZATIONS = ("cholesky", "lu")
+_NEED_THE_FORM = ("mg", "python", "fieldsplit", "composite", "ksp")
+_NEED_NO_ENTRIES = ("none", "jacobi")
+_MATRIX_FREE_MULTIGRID = {
+    "mg_levels_pc_type": "jacobi",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "python",
+    "mg_coarse_pc_python_type": "firedrake.AssembledPC",
+    "mg_coarse_assembled_pc_type": "lu",
+    "mg_coarse_assembled_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_assembled_mat_mumps_icntl_24": 1,
+}
+
+
+@dataclass(frozen=True)
+class FormSystem:
+    """What Firedrake needs to build a preconditioner from the form itself."""
+
+    form: ufl.Form
+    bcs: Sequence[fd.DirichletBC]
+    nullspace: Any
+    compiler_parameters: Mapping | None
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """A user's parameters, flattened, and overridden by the command line."""
+
+    parameters: dict[str, Any]
+    prefix: str
+
+    @classmethod
+    def read(cls, solver_parameters: Mapping | None, options_prefix: str | None) -> "SolverOptions":
+        if not isinstance(solver_parameters, Mapping | None):
+            raise TypeError(f"solver_parameters must be a dict, got {type(solver_parameters).__name__}")
+        options = OptionsManager(dict(solver_parameters or {}), "srfire_" if options_prefix is None else options_prefix)
+        return cls(dict(options.parameters), options.options_prefix)
+
+
+def build_solver(
+    operator: Operator, nullspace: Block, options: SolverOptions, system: FormSystem | None = None
+) -> tuple[Solver, bool]:
+    """The solver, and whether it is a factorization. Refuses an operator that it finds indefinite."""
+    parameters = {"pc_type": _default_preconditioner(operator, options.parameters, system)} | options.parameters
+    preconditioner = parameters["pc_type"]
+    if preconditioner in _FACTORIZATIONS:
+        matrix = pinned(operator.assembled(), nullspace)
+        if preconditioner == "cholesky" and "pc_factor_mat_solver_type" not in parameters:
+            return cholesky(matrix, parameters, options.prefix), True
+        cholesky(matrix)  # another factorization may succeed on an indefinite matrix
+        defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
+        return KrylovSolver(matrix, defaults | parameters, options.prefix), True
+
+    parameters = {"ksp_type": "cg", "ksp_rtol": 1e-10} | parameters
+    if parameters["ksp_type"] != "cg":
+        require_positive_curvature(operator, nullspace)
+    if system is not None and preconditioner in _NEED_THE_FORM:
+        mat_type = "aij" if isinstance(operator, MatrixOperator) else "matfree"
+        if preconditioner == "mg" and mat_type == "matfree":
+            own_coarse_solver = any(key.startswith("mg_coarse") for key in parameters)
+            defaults = {"mg_levels_pc_type": "jacobi"} if own_coarse_solver else _MATRIX_FREE_MULTIGRID
+            parameters = defaults | parameters
+        return _FormSolver(system, {"mat_type": mat_type} | parameters, options.prefix), False
+    matrix = operator.mat if preconditioner in _NEED_NO_ENTRIES else pinned(operator.assembled(), nullspace)
+    return KrylovSolver(matrix, parameters, options.prefix), False
+
+
+def _default_preconditioner(operator: Operator, parameters: Mapping[str, Any], system: FormSystem | None) -> str:
+    if parameters.get("ksp_type", "preonly") != "preonly" or parameters.get("mat_type") == "matfree":
+        return "jacobi"
+    mesh = system.form.ufl_domains()[0] if system else None
+    if "ksp_type" in parameters or operator.size <= DIRECT_LIMIT[mesh.topological_dimension if mesh else 2]:
+        return "cholesky"
+    return "mg" if mesh and get_level(mesh)[1] else "gamg"
+
+
+class _FormSolver:
+    """Firedrake's own solver, for geometric multigrid, field splits and Python preconditioners."""
+
+    def __init__(self, system: FormSystem, parameters: Mapping[str, Any], prefix: str) -> None:
+        space = system.form.arguments()[0].function_space()
+        self._load, self._solution = fd.Cofunction(space.dual()), fd.Function(space)
+        problem = fd.LinearVariationalProblem(
+            system.form,
+            self._load,
+            self._solution,
+            bcs=[fd.homogenize(bc) for bc in system.bcs],
+            form_compiler_parameters=system.compiler_parameters,
+            constant_jacobian=True,
+        )
+        self._solver = fd.LinearVariationalSolver(
+            problem, solver_parameters=dict(parameters), options_prefix=prefix, nullspace=system.nullspace
+        )
+
+    def solve(self, loads: Block) -> Block:
+        solutions = np.empty_like(loads)
+        for column in range(loads.shape[1]):
+            set_values(self._load, loads[:, column])
+            self._solution.zero()
+            try:
+                self._solver.solve()
+            except (fd.ConvergenceError, PETSc.Error) as error:
+                check_convergence(self._solver.snes.ksp)
+                raise SolverError(f"the solver failed: {error}") from error
+            solutions[:, column] = values_of(self._solution)
+        return solutions

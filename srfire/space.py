@@ -1,0 +1,172 @@
+"""A reduced space: solve loads in it, assess candidates against it, and store it."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
+
+from . import storage
+from .arguments import probabilities, real_in, whole_at_least
+from .certify.error import Guarantee, choose_guarantee, exact_errors
+from .certify.ranking import rounded_gain
+from .certify.riesz import RieszBounds, successive_riesz
+from .linalg.blocks import inner
+from .linalg.dense import column_norms, ratio, squares
+from .online import Batch, ReducedModel, Solution
+from .problem import Problem
+from .readout import Readout
+from .schur.incumbent import Incumbent
+from .unknowns import Field, Load, Loads, dense
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What one block of candidates would add to a space.
+
+    `widths` are the nonzero singular values of its innovation Q, falling, and the Riesz bounds are
+    the extreme eigenvalues of D = Q* Q on the quotient (0 if nothing is new). `gain` is each load's
+    decrease in squared energy error, `margin` its allowance for rounding, and `expected_gain` the
+    weighted mean.
+    """
+
+    rank: int
+    widths: NDArray
+    riesz_lower: float
+    riesz_upper: float
+    gain: NDArray
+    margin: NDArray
+    expected_gain: float
+
+
+class Space:
+    """The span of some functions, in which a problem is solved by Galerkin projection.
+
+    Redundant functions drop out, and Dirichlet values are set to zero. A load is covered if its
+    error bound is at most `tol`. `guarantee` is "probabilistic" where the form allows, else "exact".
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        functions: Field | Iterable[Field],
+        *,
+        tol: float = 1e-2,
+        guarantee: str | None = None,
+        seed: int = 0,
+    ) -> None:
+        require_problem(problem)
+        tol, seed = real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
+        incumbent = Incumbent.spanning(problem.geometry, problem.unknowns.functions(functions))
+        model = ReducedModel.of(problem, incumbent, choose_guarantee(problem.geometry, guarantee), seed)
+        self._hold(model, problem, tol)
+
+    @classmethod
+    def _of(cls, model: ReducedModel, problem: Problem | None, tol: float) -> "Space":
+        space = cls.__new__(cls)
+        space._hold(model, problem, tol)
+        return space
+
+    def _hold(self, model: ReducedModel, problem: Problem | None, tol: float) -> None:
+        self._model, self.problem, self.tol = model, problem, tol
+        self.dim: int = model.basis.shape[1]
+        self.function_space = model.unknowns.function_space
+        self.guarantee: Guarantee = model.bound.guarantee
+
+    def __repr__(self) -> str:
+        return f"<Space of dimension {self.dim}, tol={self.tol:g}, {self.guarantee} bounds>"
+
+    def functions(self) -> list[Field]:
+        """Copies of a basis that is orthonormal in energy, in the order of its selection."""
+        return [self._model.unknowns.wrap(column) for column in self._model.basis.T]
+
+    def solve(self, load: Load, *, tol: float | None = None, fallback: bool = False) -> Solution:
+        """Solve one load. With `fallback`, a load that is not covered gets the full solve."""
+        batch = self.solve_many(load, tol=tol, fallback=fallback)
+        if len(batch) != 1:
+            raise ValueError(f"solve takes one load, got {len(batch)}: use solve_many")
+        return batch[0]
+
+    @PETSc.Log.EventDecorator("srfire.solve_many")
+    def solve_many(self, loads: Loads, *, tol: float | None = None, fallback: bool = False) -> Batch:
+        """Solve a family of loads together, which is several times faster than one by one."""
+        model, tol = self._model, self.tol if tol is None else real_in("tol", tol, 0)
+        block = dense(model.unknowns.loads(loads))
+        self._require_unchanged()
+        model.constraints.require_compatible(block)
+        coefficients = inner(model.unknowns.comm, model.basis, block)
+        errors = model.relative(model.bound(block, coefficients), coefficients)
+        fields = model.fields(coefficients)
+        fell_back = (errors > tol) & bool(fallback)
+        if fell_back.any():
+            geometry, uncovered = self._require_problem("fallback").geometry, block[:, fell_back]
+            full = geometry.respond(uncovered)
+            fields[:, fell_back] = full + model.lift[:, None]
+            errors[fell_back] = model.relative(exact_errors(geometry, uncovered, full), geometry.norms(full)[None, :])
+        return Batch(model.unknowns, fields, errors, tol, self.guarantee, fell_back)
+
+    def readout(self, outputs: Loads) -> Readout:
+        """A map from loads to linear outputs, such as the pressures at `point_loads(V, sensors)`."""
+        self._require_unchanged()
+        return Readout(self._model, outputs, self.tol)
+
+    def assess(self, functions: Field | Iterable[Field], loads: Loads, *, weights: ArrayLike | None = None) -> Assessment:
+        """The novelty, stability and exact gain of one block of candidates. It needs no solve."""
+        problem = self._require_problem("assess")
+        block = problem.read_loads(loads)
+        law = probabilities(weights, block.shape[1])
+        innovation = self._incumbent(problem).innovate(problem.unknowns.functions(functions))
+        products = inner(problem.comm, innovation.basis, block)
+        # The loads' own norms would cost solves, so rounding is taken relative to the part that is seen.
+        sizes = np.hypot(column_norms(products), column_norms(inner(problem.comm, self._model.basis, block)))
+        margins = [rounded_gain(innovation.coordinates, unit, problem.geometry.rounding).margin for unit in ratio(products, sizes).T]
+        gains, widths = squares(products, axis=0), innovation.widths()
+        lower, upper = (widths[-1] ** 2, widths[0] ** 2) if innovation.rank else (0.0, 0.0)
+        return Assessment(innovation.rank, widths, float(lower), float(upper), gains, sizes**2 * margins, float(law @ gains))
+
+    def riesz_bounds(self, levels: Iterable[Iterable[Field]]) -> RieszBounds:
+        """The successive Riesz bound of blocks added one after another, modulo this space."""
+        problem = self._require_problem("riesz_bounds")
+        incumbent, coordinates = self._incumbent(problem), []
+        for level in levels:
+            new = incumbent.innovate(problem.unknowns.functions(level))
+            incumbent.extend(new.basis, new.duals)
+            coordinates.append((new.represented[self.dim :] * new.norms, new.coordinates * new.norms))
+        return successive_riesz(coordinates)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the space and its mesh to one file, which appears whole or not at all."""
+        self._require_unchanged()
+        storage.write(path, self._model, self.problem, self.tol)
+
+    def _incumbent(self, problem: Problem) -> Incumbent:
+        incumbent = Incumbent(problem.geometry)
+        incumbent.extend(self._model.basis, problem.geometry.dual(self._model.basis))
+        return incumbent
+
+    def _require_unchanged(self) -> None:
+        if self.problem:
+            self.problem.require_unchanged()
+
+    def _require_problem(self, purpose: str) -> Problem:
+        if self.problem is None:
+            raise ValueError(
+                f"{purpose} needs the form, which a loaded space does not have: build a Problem on its "
+                "function_space, and then Space(problem, space.functions())"
+            )
+        self.problem.require_unchanged()
+        return self.problem
+
+
+def load(path: str | os.PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Space:
+    """Read a saved space, on any number of ranks. It comes with its own mesh, in `function_space`."""
+    return Space._of(*storage.read(path, comm))
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"expected a srfire.Problem, got {type(problem).__name__}")
+    problem.require_unchanged()

@@ -1,0 +1,51 @@
+"""The error estimates that steer a run. They are not its certificate, which must be independent of them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .certify.error import Guarantee, draw_probes
+from .linalg.blocks import Block, chunks, combine, inner
+from .linalg.dense import column_norms, ratio
+from .linalg.noise import Stream, seed_sequence
+from .problem import Problem
+from .schur.residuals import Residuals
+
+_FEW_LOADS = 48  # up to here, solving every load costs about as much as drawing probes
+_PROBES = 16
+
+
+class Steering:
+    """Each load's norm and error: exact for a few loads or without square roots, else estimated by probes.
+
+    The scales make the objective the weighted mean of the squared relative errors, so that the
+    size of a load changes nothing.
+    """
+
+    def __init__(self, problem: Problem, loads: Block, weights: NDArray, guarantee: Guarantee, seed: int, dim: int) -> None:
+        self._geometry = geometry = problem.geometry
+        self.exact = guarantee == Guarantee.EXACT or loads.shape[1] <= _FEW_LOADS
+        if self.exact:
+            self._responses = geometry.respond(loads)
+            norms = np.concatenate([geometry.norms(self._responses[:, part]) for part in chunks(loads.shape[1])])
+        else:
+            self._probes = draw_probes(geometry, _PROBES, seed_sequence(seed, Stream.STEERING, dim))
+            self._sketch = inner(geometry.comm, self._probes, loads)
+            norms = column_norms(self._sketch)
+        self.scales = ratio(np.sqrt(weights), np.hypot(norms, problem.lift_norm))
+        self._lift_norms = self.scales * problem.lift_norm
+
+    def errors(self, residuals: Residuals) -> NDArray:
+        """The dual norms of the scaled residuals."""
+        incumbent, coefficients = residuals.incumbent, residuals.coefficients
+        if not self.exact:
+            overlap = inner(self._geometry.comm, self._probes, incumbent.duals)
+            return column_norms(self._sketch * self.scales - overlap @ coefficients)
+        errors = np.zeros(residuals.count)
+        for part in chunks(residuals.count):
+            scaled = self._responses[:, part] * self.scales[part]
+            errors[part] = self._geometry.norms(scaled - combine(incumbent.basis, coefficients[:, part]))
+        return errors
+
+    def solution_norms(self, residuals: Residuals, errors: NDArray) -> NDArray:
+        """The norms of the full solutions, in the same scale."""
+        return np.hypot(np.hypot(column_norms(residuals.coefficients), errors), self._lift_norms)

@@ -1,0 +1,87 @@
+"""The file around a saved space: HDF5 with a JSON header and a checksum, written atomically."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+from mpi4py import MPI
+
+from ..linalg.parallel import shared_failure
+from .checkpoint import DataCheckpoint
+
+FORMAT_VERSION = 1
+_TRAILER = b"srfire-sha256:"
+_TRAILER_SIZE = len(_TRAILER) + hashlib.sha256().digest_size
+
+
+@contextmanager
+def writing(path: Path, header: dict[str, Any], comm: MPI.Intracomm) -> Iterator[DataCheckpoint]:
+    """A file that takes the place of `path` only once it is complete and on disk."""
+    path = path.resolve()
+    partial = comm.bcast(path.with_name(f".srfire-{uuid.uuid4().hex}.partial"))
+    try:
+        with shared_failure(comm):
+            if comm.rank == 0:
+                if path.is_dir():
+                    raise IsADirectoryError(f"cannot save to {path}: it is a directory")
+                if not path.parent.is_dir():
+                    raise FileNotFoundError(f"cannot save to {path}: its directory does not exist")
+                partial.touch()
+        with DataCheckpoint(str(partial), "w", comm=comm) as file:
+            file.set_attr("/", "srfire_format_version", FORMAT_VERSION)
+            file.set_attr("/", "srfire_header", json.dumps(header))
+            yield file
+        comm.barrier()
+        with shared_failure(comm):
+            if comm.rank == 0:
+                with partial.open("ab") as stream:
+                    stream.write(_TRAILER + _digest(partial, partial.stat().st_size))
+                    stream.flush()
+                    os.fsync(stream.fileno())
+                partial.replace(path)
+    finally:
+        if comm.rank == 0:
+            partial.unlink(missing_ok=True)
+
+
+def read_header(path: Path, comm: MPI.Intracomm) -> dict[str, Any]:
+    """Check the file on one rank, before any parallel reader can trip over it."""
+    header = None
+    with shared_failure(comm):
+        if comm.rank == 0:
+            header = _checked_header(path)
+    return comm.bcast(header)
+
+
+def _checked_header(path: Path) -> dict[str, Any]:
+    with path.open("rb") as stream:
+        size = max(stream.seek(0, os.SEEK_END) - _TRAILER_SIZE, 0)
+        stream.seek(size)
+        intact = stream.read() == _TRAILER + _digest(path, size)
+    damaged = ValueError(f"{path} is truncated or damaged, or is not a saved srfire space")
+    try:
+        with h5py.File(path, "r") as file:
+            version = int(file.attrs["srfire_format_version"])
+            text = file.attrs["srfire_header"] if intact and version <= FORMAT_VERSION else None
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise damaged from error
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}, newer than this srfire's {FORMAT_VERSION}: upgrade srfire")
+    if text is None:
+        raise damaged
+    return json.loads(text)
+
+
+def _digest(path: Path, size: int) -> bytes:
+    digest = hashlib.sha256()
+    with path.open("rb") as stream:
+        while size > 0 and (data := stream.read(min(size, 2**24))):
+            digest.update(data)
+            size -= len(data)
+    return digest.digest()

@@ -1,0 +1,87 @@
+"""Blocks of functions in a file, in a form that does not depend on the partition."""
+
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+from firedrake.embedding import get_embedding_dg_element
+
+from ..kfold import FunctionSpace, as_block, can_fold, kfold_space, scalar_element
+from ..linalg.blocks import Block, column_scales
+from ..linalg.operators import multiply
+from ..linalg.parallel import anywhere
+from ..linalg.solvers import cholesky
+from ..unknowns import field_rows
+from .checkpoint import DataCheckpoint, parse_element
+
+
+def is_nodal(field: FunctionSpace) -> bool:
+    """Whether the unknowns are point values, which another partition only permutes."""
+    element = scalar_element(field)
+    factors = element.factor_elements if isinstance(element, finat.ufl.TensorProductElement) else [element]
+    return can_fold(field) and all(
+        type(factor) is finat.ufl.FiniteElement
+        and factor.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+        and factor.variant() in (None, "spectral", "equispaced")
+        for factor in factors
+    )
+
+
+class _Carrier:
+    """The nodal space in which a field is stored: itself, or else its values at the nodes of a broken space.
+
+    Least squares recovers the field from those values exactly, on curved cells too, where
+    interpolating back would not.
+    """
+
+    def __init__(self, field: FunctionSpace) -> None:
+        self.space, self._sampling = field, None
+        if not is_nodal(field):
+            element = get_embedding_dg_element(scalar_element(field), ())
+            shape = field.value_shape
+            self.space = fd.FunctionSpace(field.mesh(), finat.ufl.TensorElement(element, shape=shape) if shape else element)
+            sampling = fd.interpolate(fd.TrialFunction(field.collapse()), self.space)
+            self._sampling = fd.assemble(sampling, mat_type="aij").petscmat
+
+    def sample(self, block: Block) -> Block:
+        return block if self._sampling is None else multiply(self._sampling, block)
+
+    def recover(self, values: Block) -> Block:
+        if self._sampling is None:
+            return values
+        solver = cholesky(self._sampling.transposeMatMult(self._sampling))
+        block = solver.solve(multiply(self._sampling, values, transpose=True))
+        return block + solver.solve(multiply(self._sampling, values - self.sample(block), transpose=True))
+
+
+def describe(space: FunctionSpace) -> dict[str, Any]:
+    if len({field.mesh() for field in space}) > 1:
+        raise ValueError("a space whose fields live on different meshes cannot be saved")
+    return {"mesh": space[0].mesh().name, "elements": [repr(field.ufl_element()) for field in space]}
+
+
+def write_fields(file: DataCheckpoint, space: FunctionSpace, block: Block) -> None:
+    for number, (field, rows) in enumerate(zip(space, field_rows(space), strict=True)):
+        parse_element(repr(field.ufl_element()))
+        try:
+            carrier = _Carrier(field)
+            total = block[rows].sum(axis=1, keepdims=True)
+            loss = np.abs(carrier.recover(carrier.sample(total)) - total) / column_scales(space.comm, total)
+        except (NotImplementedError, ValueError):
+            loss = np.ones(1)
+        if anywhere(space.comm, np.any(loss > 1e-9)):
+            raise ValueError(f"a space with the element {field.ufl_element()} cannot be saved without loss")
+        columns = fd.Function(kfold_space(carrier.space, block.shape[1]), name=f"columns_{number}")
+        as_block(columns.dat.data_wo)[:] = carrier.sample(block[rows])
+        file.save_function(columns)
+
+
+def read_fields(file: DataCheckpoint, description: dict[str, Any]) -> tuple[FunctionSpace, Block]:
+    mesh = file.load_mesh(description["mesh"])
+    fields = [fd.FunctionSpace(mesh, parse_element(element)) for element in description["elements"]]
+    blocks = [
+        _Carrier(field).recover(as_block(file.load_function(mesh, f"columns_{number}").dat.data_ro))
+        for number, field in enumerate(fields)
+    ]
+    return (fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)), np.asfortranarray(np.vstack(blocks))

@@ -1,0 +1,183 @@
+"""Translate between what users hold (forms, Functions, arrays) and each rank's rows of a block."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .kfold import FunctionSpace
+from .linalg.blocks import Block, GrowingBlock
+from .linalg.parallel import all_reduce, owned_range, shared_failure
+
+Load = Any  # a UFL linear form, a Cofunction, a sum of them, or a 1-D array
+Loads = Any  # one load, an iterable of loads, or a dense or sparse block with a column for each
+Field = Any  # a Function or UFL expression, or a 1-D array for a problem given as a matrix
+LoadBlock = Block | scipy.sparse.csc_array
+
+
+def values_of(function: fd.Function | fd.Cofunction) -> NDArray:
+    """The values that this rank owns, field after field. It may be a read-only view."""
+    parts = [dat.data_ro.reshape(-1) for dat in function.dat]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def field_rows(space: FunctionSpace) -> list[slice]:
+    """The local rows of each field of a space that may be mixed."""
+    ends = np.cumsum([0] + [field.dof_dset.size * field.block_size for field in space])
+    return [slice(int(start), int(stop)) for start, stop in zip(ends[:-1], ends[1:], strict=True)]
+
+
+def set_values(function: fd.Function | fd.Cofunction, values: NDArray) -> None:
+    start = 0
+    for dat in function.dat:
+        data = dat.data_wo.reshape(-1)
+        data[:] = values[start : start + data.size]
+        start += data.size
+
+
+def dense(block: LoadBlock) -> Block:
+    return block.toarray(order="F") if scipy.sparse.issparse(block) else block
+
+
+class Unknowns(ABC):
+    """The unknowns of a problem, as the ranks share them."""
+
+    function_space: FunctionSpace = None
+
+    def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
+        self.comm, self.local_size = comm, local_size
+        self.rows = owned_range(comm, local_size)
+
+    @abstractmethod
+    def wrap(self, values: NDArray) -> Field:
+        """A copy of a vector, as users expect a solution."""
+
+    def loads(self, loads: Loads) -> LoadBlock:
+        """Finite loads as columns. A block is not copied, and a sparse one stays sparse."""
+        return self._block(loads, self._load_values, "load")
+
+    def functions(self, functions: Field | Iterable[Field]) -> Block:
+        """Finite functions as the columns of a new block."""
+        return np.array(dense(self._block(functions, self._function_values, "function")), order="F")
+
+    def _load_values(self, load: Load, name: str) -> NDArray:
+        return self._array(load, name, ndim=1)
+
+    def _function_values(self, function: Field, name: str) -> NDArray:
+        return self._array(function, name, ndim=1)
+
+    def _block(self, items: Any, values: Callable[[Any, str], NDArray], noun: str) -> LoadBlock:
+        if isinstance(items, PETSc.Mat):
+            items = items.getDenseArray(readonly=True)
+        if (scipy.sparse.issparse(items) or isinstance(items, np.ndarray)) and items.ndim == 2:
+            block = self._array(items, f"the block of {noun}s", ndim=2)
+        else:
+            items = [items] if is_single(items) else items
+            columns = GrowingBlock(self.local_size, PETSc.ScalarType, len(items) if hasattr(items, "__len__") else 0)
+            # Each item is read as it comes: a generator may reuse one Constant or one Cofunction for all.
+            for i, item in enumerate(items):
+                columns.append(values(item, f"{noun} {i}")[:, None])
+            block = columns.array
+        with np.errstate(all="ignore"):
+            sums = block.sum(axis=0) if scipy.sparse.issparse(block) else np.ones(len(block)) @ block
+        if (bad := np.flatnonzero(~np.isfinite(all_reduce(self.comm, sums)))).size:
+            raise ValueError(f"{noun} {bad[0]} is not finite: it holds a NaN or an infinity")
+        return block
+
+    def _array(self, given: Any, name: str, ndim: int) -> Any:
+        with shared_failure(self.comm):
+            if scipy.sparse.issparse(given):
+                array = scipy.sparse.csc_array(given) if ndim == 2 else given.toarray().ravel()
+            else:
+                array = given.array_r if isinstance(given, PETSc.Vec) else np.asarray(given)
+            if array.dtype.kind not in "biufc":
+                raise TypeError(f"{name} must be an array of numbers, got {type(given).__name__}")
+            if not np.can_cast(array.dtype, PETSc.ScalarType, "same_kind"):
+                raise TypeError(f"{name} is complex, and this PETSc build is real")
+            if array.ndim == ndim:
+                array = self._local_rows(array)
+            if array.ndim != ndim or array.shape[0] != self.local_size:
+                raise ValueError(f"{name} has shape {array.shape}, but needs {self.local_size} rows on this rank")
+        if ndim == 2 and len(set(self.comm.allgather(array.shape[1]))) > 1:
+            raise ValueError(f"{name} must have the same number of columns on every rank")
+        return array.astype(PETSc.ScalarType, copy=False)
+
+    def _local_rows(self, array: Any) -> Any:
+        return array
+
+
+def is_single(item: Any) -> bool:
+    """Whether this is one load or function, and no collection of them."""
+    if isinstance(item, list | tuple):
+        return bool(item) and all(np.isscalar(entry) for entry in item)
+    if isinstance(item, np.ndarray):
+        return item.dtype != object and item.ndim != 2
+    return isinstance(item, ufl.BaseForm | ufl.classes.Expr | PETSc.Vec | str | Mapping) or not hasattr(item, "__iter__")
+
+
+class ArrayUnknowns(Unknowns):
+    """The rows of a matrix. An array may hold this rank's rows or all of them; answers hold this rank's."""
+
+    def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
+        super().__init__(comm, local_size)
+        self._size = comm.allreduce(local_size)
+
+    def wrap(self, values: NDArray) -> NDArray:
+        return np.array(values)
+
+    def _local_rows(self, array: Any) -> Any:
+        return array[self.rows.start : self.rows.stop] if array.shape[0] == self._size != self.local_size else array
+
+
+class FunctionSpaceUnknowns(Unknowns):
+    """The degrees of freedom of a Firedrake space."""
+
+    def __init__(self, space: FunctionSpace, form_compiler_parameters: Mapping | None = None) -> None:
+        super().__init__(space.comm, field_rows(space)[-1].stop)
+        self.function_space = space
+        self._compiler_parameters = form_compiler_parameters
+
+    def wrap(self, values: NDArray) -> fd.Function:
+        function = fd.Function(self.function_space)
+        set_values(function, values)
+        return function
+
+    def _load_values(self, load: Load, name: str) -> NDArray:
+        if isinstance(load, np.ndarray | PETSc.Vec) or scipy.sparse.issparse(load):
+            return super()._load_values(load, name)
+        if not isinstance(load, ufl.BaseForm):
+            raise TypeError(f"{name} must be a linear form or a Cofunction, got {type(load).__name__}")
+        if isinstance(load, ufl.Form) and all(isinstance(i.integrand(), ufl.classes.Zero) for i in load.integrals()):
+            return np.zeros(self.local_size)  # UFL drops the test function from 0*v*dx
+        terms = load.components() if isinstance(load, ufl.FormSum) else [load]
+        for arguments in (term.arguments() for term in terms):
+            if len(arguments) != 1:
+                raise ValueError(f"{name} must be a linear form, but has {len(arguments)} arguments")
+            if arguments[0].function_space() != self.function_space:
+                raise ValueError(f"{name} lives on another function space or mesh than the problem's")
+        if not isinstance(load, fd.Cofunction):
+            load = fd.assemble(load, form_compiler_parameters=self._compiler_parameters)
+        return values_of(load)
+
+    def _function_values(self, function: Field, name: str) -> NDArray:
+        space = self.function_space
+        if isinstance(function, np.ndarray | PETSc.Vec):
+            return super()._function_values(function, name)
+        if isinstance(function, fd.Function) and function.function_space() == space:
+            return values_of(function)
+        if not isinstance(function, ufl.classes.Expr):
+            raise TypeError(f"{name} must be a Function or a UFL expression, got {type(function).__name__}")
+        if ufl.algorithms.extract_arguments(function):
+            raise ValueError(f"{name} must not hold a test or trial function")
+        if function.ufl_shape != space.value_shape:
+            raise ValueError(f"{name} has shape {function.ufl_shape}, but the space has {space.value_shape}")
+        if not set(ufl.domain.extract_domains(function)) <= {field.mesh() for field in space}:
+            raise ValueError(f"{name} lives on another mesh than the problem's: interpolate it first")
+        return values_of(fd.Function(space).interpolate(function))

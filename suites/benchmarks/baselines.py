@@ -1,0 +1,69 @@
+"""What srfire is compared with: pyMOR's two ways to a basis, and CHOLMOD on a block of loads."""
+
+import importlib.util
+import os
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+
+from srfire.linalg.blocks import chunks
+from srfire.linalg.operators import local_rows
+from srfire.linalg.solvers import SOLVE_WIDTH, cholesky
+
+from ..harness.context import SetupError
+from ..models.darcy import Darcy
+
+
+class BlockCholesky:
+    """The full solve, with the same factorization, tuning and block width that srfire uses."""
+
+    def __init__(self, model: Darcy) -> None:
+        self.matrix = fd.assemble(model.form, bcs=model.bc).petscmat
+        self._solver = cholesky(self.matrix)
+
+    def solve(self, loads: NDArray) -> NDArray:
+        solutions = np.empty_like(loads)
+        for part in chunks(loads.shape[1], SOLVE_WIDTH):
+            solutions[:, part] = self._solver.solve(loads[:, part])
+        return solutions
+
+
+class Pymor:
+    """Each method goes from assembled loads to an energy-orthonormal basis, assembly and factorization included."""
+
+    def __init__(self, model: Darcy, loads: NDArray, dim: int, seed: int) -> None:
+        if importlib.util.find_spec("pymor") is None:
+            raise SetupError("this benchmark needs pyMOR: pip install pymor")
+        # Under mpiexec, pyMOR would otherwise take over every rank but the first.
+        os.environ.setdefault("PYMOR_CONFIG_DISABLE", "MPI")
+        from pymor import basic
+
+        basic.set_log_levels({"pymor": "ERROR"})
+        self._pymor, self._model, self._loads, self._dim, self._seed = basic, model, loads, dim, seed
+
+    def pod(self) -> NDArray:
+        """Snapshots by pyMOR's own sparse solver."""
+        operator = self._operator(fd.assemble(self._model.form, bcs=self._model.bc).petscmat)
+        return self._compress(operator.apply_inverse(operator.range.from_numpy(self._loads)), operator)
+
+    def pod_with_cholmod(self) -> NDArray:
+        full = BlockCholesky(self._model)
+        operator = self._operator(full.matrix)
+        return self._compress(operator.source.from_numpy(full.solve(self._loads)), operator)
+
+    def range_finder(self) -> NDArray:
+        from pymor.algorithms.rand_la import RandomizedRangeFinder
+        from pymor.operators.constructions import InverseOperator, VectorArrayOperator
+
+        operator = self._operator(fd.assemble(self._model.form, bcs=self._model.bc).petscmat)
+        responses = InverseOperator(operator) @ VectorArrayOperator(operator.range.from_numpy(self._loads))
+        with self._pymor.new_rng(self._seed):
+            return RandomizedRangeFinder(responses, range_product=operator).find_range(basis_size=self._dim).to_numpy()
+
+    def _operator(self, matrix: Any) -> Any:
+        return self._pymor.NumpyMatrixOperator(local_rows(matrix).tocsc())
+
+    def _compress(self, snapshots: Any, product: Any) -> NDArray:
+        return self._pymor.pod(snapshots, product=product, modes=self._dim, rtol=0)[0].to_numpy()

@@ -1,0 +1,1 @@
+"""Darcy flow: coefficient-adapted candidates against plain ones at equal budgets."""

@@ -1,0 +1,96 @@
+"""What a suite is given, and what it gives back."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from rich.console import Console
+from rich.progress import track
+
+Item = TypeVar("Item")
+Cell = str | int | float | None
+
+
+class SetupError(ValueError):
+    """Something that the user must supply is missing. It is raised on every rank, and says what to do."""
+
+
+class Purpose(IntEnum):
+    """Separate seed streams, so that no audit sees the data that built a space."""
+
+    FIELD = 0
+    TRAINING = 1
+    MARKING = 2
+    AUDIT = 3
+    CONTROL = 4
+
+
+@dataclass(frozen=True)
+class Context:
+    seed: int = 0
+    quick: bool = False
+    comm: MPI.Intracomm = field(default_factory=lambda: MPI.COMM_WORLD)
+
+    def random(self, purpose: Purpose, *labels: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(purpose, *labels)))
+
+    def track(self, items: Sequence[Item], description: str) -> Iterator[Item]:
+        """Iterate with a progress bar on stderr. It redraws between items only, so it disturbs no timing."""
+        console = Console(stderr=True)
+        if self.comm.rank == 0 and console.is_terminal:
+            yield from track(items, description, console=console, transient=True, auto_refresh=False)
+            return
+        for done, item in enumerate(items):
+            if self.comm.rank == 0:
+                console.print(f"{description}: {done + 1} of {len(items)}", markup=False, highlight=False)
+            yield item
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A finding of the paper, or a benchmark's target. `reason` is recorded if it does not hold."""
+
+    claim: str
+    paper: str
+    measured: str
+    holds: bool
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The paper's rows and columns in its order; extra columns go to the right, and extra rows below."""
+
+    name: str
+    kind: Literal["exact", "replication", "benchmark"]
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    claims: Sequence[Claim]
+    from_paper: dict[str, Any]
+    chosen: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Figures are drawn on one rank only, so their functions must not communicate."""
+
+    tables: Sequence[Table]
+    figures: dict[str, Callable[[], Figure]] = field(default_factory=dict)
+
+
+def require(holds: bool | np.bool_, identity: str) -> None:
+    """Fail the run: an identity or a bound that does not hold is a bug, unlike a claim."""
+    if not holds:
+        raise ArithmeticError(f"this should be a theorem, and it failed: {identity}")
+
+
+def count_claim(claim: str, paper: str, outcomes: dict[str, bool], needed: int | None = None) -> Claim:
+    """A claim that holds if at least `needed` of the named cases do, all of them by default."""
+    failures = [case for case, holds in outcomes.items() if not holds]
+    wins = len(outcomes) - len(failures)
+    holds = wins >= (len(outcomes) if needed is None else needed)
+    return Claim(claim, paper, f"{wins}/{len(outcomes)}", holds, f"not so for {'; '.join(failures)}")

@@ -1,0 +1,1 @@
+"""Each PDE, coefficient field and load family, written once."""
