@@ -28,7 +28,7 @@ if [ -z "$python" ]; then
   fi
   if [ ! -e "$venv/complete" ]; then
     echo "The active Python has no Firedrake with slepc4py, so they will be built once, in $venv."
-    echo "That takes about 13 minutes on two cores. If it is interrupted, the same command resumes it."
+    echo "That takes 13 to 25 minutes on two cores. If it is interrupted, the same command resumes it."
     "$scripts/build-stack.sh" "$venv"
   fi
 fi

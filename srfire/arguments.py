@@ -13,7 +13,9 @@ def real_in(name: str, value: object, low: float, high: float = math.inf, *, ope
     number = float(value)
     if not (low <= number <= high and math.isfinite(number)) or (open_below and number == low):
         limits = f"above {low}" if open_below else f"at least {low}"
-        raise ValueError(f"{name} must be {limits} and {f'at most {high}' if high < math.inf else 'finite'}, got {value}")
+        raise ValueError(
+            f"{name} must be {limits} and {f'at most {high}' if high < math.inf else 'finite'}, got {value}"
+        )
     return number
 
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from .candidates import Proposal
 from .certify.ranking import rounded_gain
 from .linalg.blocks import Block, Matrix
-from .linalg.dense import compress_columns, largest, range_basis, squares
+from .linalg.dense import adjoint, compress_columns, largest, range_basis, squares
 from .schur.incumbent import REDUNDANT, Innovation
 from .schur.protocols import Pool
 from .schur.residuals import Residuals
@@ -36,7 +36,8 @@ class Audit:
     """The admissible candidates, each with its columns of the joint innovation.
 
     `residual` holds the residuals in the innovation's coordinates, and `pool_gain` is a lower
-    bound on the gain of all the candidates together.
+    bound on the gain of all the candidates together. `borrowed` says that `residual` came from
+    products that the families supplied.
     """
 
     candidates: list[Candidate]
@@ -44,6 +45,7 @@ class Audit:
     innovation: Innovation
     residual: Matrix
     pool_gain: float
+    borrowed: bool
 
 
 class Auditor:
@@ -77,7 +79,7 @@ class Auditor:
             screen.spent[candidate.indices] = True
 
     def _spent(self) -> int:
-        return sum(np.count_nonzero(screen.spent) for screen in self._screens.values())
+        return sum(int(screen.spent.sum()) for screen in self._screens.values())
 
     def _shortlist(self, proposals: list[Proposal], size: int | None) -> tuple[list[Candidate], bool]:
         """The most promising single candidates, and whether that is all of them."""
@@ -99,7 +101,12 @@ class Auditor:
             return None
         incumbent = self._residuals.incumbent
         innovation = incumbent.innovate(columns_of(candidates))
-        residual = self._residuals.test(innovation.basis)
+        given = [c.proposal.products[c.indices] for c in candidates if c.proposal.products is not None]
+        borrowed = len(given) == len(candidates) and innovation.rank == len(innovation.norms)
+        if borrowed:
+            residual = np.linalg.solve(adjoint(innovation.coordinates * innovation.norms), np.vstack(given))
+        else:
+            residual = innovation.products(incumbent.geometry.comm, self._residuals.loads) * self._residuals.scales
         compressed = compress_columns(residual)
         ends = np.cumsum([len(candidate.indices) for candidate in candidates])
         admissible, blocks, best_alone = [], [], 0.0
@@ -115,7 +122,7 @@ class Auditor:
             return None
         span = range_basis(innovation.coordinates[:, np.concatenate(blocks)], REDUNDANT)
         jointly = rounded_gain(span, compressed, incumbent.geometry.rounding).lower
-        return Audit(admissible, blocks, innovation, residual, max(jointly, best_alone))
+        return Audit(admissible, blocks, innovation, residual, max(jointly, best_alone), borrowed)
 
 
 def columns_of(candidates: list[Candidate]) -> Block:

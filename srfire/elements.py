@@ -1,6 +1,8 @@
 """Random loads whose covariance is a form's matrix, from square roots of its element matrices."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from typing import NamedTuple
 
 import finat.ufl
 import firedrake as fd
@@ -11,20 +13,37 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .box import unit_box_position
-from .forms import WIDTH, FormOperator
+from .cells import Ghosts, cell_keys, cell_slots
+from .forms import WIDTH, FormOperator, has_interior_facets
 from .kfold import FunctionSpace, can_fold, scalar_element
 from .linalg.blocks import Block, chunks, column_scales
 from .linalg.definite import random_vectors
 from .linalg.dense import ratio
-from .linalg.noise import keyed_normals, scramble
-from .linalg.operators import Operator, from_local_rows, multiply
+from .linalg.noise import keyed_normals
+from .linalg.operators import Operator
 from .linalg.parallel import anywhere
-from .unknowns import field_rows
 
-_CELLS_AT_ONCE = 2048
+_SLOTS_AT_ONCE = 4096  # so that their noise stays in the cache
 # Added to each element's unit diagonal so that a singular one has a Cholesky factor. A larger covariance
 # can only raise the bound.
 _SHIFT = 1e-13
+
+
+class _Patch(NamedTuple):
+    """Some cells' keys, the local unknowns that they touch, and their roots side by side on those rows."""
+
+    keys: NDArray
+    rows: NDArray
+    root: scipy.sparse.csc_array
+
+    @classmethod
+    def of(cls, keys: NDArray, slots: NDArray, roots: NDArray) -> "_Patch":
+        rows, places = np.unique(slots, return_inverse=True)
+        size = slots.shape[1]
+        columns, entries = np.triu_indices(size)  # the lower triangle, column by column
+        pointers = np.concatenate([[0], np.cumsum(np.tile(np.arange(size, 0, -1), len(slots)))])
+        data = roots[:, entries, columns].ravel(), places.reshape(slots.shape)[:, entries].ravel(), pointers
+        return cls(keys, rows, scipy.sparse.csc_array(data, shape=(len(rows), slots.size)))
 
 
 class ElementRoots:
@@ -35,9 +54,12 @@ class ElementRoots:
     """
 
     def __init__(self, space: FunctionSpace, slots: NDArray, roots: NDArray) -> None:
-        self._slots, self._roots = slots, roots
-        self._to_owners = _ghost_matrix(space)
-        self._cell_keys = _cell_keys(space[0].mesh())
+        self._ghosts, self._size = Ghosts(space), slots.shape[1]
+        keys = cell_keys(space[0].mesh())
+        self._patches = [
+            _Patch.of(keys[part], slots[part], roots[part])
+            for part in chunks(len(slots), _SLOTS_AT_ONCE // self._size + 1)
+        ]
 
     @classmethod
     @PETSc.Log.EventDecorator("srfire.element_roots")
@@ -48,7 +70,7 @@ class ElementRoots:
         space = form.arguments()[0].function_space()
         if not _is_cellwise(form, space):
             return None
-        slots = _cell_slots(space)
+        slots = cell_slots(space)
         matrices = _element_matrices(form, space, compiler_parameters)
         values = _generic_values(space)[slots]
         order = np.argsort(np.abs(values), axis=1, kind="stable")
@@ -62,22 +84,19 @@ class ElementRoots:
 
     @PETSc.Log.EventDecorator("srfire.random_loads")
     def random_loads(self, count: int, seed: np.random.SeedSequence) -> Block:
-        cells, size = self._slots.shape
-        loads = np.zeros((self._to_owners.getLocalSize()[0], count), self._roots.dtype)
-        for part in chunks(cells, _CELLS_AT_ONCE):
-            noise = keyed_normals(self._cell_keys[part], size * count, seed).reshape(-1, size, count)
-            _add_rows(loads, self._slots[part], self._roots[part] @ noise)
-        return multiply(self._to_owners, loads, transpose=True)
+        loads = np.zeros((self._ghosts.local_size, count), PETSc.ScalarType)
+        for keys, rows, root in self._patches:
+            loads[rows] += root @ keyed_normals(keys, self._size * count, seed).reshape(-1, count)
+        return self._ghosts.sum_into_owners(loads)
 
     def _reproduces(self, operator: Operator, constrained: NDArray) -> bool:
         vector = random_vectors(operator, 1)
         vector[constrained] = 0
-        expected = operator.apply(vector)
-        gathered = multiply(self._to_owners, vector)[:, 0]
-        halfway = np.einsum("cij,ci->cj", self._roots.conj(), gathered[self._slots])
-        summed = np.zeros((len(gathered), 1), gathered.dtype)
-        _add_rows(summed, self._slots, np.einsum("cij,cj->ci", self._roots, halfway))
-        defect = multiply(self._to_owners, summed, transpose=True) - expected
+        expected, local = operator.apply(vector), self._ghosts.fill(vector)
+        product = np.zeros_like(local)
+        for _, rows, root in self._patches:
+            product[rows] += root @ (root.T @ local[rows].conj()).conj()
+        defect = self._ghosts.sum_into_owners(product) - expected
         defect[constrained] = 0
         return not anywhere(operator.comm, np.any(np.abs(defect) > 1e-9 * column_scales(operator.comm, expected)))
 
@@ -85,41 +104,11 @@ class ElementRoots:
 def _is_cellwise(form: ufl.Form, space: FunctionSpace) -> bool:
     mesh = space[0].mesh()
     return (
-        not any(integral.integral_type().startswith("interior") for integral in form.integrals())
+        not has_interior_facets(form)
         and not form.base_form_operators()
         and all(field.mesh() is mesh and can_fold(field) for field in space)
         and not mesh.variable_layers
     )
-
-
-def _cell_nodes(field: FunctionSpace) -> NDArray:
-    """The nodes of each cell that this rank owns."""
-    nodes, mesh = field.cell_node_map().values, field.mesh()
-    if not mesh.extruded:
-        return nodes
-    layers = np.arange(mesh.layers - 1)[None, :, None]
-    if mesh.extruded_periodic:
-        wraps = field.offset_quotient if field.offset_quotient is not None else np.zeros_like(field.offset)
-        layers = (layers + wraps) % layers.size - wraps % layers.size
-    return (nodes[:, None, :] + layers * field.offset).reshape(-1, nodes.shape[1])
-
-
-def _cell_slots(space: FunctionSpace, *, ghosts: bool = True) -> NDArray:
-    """The unknowns of each owned cell, counted field after field, with or without each field's ghosts."""
-    slots, start = [], 0
-    for field in space:
-        nodes, size = _cell_nodes(field), field.block_size
-        slots.append(start + (size * nodes[:, :, None] + np.arange(size)).reshape(len(nodes), nodes.shape[1] * size))
-        start += size * (field.dof_dset.total_size if ghosts else field.dof_dset.size)
-    return np.hstack(slots)
-
-
-def _ghost_matrix(space: FunctionSpace) -> PETSc.Mat:
-    """Copies owned unknowns to their owned and ghost places. Its transpose sums ghosts into their owners."""
-    numbers = space.dof_dset.lgmap.indices
-    shape = (len(numbers), space.dim())
-    rows = scipy.sparse.csr_array((np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1)), shape=shape)
-    return from_local_rows(space.comm, rows, field_rows(space)[-1].stop)
 
 
 def _element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: Mapping | None) -> NDArray:
@@ -127,11 +116,15 @@ def _element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters:
     fields = []
     for field in space:
         element = finat.ufl.BrokenElement(scalar_element(field))
-        fields.append(fd.FunctionSpace(field.mesh(), finat.ufl.TensorElement(element, shape=field.shape) if field.shape else element))
+        fields.append(
+            fd.FunctionSpace(
+                field.mesh(), finat.ufl.TensorElement(element, shape=field.shape) if field.shape else element
+            )
+        )
     broken = fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)
     arguments = dict(zip(form.arguments(), (fd.TestFunction(broken), fd.TrialFunction(broken)), strict=True))
     operator = FormOperator(ufl.replace(form, arguments), (), compiler_parameters)
-    slots = _cell_slots(broken, ghosts=False)
+    slots = cell_slots(broken, ghosts=False)
     size = slots.shape[1]
     matrices = np.empty((len(slots), size, size), PETSc.ScalarType)
     for part in chunks(size, WIDTH):
@@ -160,29 +153,12 @@ def _generic_values(space: FunctionSpace) -> NDArray:
     for number, field in enumerate(space):
         position = unit_box_position(field.mesh())
         waves = np.random.default_rng(number).uniform(0.3, 1, (int(np.prod(field.value_shape)), len(position) + 1))
-        entries = [ufl.exp(wave[0] + sum(float(k) * x for k, x in zip(wave[1:], position, strict=True))) for wave in waves]
+        entries = [
+            ufl.exp(wave[0] + sum(float(k) * x for k, x in zip(wave[1:], position, strict=True))) for wave in waves
+        ]
         expression = ufl.as_tensor(np.reshape(entries, field.value_shape).tolist()) if field.value_shape else entries[0]
         function = fd.Function(field.collapse())
-        try:
+        with suppress(NotImplementedError):  # any order gives valid loads; they then depend on the partition
             function.interpolate(expression)
-        except NotImplementedError:
-            pass  # any order gives valid loads; they then depend on the partition
         values.append(function.dat.data_ro_with_halos.real.reshape(-1))
     return np.concatenate(values)
-
-
-def _cell_keys(mesh: fd.MeshGeometry) -> NDArray:
-    """A hash of each owned cell's coordinates that ignores the order of its vertices."""
-    coordinates = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
-    keys = np.zeros(len(coordinates), np.uint64)
-    for axis in coordinates.T:
-        keys = scramble(keys + (axis + 0.0).view(np.uint64) + np.uint64(1))  # adding 0.0 turns -0.0 into 0.0
-    return keys[_cell_nodes(mesh.coordinates.function_space())].sum(axis=1, dtype=np.uint64)
-
-
-def _add_rows(target: Block, slots: NDArray, values: NDArray) -> None:
-    """target[slots] += values, where slots may repeat."""
-    rows, places = np.unique(slots, return_inverse=True)
-    count = slots.size
-    gather = scipy.sparse.csc_array((np.ones(count), places.ravel(), np.arange(count + 1)), shape=(len(rows), count))
-    target[rows] += gather @ values.reshape(count, target.shape[1])

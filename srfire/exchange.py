@@ -61,8 +61,7 @@ class _Fit:
         self.candidates = self.fixed + self.singles
         incumbent = task.incumbent.copy()
         for group in filter(None, (self.fixed, self.singles)):
-            innovation = incumbent.innovate(columns_of(group))
-            incumbent.extend(innovation.basis, innovation.duals)
+            innovation = incumbent.absorb(columns_of(group))
         self.residuals = Residuals(incumbent, task.loads, task.steering.scales)
         self.lost = np.zeros((incumbent.dim, 0))
         if self.singles and innovation.rank == len(self.singles):
@@ -110,5 +109,6 @@ class _Search:
 def _as_proposals(candidates: list[Candidate]) -> list[Proposal]:
     """Proposals that offer just these candidates, which have passed their gates already."""
     return [
-        replace(c.proposal, offered=np.isin(np.arange(c.proposal.pool.size), c.indices), prospect=None) for c in candidates
+        replace(c.proposal, offered=np.isin(np.arange(c.proposal.pool.size), c.indices), prospect=None, products=None)
+        for c in candidates
     ]

@@ -11,9 +11,9 @@ from firedrake.formmanipulation import split_form
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .kfold import FunctionSpace, as_block, can_fold, kfold_action, kfold_space
+from .kfold import FunctionSpace, as_block, can_fold, kfold_action, kfold_space, vectorized_gathers
 from .linalg.blocks import Block, chunks, copy_into
-from .linalg.operators import Operator
+from .linalg.operators import MatrixOperator, Operator
 from .unknowns import field_rows, set_values, values_of
 
 # Each width is a kernel to compile, so blocks are padded to this one.
@@ -27,6 +27,10 @@ def constrained_rows(space: FunctionSpace, bcs: Sequence[fd.DirichletBC]) -> NDA
     for bc in bcs:
         bc.zero(marker)
     return np.flatnonzero(values_of(marker) == 0)
+
+
+def has_interior_facets(form: ufl.Form) -> bool:
+    return any(integral.integral_type().startswith("interior") for integral in form.integrals())
 
 
 class FormOperator(Operator):
@@ -54,6 +58,8 @@ class FormOperator(Operator):
         return _Action(fd.adjoint(self._form), self.constrained, self._compiler_parameters)
 
     def diagonal(self) -> NDArray:
+        if has_interior_facets(self._form):  # Firedrake gives no diagonal of those without the matrix
+            return MatrixOperator(self.assembled()).diagonal()
         assembled = fd.assemble(self._form, diagonal=True, form_compiler_parameters=self._compiler_parameters)
         diagonal = values_of(assembled).copy()
         diagonal[self.constrained] = 1
@@ -73,7 +79,8 @@ class _Action:
         self._foldable = all(map(can_fold, self._space)) and not form.base_form_operators()
 
     def __call__(self, block: Block) -> Block:
-        result = np.empty_like(block, dtype=PETSc.ScalarType)
+        # Rows are contiguous in a k-fold function, and keeping them so saves a transposition.
+        result = np.empty(block.shape, PETSc.ScalarType, order="C" if block.shape[1] > _NARROW else "F")
         for part in chunks(block.shape[1], WIDTH):
             if self._foldable and part.stop - part.start > _NARROW:
                 self._apply_folded(block[:, part], result[:, part])
@@ -123,5 +130,6 @@ class _Action:
             data[constrained[(constrained >= rows.start) & (constrained < rows.stop)] - rows.start] = 0
         for (target, assembler), rows in zip(targets, field_rows(self._space), strict=True):
             if assembler is not None:
-                assembler.assemble(tensor=target)
-            copy_into(result[rows], as_block(target.dat.data_ro)[:, :width])
+                with vectorized_gathers():
+                    assembler.assemble(tensor=target)
+            result[rows] = as_block(target.dat.data_ro)[:, :width]

@@ -29,13 +29,17 @@ class ReducedModel:
     floor: float
 
     @classmethod
-    def of(cls, problem: Problem, incumbent: Incumbent, guarantee: Guarantee, seed: int, attempt: int = 0) -> "ReducedModel":
+    def of(
+        cls, problem: Problem, incumbent: Incumbent, guarantee: Guarantee, seed: int, attempt: int = 0
+    ) -> "ReducedModel":
         bound = error_bound(problem.geometry, incumbent, guarantee, seed, attempt)
         floor = ROUNDING_SAFETY * problem.geometry.rounding
-        return cls(problem.unknowns, problem.constraints, incumbent.basis, problem.lift, problem.lift_norm, bound, floor)
+        return cls(
+            problem.unknowns, problem.constraints, incumbent.basis, problem.lift, problem.lift_norm, bound, floor
+        )
 
-    def fields(self, coefficients: Matrix) -> Block:
-        fields = combine(self.basis, coefficients)
+    def fields(self, coefficients: Matrix, spare: Block | None = None) -> Block:
+        fields = combine(self.basis, coefficients, spare)
         if self.lift.any():
             fields += self.lift[:, None]
         return fields

@@ -24,7 +24,7 @@ def point_loads(space: FunctionSpace, points: ArrayLike, direction: ArrayLike | 
         raise ValueError(f"points must have shape (count, {mesh.geometric_dimension}), got {np.shape(points)}")
     weights = np.asarray(1.0 if direction is None else direction, dtype=float)
     if weights.shape != space.value_shape:
-        raise ValueError(f"this space needs a direction of shape {space.value_shape}, got {direction}")
+        raise ValueError(f"this space needs a direction of shape {space.value_shape}, got {direction!r}")
     if not (np.isfinite(places).all() and np.isfinite(weights).all()):
         raise ValueError("the points and the direction must be finite")
 

@@ -99,7 +99,7 @@ class Problem:
         solver, direct = build_solver(operator, self.constraints.nullspace, options, system)
 
         def find_roots() -> ElementRoots | None:
-            return system and ElementRoots.of(system.form, operator, constrained, system.compiler_parameters)
+            return ElementRoots.of(system.form, operator, constrained, system.compiler_parameters) if system else None
 
         self.geometry = Energy(operator, diagonal, self.constraints, solver, direct=direct, find_roots=find_roots)
         self._snapshot = system and Snapshot(system.form, system.bcs, constrained)
@@ -110,7 +110,7 @@ class Problem:
         loads = self.read_loads(load)
         if loads.shape[1] != 1:
             raise ValueError(f"solve takes one load, got {loads.shape[1]}")
-        return self.unknowns.wrap(self.geometry.respond(loads)[:, 0] + self.lift)
+        return self.unknowns.wrap(self.geometry.respond(loads, accuracy=0)[:, 0] + self.lift)
 
     def read_loads(self, loads: Loads) -> Block:
         """Checked loads as the columns of a block, which `refine` and `solve_many` take without a copy."""
@@ -135,8 +135,8 @@ class Problem:
         scale = column_scales(self.comm, lift)[0]
         lift /= scale
         unconstrained = FormOperator(self.system.form, (), self.system.compiler_parameters)
-        for _ in range(2):  # the second pass squares an iterative solver's error, which no bound would see
-            lift -= self.geometry.respond(unconstrained.apply(lift))
+        for _ in range(2):  # no bound sees the lift's error, and its first guess has far more energy than it
+            lift -= self.geometry.respond(unconstrained.apply(lift), accuracy=0)
         energy = column_dots(self.comm, lift, unconstrained.apply(lift))[0]
         # Constant data have no energy, and rounding must not lend them any.
         noise = 4 * EPSILON * column_dots(self.comm, lift, unconstrained.diagonal()[:, None] * lift)[0]

@@ -52,7 +52,9 @@ def grow(run: Run, sources: list[Source], policy: Bulk | Greedy, progress: Calla
         # Select in bulk, and enlarge the space.
         costs = np.array([candidate.cost for candidate in audit.candidates])
         target = policy.theta * audit.pool_gain
-        selection = select(audit.innovation.coordinates, audit.residual, audit.blocks, costs, target=target, room=run.room)
+        selection = select(
+            audit.innovation.coordinates, audit.residual, audit.blocks, costs, target=target, room=run.room
+        )
         if not selection.blocks:
             return Status.BUDGET
         run.accept(audit, selection)
@@ -102,7 +104,7 @@ def refine(
         raise ValueError("exchange compares spaces under a fixed budget: give max_dim")
     if not isinstance(selection, Bulk | Greedy | None):
         raise TypeError(f"selection must be Bulk(...) or Greedy(...), got {selection!r}")
-    families = [Responses()] if candidates is None else as_families(candidates)
+    families = as_families(Responses() if candidates is None else candidates)
 
     geometry = problem.geometry
     counts = geometry.solves, geometry.applications
@@ -114,7 +116,7 @@ def refine(
     if start.dim > budget:
         raise ValueError(f"max_dim is {budget}, but the incumbent already has dimension {start.dim}")
     promise = choose_guarantee(geometry, guarantee)
-    steering = Steering(problem, block, law, promise, seed, start.dim)
+    steering = Steering(problem, block, law, promise, tol=tol, seed=seed, dim=start.dim)
     task = Task(problem, block, start, steering, tol, budget, marking, promise, seed, counts)
 
     def policy_for(members: list[Family]) -> Bulk | Greedy:

@@ -72,7 +72,9 @@ class Result:
     @property
     def envelope(self) -> NDArray:
         """The bound on the residual after each cycle that alpha and theta give."""
-        return coverage.envelope(self.initial_residual, [c.alpha for c in self.history], [c.theta for c in self.history])
+        return coverage.envelope(
+            self.initial_residual, [c.alpha for c in self.history], [c.theta for c in self.history]
+        )
 
     def cycles_needed(self, residual: float) -> float:
         """The most cycles from the start to `residual`, if alpha and theta stay above this run's least values."""

@@ -13,7 +13,7 @@ from .audit import Audit, Auditor, Candidate
 from .candidates import Stage
 from .certify.error import ROUNDING_SAFETY, Guarantee, probe_factor
 from .certify.ranking import RankedGain, rounded_gain
-from .linalg.blocks import Block, Matrix, combine, inner
+from .linalg.blocks import Block, Matrix, inner
 from .linalg.dense import adjoint, ratio, squares
 from .online import ReducedModel
 from .problem import Problem
@@ -86,7 +86,9 @@ class Run:
 
     def stage(self, *, last_resort: bool) -> Stage:
         task = self.task
-        return Stage(task.problem, self.residuals, self.room, self.errors, self._goals(), task.marking, task.seed, last_resort)
+        return Stage(
+            task.problem, self.residuals, self.room, self.errors, self._goals(), task.marking, task.seed, last_resort
+        )
 
     def looks_converged(self) -> bool:
         """By the estimates that steer the run. Only `certify` can confirm it."""
@@ -101,7 +103,7 @@ class Run:
         geometry, innovation, start = self.task.problem.geometry, audit.innovation, self.dim
         directions = np.hstack(selection.directions)
         coefficients = adjoint(directions) @ audit.residual
-        self.residuals.accept(combine(innovation.basis, directions), combine(innovation.duals, directions), coefficients)
+        self.residuals.accept(*innovation.take_directions(directions), coefficients)
         self.errors = self.task.steering.errors(self.residuals)
         ranks = [block.shape[1] for block in selection.directions]
         goals = self._goals()
@@ -111,6 +113,10 @@ class Run:
                 break
             self.errors, coefficients = without_last, coefficients[: -ranks.pop()]
         self.residuals.truncate(start + len(coefficients))
+        if audit.borrowed and self.room > 0 and not self.looks_converged():
+            # Borrowed products may lack a few digits, and later cycles work in just those digits.
+            self.residuals.recompute(start)
+            self.errors, coefficients = self.task.steering.errors(self.residuals), self.residuals.coefficients[start:]
 
         kept = selection.blocks[: len(ranks)]
         columns = np.concatenate([audit.blocks[i] for i in kept])
@@ -123,7 +129,10 @@ class Run:
             pool_gain=audit.pool_gain,
             predicted=rounded_gain(own, audit.residual, geometry.rounding),
             realised=float(np.vdot(coefficients, 2 * coefficients - gram @ coefficients).real),
-            level=(innovation.represented[self.task.incumbent.dim :, columns], adjoint(directions[:, : len(coefficients)]) @ own),
+            level=(
+                innovation.represented[self.task.incumbent.dim :, columns],
+                adjoint(directions[:, : len(coefficients)]) @ own,
+            ),
         )
         self._batches.append(batch)
         self._certificate = None
@@ -143,7 +152,9 @@ class Run:
         """The online model, and the absolute and relative bounds that it gives the declared loads."""
         if self._certificate is None:
             task = self.task
-            model = ReducedModel.of(task.problem, self.residuals.incumbent, task.guarantee, task.seed, next(task.attempts))
+            model = ReducedModel.of(
+                task.problem, self.residuals.incumbent, task.guarantee, task.seed, next(task.attempts)
+            )
             coefficients = ratio(self.residuals.coefficients, task.steering.scales)
             absolute = model.bound(task.loads, coefficients)
             self._certificate = model, absolute, model.relative(absolute, coefficients)

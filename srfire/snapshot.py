@@ -34,7 +34,10 @@ class Snapshot:
         return values_of(self._scratch)[self._constrained]
 
     def require_unchanged(self) -> None:
-        changed = [not np.array_equal(values_of(item), old, equal_nan=True) for (_, item), old in zip(self._watched, self._values, strict=True)]
+        changed = [
+            not np.array_equal(values_of(item), old, equal_nan=True)
+            for (_, item), old in zip(self._watched, self._values, strict=True)
+        ]
         changed.append(not np.allclose(self._read_boundary(), self.boundary_values, rtol=1e-13, atol=0))
         names = [name for name, _ in self._watched] + ["the boundary data"]
         if (found := np.flatnonzero(all_reduce(self._comm, np.array(changed, dtype=int)))).size:

@@ -114,8 +114,8 @@ class _FormSolver:
             problem, solver_parameters=dict(parameters), options_prefix=prefix, nullspace=system.nullspace
         )
 
-    def solve(self, loads: Block) -> Block:
-        solutions = np.empty_like(loads)
+    def solve(self, loads: Block, out: Block | None = None) -> Block:
+        solutions = np.empty_like(loads) if out is None else out
         for column in range(loads.shape[1]):
             set_values(self._load, loads[:, column])
             self._solution.zero()

@@ -99,11 +99,13 @@ class Space:
         model.constraints.require_compatible(block)
         coefficients = inner(model.unknowns.comm, model.basis, block)
         errors = model.relative(model.bound(block, coefficients), coefficients)
-        fields = model.fields(coefficients)
         fell_back = (errors > tol) & bool(fallback)
+        uncovered = block[:, fell_back]
+        is_our_copy = not isinstance(loads, np.ndarray | PETSc.Mat)
+        fields = model.fields(coefficients, spare=block if is_our_copy else None)
         if fell_back.any():
-            geometry, uncovered = self._require_problem("fallback").geometry, block[:, fell_back]
-            full = geometry.respond(uncovered)
+            geometry = self._require_problem("fallback").geometry
+            full = geometry.respond(uncovered, accuracy=tol / 100)
             fields[:, fell_back] = full + model.lift[:, None]
             errors[fell_back] = model.relative(exact_errors(geometry, uncovered, full), geometry.norms(full)[None, :])
         return Batch(model.unknowns, fields, errors, tol, self.guarantee, fell_back)
@@ -113,27 +115,33 @@ class Space:
         self._require_unchanged()
         return Readout(self._model, outputs, self.tol)
 
-    def assess(self, functions: Field | Iterable[Field], loads: Loads, *, weights: ArrayLike | None = None) -> Assessment:
+    def assess(
+        self, functions: Field | Iterable[Field], loads: Loads, *, weights: ArrayLike | None = None
+    ) -> Assessment:
         """The novelty, stability and exact gain of one block of candidates. It needs no solve."""
         problem = self._require_problem("assess")
         block = problem.read_loads(loads)
         law = probabilities(weights, block.shape[1])
         innovation = self._incumbent(problem).innovate(problem.unknowns.functions(functions))
-        products = inner(problem.comm, innovation.basis, block)
+        products = innovation.products(problem.comm, block)
         # The loads' own norms would cost solves, so rounding is taken relative to the part that is seen.
         sizes = np.hypot(column_norms(products), column_norms(inner(problem.comm, self._model.basis, block)))
-        margins = [rounded_gain(innovation.coordinates, unit, problem.geometry.rounding).margin for unit in ratio(products, sizes).T]
+        margins = [
+            rounded_gain(innovation.coordinates, unit, problem.geometry.rounding).margin
+            for unit in ratio(products, sizes).T
+        ]
         gains, widths = squares(products, axis=0), innovation.widths()
         lower, upper = (widths[-1] ** 2, widths[0] ** 2) if innovation.rank else (0.0, 0.0)
-        return Assessment(innovation.rank, widths, float(lower), float(upper), gains, sizes**2 * margins, float(law @ gains))
+        return Assessment(
+            innovation.rank, widths, float(lower), float(upper), gains, sizes**2 * margins, float(law @ gains)
+        )
 
     def riesz_bounds(self, levels: Iterable[Iterable[Field]]) -> RieszBounds:
         """The successive Riesz bound of blocks added one after another, modulo this space."""
         problem = self._require_problem("riesz_bounds")
         incumbent, coordinates = self._incumbent(problem), []
         for level in levels:
-            new = incumbent.innovate(problem.unknowns.functions(level))
-            incumbent.extend(new.basis, new.duals)
+            new = incumbent.absorb(problem.unknowns.functions(level))
             coordinates.append((new.represented[self.dim :] * new.norms, new.coordinates * new.norms))
         return successive_riesz(coordinates)
 

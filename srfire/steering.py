@@ -21,11 +21,13 @@ class Steering:
     size of a load changes nothing.
     """
 
-    def __init__(self, problem: Problem, loads: Block, weights: NDArray, guarantee: Guarantee, seed: int, dim: int) -> None:
+    def __init__(
+        self, problem: Problem, loads: Block, weights: NDArray, guarantee: Guarantee, *, tol: float, seed: int, dim: int
+    ) -> None:
         self._geometry = geometry = problem.geometry
         self.exact = guarantee == Guarantee.EXACT or loads.shape[1] <= _FEW_LOADS
         if self.exact:
-            self._responses = geometry.respond(loads)
+            self._responses = geometry.respond(loads, accuracy=tol / 100)
             norms = np.concatenate([geometry.norms(self._responses[:, part]) for part in chunks(loads.shape[1])])
         else:
             self._probes = draw_probes(geometry, _PROBES, seed_sequence(seed, Stream.STEERING, dim))

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -19,7 +20,7 @@ from .linalg.parallel import all_reduce, owned_range, shared_failure
 Load = Any  # a UFL linear form, a Cofunction, a sum of them, or a 1-D array
 Loads = Any  # one load, an iterable of loads, or a dense or sparse block with a column for each
 Field = Any  # a Function or UFL expression, or a 1-D array for a problem given as a matrix
-LoadBlock = Block | scipy.sparse.csc_array
+LoadBlock: TypeAlias = Block | scipy.sparse.csc_array
 
 
 def values_of(function: fd.Function | fd.Cofunction) -> NDArray:
@@ -31,7 +32,7 @@ def values_of(function: fd.Function | fd.Cofunction) -> NDArray:
 def field_rows(space: FunctionSpace) -> list[slice]:
     """The local rows of each field of a space that may be mixed."""
     ends = np.cumsum([0] + [field.dof_dset.size * field.block_size for field in space])
-    return [slice(int(start), int(stop)) for start, stop in zip(ends[:-1], ends[1:], strict=True)]
+    return [slice(int(start), int(stop)) for start, stop in pairwise(ends)]
 
 
 def set_values(function: fd.Function | fd.Cofunction, values: NDArray) -> None:
@@ -43,7 +44,7 @@ def set_values(function: fd.Function | fd.Cofunction, values: NDArray) -> None:
 
 
 def dense(block: LoadBlock) -> Block:
-    return block.toarray(order="F") if scipy.sparse.issparse(block) else block
+    return block if isinstance(block, np.ndarray) else block.toarray(order="F")
 
 
 class Unknowns(ABC):
@@ -119,7 +120,9 @@ def is_single(item: Any) -> bool:
         return bool(item) and all(np.isscalar(entry) for entry in item)
     if isinstance(item, np.ndarray):
         return item.dtype != object and item.ndim != 2
-    return isinstance(item, ufl.BaseForm | ufl.classes.Expr | PETSc.Vec | str | Mapping) or not hasattr(item, "__iter__")
+    return isinstance(item, ufl.BaseForm | ufl.classes.Expr | PETSc.Vec | str | Mapping) or not hasattr(
+        item, "__iter__"
+    )
 
 
 class ArrayUnknowns(Unknowns):

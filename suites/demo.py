@@ -51,4 +51,4 @@ def demonstrate(context: Context) -> None:
     for load in training.T[:10]:
         reference.solve(load)
     full = (time.perf_counter() - started) / 10
-    say(f"A load takes {1e3 * reduced:.3g} ms in a batch, with its bound; a reused LinearSolver takes {1e3 * full:.3g} ms.")
+    say(f"A load takes {1e3 * reduced:.3g} ms in a batch, with its bound. LinearSolver takes {1e3 * full:.3g} ms.")

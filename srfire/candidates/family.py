@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..certify.prospective import Prospect
-from ..linalg.blocks import column_scales
+from ..linalg.blocks import Matrix, column_scales
 from ..problem import Problem
 from ..schur.pools import DensePool
 from ..schur.protocols import Pool
@@ -25,6 +25,7 @@ class Proposal:
 
     `offered` flags those in play (None for all). With `together` they are one block that stands or
     falls whole. A `prospect` must pass the prospective gate before any of them is admitted.
+    `products` is C* R for this cycle's residuals, if the family has it: that saves a pass over the loads.
     """
 
     family: str
@@ -33,6 +34,7 @@ class Proposal:
     offered: NDArray | None = None
     together: bool = False
     prospect: Prospect | None = None
+    products: Matrix | None = None
 
     @property
     def indices(self) -> NDArray:

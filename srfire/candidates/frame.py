@@ -91,7 +91,9 @@ def _frame(
     places = (weights @ points)[involved] / weights.sum(axis=1)[involved, None]
     is_fixed = constrained[involved]
     on_faces = np.abs(places[:, :, None] - np.array([0, 1])) < _ON_FACE
-    fixed = (all_reduce(comm, on_faces[is_fixed].sum(axis=0)) > 0) & (all_reduce(comm, on_faces[~is_fixed].sum(axis=0)) == 0)
+    fixed = (all_reduce(comm, on_faces[is_fixed].sum(axis=0)) > 0) & (
+        all_reduce(comm, on_faces[~is_fixed].sum(axis=0)) == 0
+    )
     elsewhere = is_fixed & ~(on_faces & fixed).any(axis=(1, 2))
     fade = np.ones(len(points))
     if anywhere(comm, elsewhere.any()):

@@ -40,7 +40,10 @@ class HarmonicModes(Modes):
             spaces = dict.fromkeys(frame.nodes for frame in components)
             solved = {nodes: harmonic_coordinates(nodes, self._coefficient) for nodes in spaces}
         elif system and problem.function_space == components[0].nodes:
-            options = {"solver_parameters": problem.options.parameters, "form_compiler_parameters": system.compiler_parameters}
+            options = {
+                "solver_parameters": problem.options.parameters,
+                "form_compiler_parameters": system.compiler_parameters,
+            }
             solved = {problem.function_space: _extend_coordinates(system.form, **options)}
         else:
             raise ValueError("on a space that is not scalar Lagrange, HarmonicModes needs a coefficient")
@@ -51,7 +54,9 @@ def harmonic_coordinates(space: FunctionSpace, coefficient: Any) -> list[fd.Func
     """The F_i with div(coefficient grad F_i) = 0 that equal the unit-box coordinates on the whole boundary."""
     if space.value_shape:
         raise ValueError("harmonic coordinates need a scalar Lagrange space")
-    return _extend_coordinates(fd.inner(coefficient * fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))) * fd.dx)
+    return _extend_coordinates(
+        fd.inner(coefficient * fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))) * fd.dx
+    )
 
 
 def _extend_coordinates(form: Any, **options: Any) -> list[fd.Function]:

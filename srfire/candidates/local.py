@@ -37,7 +37,9 @@ class _GridFamily(Family):
         matrices, labels = zip(*self._grids(components), strict=True)
         table = np.vstack(labels)
         # Functions three cells apart on one grid have disjoint supports, with a cell to spare.
-        colours = np.unique(np.hstack([table[:, :2], table[:, 2:] % (3 * self._degree)]), axis=0, return_inverse=True)[1]
+        colours = np.unique(np.hstack([table[:, :2], table[:, 2:] % (3 * self._degree)]), axis=0, return_inverse=True)[
+            1
+        ]
         pool = SparsePool(problem.comm, scipy.sparse.hstack(matrices), colours.ravel())
         proposal = self.offer(pool, (tuple(map(int, label)) for label in table))
         return lambda stage: [replace(proposal, offered=pool.touching(stage.marked))]
@@ -50,7 +52,7 @@ class _GridFamily(Family):
                 on_fixed_face = (indices == 0) & frame.fixed[:, :1] | (indices == last) & frame.fixed[:, 1:]
                 kept = self._belongs(level, indices) & ~on_fixed_face.any(axis=0)
                 values = _grid_values(frame.points, level, self._degree)[:, kept]
-                prefix = np.tile([component, level], (np.count_nonzero(kept), 1))
+                prefix = np.tile([component, level], (values.shape[1], 1))
                 yield (frame.embedding @ values).tocsc(), np.hstack([prefix, indices[:, kept].T])
 
 

@@ -44,7 +44,11 @@ class Stage:
         if self.marking == 1 or self.last_resort:
             return np.ones(self.problem.unknowns.local_size, dtype=bool)
         count = self.residuals.count
-        mix = np.eye(count) if count <= _MARKING_MIXTURES else self.random(Stream.MARKING).normal(size=(count, _MARKING_MIXTURES))
+        mix = (
+            np.eye(count)
+            if count <= _MARKING_MIXTURES
+            else self.random(Stream.MARKING).normal(size=(count, _MARKING_MIXTURES))
+        )
         residuals = self.residuals.mixtures(mix)
         residuals[self.problem.constraints.rows] = 0
         indicators = squares(residuals, axis=1) / self.problem.geometry.diagonal

@@ -77,7 +77,9 @@ class ExactBound:
     def __call__(self, loads: LoadBlock, coefficients: Matrix) -> NDArray:
         errors = np.zeros(loads.shape[1])
         for part in chunks(loads.shape[1]):
-            errors[part] = exact_errors(self.geometry, dense(loads[:, part]), combine(self.basis, coefficients[:, part]))
+            errors[part] = exact_errors(
+                self.geometry, dense(loads[:, part]), combine(self.basis, coefficients[:, part])
+            )
         return errors
 
 

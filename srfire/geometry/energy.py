@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..constraints import Constraints
 from ..elements import ElementRoots
-from ..linalg.blocks import Block, chunks, column_dots, column_scales
+from ..linalg.blocks import Block, chunks, column_dots, column_scales, copy_into
 from ..linalg.definite import random_vectors
 from ..linalg.dense import EPSILON
 from ..linalg.operators import Operator
@@ -52,20 +52,33 @@ class Energy:
         self.applications += functions.shape[1]
         return self._operator.apply(functions)
 
-    @PETSc.Log.EventDecorator("srfire.respond")
-    def respond(self, loads: Block) -> Block:
+    def respond(self, loads: Block, *, accuracy: float = 1.0, overwrite: bool = False) -> Block:
+        error, accuracy = self.solve_error, max(accuracy, self.rounding)
+        responses = self._solve(loads, overwrite=overwrite and error <= accuracy)
+        while error > accuracy:
+            responses += self._solve(loads - self.dual(responses))
+            error *= self.solve_error
+        return responses
+
+    @PETSc.Log.EventDecorator("srfire.solve")
+    def _solve(self, loads: Block, *, overwrite: bool = False) -> Block:
         self.solves += loads.shape[1]
-        responses = np.array(loads, self.dtype, order="F")
+        in_place = overwrite and loads.flags.f_contiguous
+        responses = loads if in_place else np.empty(loads.shape, self.dtype, order="F")
+        scratch = np.empty_like(responses[:, :SOLVE_WIDTH], order="F")
         for part in chunks(loads.shape[1], SOLVE_WIDTH):
-            block = responses[:, part]
+            block, solved = scratch[:, : part.stop - part.start], responses[:, part]
+            copy_into(block, loads[:, part])
             self.admit(block)
             # PETSc's absolute tolerances assume loads of order one.
             scales = column_scales(self.comm, block)
             block /= scales
-            np.multiply(self._solver.solve(block), scales, out=block)
-            if anywhere(self.comm, not np.isfinite(block.sum())):
+            solved[:] = 0  # in case the solver was told to start from it
+            self._solver.solve(block, out=solved)
+            solved *= scales
+            if anywhere(self.comm, not np.isfinite(solved.sum())):
                 raise SolverError("the solver diverged: its solution is not finite")
-            self.admit(block)
+            self.admit(solved)
         return responses
 
     def norms(self, functions: Block) -> NDArray:
@@ -94,7 +107,7 @@ class Energy:
     def _calibrate(self) -> tuple[float, float]:
         """One step of inverse iteration gives a smooth function, the worst for rounding and for a solver."""
         roots = np.sqrt(self.diagonal)[:, None]
-        smooth = self.respond(roots * random_vectors(self._operator, 1))
+        smooth = self._solve(roots * random_vectors(self._operator, 1))
         smooth /= column_scales(self.comm, roots * smooth)
         load = self.dual(smooth)
         energy, mass = (column_dots(self.comm, *pair)[0] for pair in [(smooth, load), (roots * smooth,) * 2])
@@ -102,11 +115,11 @@ class Energy:
             return EPSILON, 0.0
         if energy <= _SINGULAR_QUOTIENT * mass:
             raise ValueError(INDEFINITE if energy < -_SINGULAR_QUOTIENT * mass else SINGULAR)
-        error = float(self.norms(self.respond(load) - smooth)[0] / np.sqrt(energy))
+        error = float(self.norms(self._solve(load) - smooth)[0] / np.sqrt(energy))
         if error > _WORST_SOLVE:
             raise SolverError(
                 f"the solver did not converge: a test solve has relative energy error {error:.2g}. "
                 "Tighten solver_parameters, and check that the form is not singular"
             )
-        rounding = float(EPSILON * max(np.sqrt(mass / energy), 4))
+        rounding = float(4 * EPSILON * max(np.sqrt(mass / energy), 1))
         return (max(rounding, error) if self._direct else rounding), error

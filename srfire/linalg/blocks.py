@@ -26,7 +26,7 @@ def copy_into(target: Block, source: Block) -> None:
     if (target.strides[0] > target.strides[1]) == (source.strides[0] > source.strides[1]):
         target[:] = source
         return
-    for strip in chunks(len(source), 256):
+    for strip in chunks(len(source), 1024):
         target[strip] = source[strip]
 
 
@@ -37,8 +37,14 @@ def inner(comm: MPI.Intracomm, left: Block, right: Block | scipy.sparse.csc_arra
     return all_reduce(comm, left.conj().T @ right)
 
 
-def combine(block: Block, coefficients: Matrix) -> Block:
-    """block @ coefficients, with contiguous columns."""
+def combine(block: Block, coefficients: Matrix, spare: Block | None = None) -> Block:
+    """block @ coefficients, with contiguous columns.
+
+    It takes the memory of a `spare` block if that is large enough: touching new pages costs as much as the product.
+    """
+    shape = (coefficients.shape[1], len(block))
+    if spare is not None and spare.flags.forc and spare.size >= shape[0] * shape[1]:
+        return np.matmul(coefficients.T, block.T, out=spare.ravel("K")[: shape[0] * shape[1]].reshape(shape)).T
     return (coefficients.T @ block.T).T
 
 

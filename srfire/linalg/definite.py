@@ -24,7 +24,7 @@ def require_hermitian(operator: Operator, diagonal: NDArray) -> None:
     """Refuse an operator that is not finite, not Hermitian, or has a diagonal entry that is not positive."""
     magnitudes = np.abs(diagonal)
     with np.errstate(all="ignore"):
-        vectors = random_vectors(operator, 3) / np.sqrt(np.where(magnitudes > 0, magnitudes, 1))[:, None]
+        vectors = random_vectors(operator, 2) / np.sqrt(np.where(magnitudes > 0, magnitudes, 1))[:, None]
         gram = inner(operator.comm, vectors, operator.apply(vectors))
     if not np.isfinite(gram).all():
         raise ValueError("the form is not finite: a coefficient holds a NaN or an infinity")

@@ -43,7 +43,9 @@ def largest(scores: NDArray, count: int = 1) -> NDArray:
 
 def compress_columns(matrix: Matrix) -> Matrix:
     """A matrix with the same M M*, and no more columns than rows."""
-    return adjoint(np.linalg.qr(adjoint(matrix), mode="r")) if matrix.shape[1] > len(matrix) > 0 else matrix
+    if not matrix.shape[1] > len(matrix) > 0:
+        return matrix
+    return adjoint(np.asarray(np.linalg.qr(adjoint(matrix), mode="r")))
 
 
 def range_basis(matrix: Matrix, cutoff: float) -> Matrix:

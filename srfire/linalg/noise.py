@@ -40,7 +40,9 @@ def keyed_normals(keys: NDArray, count: int, seed: np.random.SeedSequence) -> ND
     pairs = (count + 1) // 2
     starts = scramble(keys.astype(np.uint64) ^ seed.generate_state(1, np.uint64))
     words = scramble(starts[:, None] + _GOLDEN * np.arange(1, pairs + 1, dtype=np.uint64))
-    uniform = (words.view(np.uint32).astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-32)
-    radius = np.sqrt(-2 * np.log(uniform[:, :pairs]))
-    angle = np.float32(2 * np.pi) * uniform[:, pairs:]
-    return np.hstack([radius * np.cos(angle), radius * np.sin(angle)], dtype=float)[:, :count]
+    high, low = (words >> np.uint64(32)).astype(np.uint32), words.astype(np.int32)
+    radius = np.sqrt(-2 * np.log((high.astype(np.float32) + np.float32(0.5)) * np.float32(2.0**-32)))
+    angle = low.astype(np.float32) * np.float32(np.pi * 2.0**-31)
+    normals = np.empty((len(keys), 2 * pairs))
+    normals[:, :pairs], normals[:, pairs:] = radius * np.cos(angle), radius * np.sin(angle)
+    return normals[:, :count]

@@ -20,9 +20,10 @@ def as_dense_mat(comm: MPI.Intracomm, block: Block) -> PETSc.Mat:
     return PETSc.Mat().createDense(sizes, array=block.T.reshape(-1), comm=comm)
 
 
-def through_petsc(comm: MPI.Intracomm, block: Block, rows: int, act: Callable[[PETSc.Mat, PETSc.Mat], None]) -> Block:
-    """The block of `rows` local rows that act(source, target) writes, both being dense PETSc matrices."""
-    result = np.zeros((rows, block.shape[1]), PETSc.ScalarType, order="F")
+def through_petsc(
+    comm: MPI.Intracomm, act: Callable[[PETSc.Mat, PETSc.Mat], None], block: Block, result: Block
+) -> Block:
+    """Call act(block, result) with both as dense PETSc matrices. The result must have contiguous columns."""
     if block.shape[1]:
         source = as_dense_mat(comm, np.require(block, PETSc.ScalarType, ["F", "W"]))
         target = as_dense_mat(comm, result)
@@ -37,7 +38,8 @@ def through_petsc(comm: MPI.Intracomm, block: Block, rows: int, act: Callable[[P
 def multiply(mat: PETSc.Mat, block: Block, *, transpose: bool = False) -> Block:
     """An assembled matrix, or its transpose, times a block."""
     product = mat.transposeMatMult if transpose else mat.matMult
-    return through_petsc(mat.comm.tompi4py(), block, mat.getLocalSize()[transpose], product)
+    result = np.zeros((mat.getLocalSize()[transpose], block.shape[1]), PETSc.ScalarType, order="F")
+    return through_petsc(mat.comm.tompi4py(), product, block, result)
 
 
 def from_local_rows(comm: MPI.Intracomm, rows: scipy.sparse.csr_array, local_columns: int) -> PETSc.Mat:

@@ -19,8 +19,8 @@ _SINGULAR_SHIFT = 1e-10
 _CHOLMOD: dict[str, Any] = {
     "pc_factor_mat_solver_type": "cholmod",
     "mat_cholmod_factor": "supernodal",  # the simplicial LDL' would accept an indefinite matrix
-    "mat_cholmod_nrelax": "8,32,64",  # wider supernodes suit blocks of right-hand sides
-    "mat_cholmod_zrelax": "0.8,0.3,0.1",
+    "mat_cholmod_nrelax": "16,32,64",  # wider supernodes suit blocks of right-hand sides
+    "mat_cholmod_zrelax": "0.9,0.5,0.2",
     "mat_cholmod_print": 0,
 }
 _MUMPS: dict[str, Any] = {
@@ -39,14 +39,16 @@ class SolverError(ValueError):
 
 
 class Solver(Protocol):
-    def solve(self, loads: Block) -> Block:
-        """The solution for each column."""
+    def solve(self, loads: Block, out: Block | None = None) -> Block:
+        """The solution for each column, written to `out` if that is given. Its columns must be contiguous."""
 
 
 def check_convergence(ksp: PETSc.KSP) -> None:
     reason = ksp.getConvergedReason()
     if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
-        raise SolverError("the solver diverged on a direction without positive energy: the form is indefinite or singular")
+        raise SolverError(
+            "the solver diverged on a direction without positive energy: the form is indefinite or singular"
+        )
     if reason < 0:
         raise SolverError(
             f"the solver diverged, with {_REASONS.get(reason, reason)} after {ksp.getIterationNumber()} iterations: "
@@ -73,9 +75,10 @@ class KrylovSolver:
     def broke_down(self) -> bool:
         return anywhere(self._comm, self.ksp.pc.getFailedReason() != PETSc.PC.FailedReason.NOERROR)
 
-    def solve(self, loads: Block) -> Block:
+    def solve(self, loads: Block, out: Block | None = None) -> Block:
+        out = np.zeros(loads.shape, PETSc.ScalarType, order="F") if out is None else out
         with self._options.inserted_options():
-            return through_petsc(self._comm, loads, len(loads), self._solve_into)
+            return through_petsc(self._comm, self._solve_into, loads, out)
 
     def _solve_into(self, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
         if self.ksp.getType() == "preonly":

@@ -1,7 +1,7 @@
 """The keywords of an Eclipse deck that determine PERMX, PERMY and PERMZ."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from .text import MAX_CELLS, Line, parse_number, parse_repeat, parse_values, rea
 ARRAYS = ("PERMX", "PERMY", "PERMZ")
 Shape = tuple[int, int, int]
 
-_EDITS = {"EQUALS": lambda _, value: value, "ADD": np.add, "MULTIPLY": np.multiply}
+_EDITS: dict[str, Callable] = {"EQUALS": lambda _, value: value, "ADD": np.add, "MULTIPLY": np.multiply}
 _EDITS |= {"MINVALUE": np.maximum, "MAXVALUE": np.minimum}
 _UNSUPPORTED_EDITS = ("OPERATE", "OPERATER", "COPYBOX", "COPYREG", "EQUALREG", "ADDREG", "MULTIREG")
 _SKIPPED_UNTIL = {"SKIP": "ENDSKIP", "CARFIN": "ENDFIN", "RADFIN": "ENDFIN", "REFINE": "ENDFIN"}

@@ -35,7 +35,7 @@ def read_permeability(path: str | os.PathLike, shape: tuple[int, ...] | None = N
     first = next(read_lines(path), None)
     if first is None:
         raise ValueError(f"{path} holds no permeability values")
-    if first.words and all(is_numeric(word) for word in first.words):
+    if first.words and is_numeric(first.words[0]):
         arrays = _read_plain(path, grid)
     else:
         deck = Deck(path, grid)
@@ -44,7 +44,9 @@ def read_permeability(path: str | os.PathLike, shape: tuple[int, ...] | None = N
         raise ValueError(f"{path} has no PERMX keyword, and is not plain numbers: line {first.number} holds text")
     for name, values in arrays.items():
         _check(path, name, values, math.prod(grid) if grid else arrays["PERMX"].size)
-    return Permeability(*(arrays.get(name, arrays["PERMX"]).reshape(grid[::-1] if grid else -1).copy() for name in ARRAYS))
+    return Permeability(
+        *(arrays.get(name, arrays["PERMX"]).reshape(grid[::-1] if grid else -1).copy() for name in ARRAYS)
+    )
 
 
 def _read_plain(path: Path, grid: Shape | None) -> dict[str, NDArray]:

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Block, GrowingBlock, Matrix, column_scales, combine, inner, subtract_combination
-from ..linalg.dense import partial_cholesky, ratio, squares
+from ..linalg.dense import adjoint, partial_cholesky, ratio, squares
 from .protocols import Geometry
 
 REDUNDANT = 1e-10  # an innovation this small, relative to its candidate's own norm, is no new function
@@ -17,14 +18,16 @@ _ONE_PASS_CONDITION = 8.0  # Cholesky QR loses orthogonality as the square of th
 
 @dataclass(frozen=True)
 class Innovation:
-    """Candidates C split against an incumbent W as C / norms = W represented + basis coordinates.
+    """Candidates C split against an incumbent W as C / norms = W represented + U coordinates.
 
-    The basis is orthonormal and orthogonal to W. So the paper's Q is basis @ coordinates, its
-    Schur complement D is coordinates* coordinates, and exact redundancy has no row.
+    U = functions @ mix is orthonormal and orthogonal to W, and is formed only on demand. So the
+    paper's Q is U coordinates, its Schur complement D is coordinates* coordinates, and exact
+    redundancy has no row.
     """
 
-    basis: Block
+    functions: Block
     duals: Block
+    mix: Matrix
     coordinates: Matrix
     represented: Matrix
     norms: NDArray
@@ -32,6 +35,16 @@ class Innovation:
     @property
     def rank(self) -> int:
         return len(self.coordinates)
+
+    def take_directions(self, within: Matrix | None = None) -> tuple[Block, Block]:
+        """U, or U @ within, and its duals. This uses up `functions`, so it can be called once."""
+        mix = self.mix if within is None else self.mix @ within
+        basis = combine(self.functions, mix)
+        return basis, combine(self.duals, mix, spare=self.functions)
+
+    def products(self, comm: MPI.Intracomm, loads: Block) -> Matrix:
+        """U* loads."""
+        return adjoint(self.mix) @ inner(comm, self.functions, loads)
 
     def widths(self) -> NDArray:
         """The singular values of Q for the candidates as given: their conditional Kolmogorov widths."""
@@ -52,8 +65,7 @@ class Incumbent:
     @classmethod
     def spanning(cls, geometry: Geometry, functions: Block) -> "Incumbent":
         incumbent = cls(geometry)
-        innovation = incumbent.innovate(functions)
-        incumbent.extend(innovation.basis, innovation.duals)
+        incumbent.absorb(functions)
         return incumbent
 
     def copy(self) -> "Incumbent":
@@ -78,6 +90,12 @@ class Incumbent:
         """Add orthonormal directions that are orthogonal to the space. The arrays may be kept."""
         self._basis.adopt(basis)
         self._duals.adopt(duals)
+
+    def absorb(self, functions: Block) -> Innovation:
+        """Add all that is new in the functions."""
+        innovation = self.innovate(functions)
+        self.extend(*innovation.take_directions())
+        return innovation
 
     def truncate(self, dim: int) -> None:
         self._basis.width = self._duals.width = dim
@@ -105,6 +123,11 @@ class Incumbent:
         found = Incumbent(geometry)
         coordinates = np.zeros((count, count), rest.dtype)
         pending, norms = np.arange(count), np.zeros(count)
+
+        def split(functions: Block, duals: Block, mix: Matrix) -> Innovation:
+            unit = ratio(coordinates[: mix.shape[1]], norms)
+            return Innovation(functions, duals, mix, unit, ratio(represented, norms), norms * scales)
+
         while pending.size:
             duals = geometry.dual(rest)
             gram = inner(geometry.comm, rest, duals)
@@ -118,33 +141,32 @@ class Incumbent:
             pivots, factor = partial_cholesky(gram, np.maximum(negligible, _TRUSTED_PIVOT * squared_lengths))
             if not pivots.size:
                 break
+            mix = np.zeros((len(pending), len(pivots)), factor.dtype)
+            mix[pivots] = _inverse(factor[:, pivots])
+            if np.linalg.cond(factor[:, pivots] / np.sqrt(squared_lengths[pivots])) <= _ONE_PASS_CONDITION:
+                block = rest
+            else:
+                block, duals, correction = self._orthogonalize_again(combine(rest, mix), found)
+                mix, factor = _inverse(correction), correction @ factor
             first = found.dim
-            factor = self._orthonormalize(rest, duals, pivots, factor, into=found)
-            coordinates[first : found.dim, pending] = factor * novel
+            coordinates[first : first + len(pivots), pending] = factor * novel
             novel[pivots] = False
+            if first == 0 and not novel.any():
+                return split(block, duals, mix)
+            found.extend(combine(block, mix), combine(duals, mix))
             pending, rest = pending[novel], np.asfortranarray(rest[:, novel])
             subtract_combination(rest, found.basis[:, first:], factor[:, novel])
             coordinates[: found.dim, pending] += found.project_out(rest, passes=1)
             represented[:, pending] += self.project_out(rest, passes=1)
-        coordinates = ratio(coordinates[: found.dim], norms)
-        return Innovation(found.basis, found.duals, coordinates, ratio(represented, norms), norms * scales)
+        return split(found.basis, found.duals, np.eye(found.dim))
 
-    def _orthonormalize(self, block: Block, duals: Block, pivots: NDArray, factor: Matrix, into: "Incumbent") -> Matrix:
-        """Finish a Cholesky QR of the pivot columns, repeated if need be. Returns the block's coordinates."""
-        triangle = factor[:, pivots]
-        mix = np.zeros((block.shape[1], len(pivots)), factor.dtype)
-        mix[pivots] = _inverse(triangle)
-        basis = combine(block, mix)
-        if np.linalg.cond(triangle / np.linalg.norm(triangle, axis=0)) <= _ONE_PASS_CONDITION:
-            into.extend(basis, combine(duals, mix))
-            return factor
-        self.geometry.admit(basis)
-        self.project_out(basis, passes=1)
-        into.project_out(basis, passes=1)
-        duals = self.geometry.dual(basis)
-        correction = scipy.linalg.cholesky(inner(self.geometry.comm, basis, duals))
-        into.extend(combine(basis, _inverse(correction)), combine(duals, _inverse(correction)))
-        return correction @ factor
+    def _orthogonalize_again(self, block: Block, found: "Incumbent") -> tuple[Block, Block, Matrix]:
+        """The second pass of a Cholesky QR: the projected block, its duals and its Cholesky factor."""
+        self.geometry.admit(block)
+        self.project_out(block, passes=1)
+        found.project_out(block, passes=1)
+        duals = self.geometry.dual(block)
+        return block, duals, scipy.linalg.cholesky(inner(self.geometry.comm, block, duals))
 
 
 def _inverse(upper: Matrix) -> Matrix:

@@ -25,8 +25,11 @@ class Geometry(Protocol):
     def dual(self, functions: Block) -> Block:
         """N functions."""
 
-    def respond(self, loads: Block) -> Block:
-        """N^-1 loads."""
+    def respond(self, loads: Block, *, accuracy: float = 1.0, overwrite: bool = False) -> Block:
+        """N^-1 loads, corrected if the solver alone falls short of the relative `accuracy`.
+
+        With `overwrite`, the result may take the loads' memory.
+        """
 
 
 class Pool(Protocol):

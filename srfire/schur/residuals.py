@@ -1,6 +1,7 @@
 """A weighted family of loads, and what the current space leaves of them."""
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Block, Matrix, combine, inner, subtract_combination
@@ -18,24 +19,26 @@ class Residuals:
         self.incumbent = incumbent
         self.loads = loads
         self.scales = scales
-        self.coefficients = self.test(incumbent.basis)
+        self.coefficients = self._test(incumbent.basis)
 
     @property
     def count(self) -> int:
         return self.loads.shape[1]
 
-    def test(self, functions: Block) -> Matrix:
-        """functions* F diag(scales), which is functions* R when they are orthogonal to the space."""
+    def _test(self, functions: Block) -> Matrix:
+        """functions* F diag(scales)."""
         return inner(self.incumbent.geometry.comm, functions, self.loads) * self.scales
 
     def products(self, functions: Block) -> Matrix:
         """functions* R."""
         overlap = inner(self.incumbent.geometry.comm, functions, self.incumbent.duals)
-        return self.test(functions) - overlap @ self.coefficients
+        return self._test(functions) - overlap @ self.coefficients
 
     def mixtures(self, mix: Matrix) -> Block:
-        """R mix."""
-        mixed = combine(self.loads, self.scales[:, None] * mix)
+        """R mix. A sparse mix costs a sum of a few loads a column."""
+        scaled = self.scales[:, None] * mix
+        is_sparse = self.loads.flags.f_contiguous and np.count_nonzero(mix) < 0.08 * mix.size
+        mixed = combine(self.loads, scipy.sparse.csc_array(scaled) if is_sparse else scaled)
         subtract_combination(mixed, self.incumbent.duals, self.coefficients @ mix)
         return mixed
 
@@ -43,6 +46,10 @@ class Residuals:
         """Extend the space by directions whose products with the loads are known."""
         self.incumbent.extend(basis, duals)
         self.coefficients = np.vstack([self.coefficients, coefficients])
+
+    def recompute(self, start: int) -> None:
+        """Take the products of the directions from `start` on straight from the loads."""
+        self.coefficients[start:] = self._test(self.incumbent.basis[:, start:])
 
     def truncate(self, dim: int) -> None:
         self.incumbent.truncate(dim)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.blocks import CHUNK, GrowingBlock, Matrix, chunks
-from ..linalg.dense import TIE, adjoint, range_basis, ratio, squares
+from ..linalg.dense import TIE, adjoint, compress_columns, range_basis, ratio, squares
 from .protocols import Pool
 from .residuals import Residuals
 
@@ -29,15 +29,26 @@ class Screen:
         self._products = ratio(products * residuals.scales, self.norms[:, None])
         self._load_basis = None
         if residuals.count > CHUNK:
-            # Gains see the loads only through these rows, so their numerical rank is enough.
-            triangle = np.linalg.qr(self._products, mode="r")
-            self._load_basis = range_basis(adjoint(triangle), RESOLVED * np.linalg.norm(triangle))
+            # Gains see the loads only through these rows and the accepted ones, so their numerical rank is enough.
+            rows = compress_columns(adjoint(self._products))
+            self._load_basis = range_basis(rows, RESOLVED * float(np.linalg.norm(rows)))
             self._products = self._compress(self._products)
         self._update()
 
     def _compress(self, by_load: Matrix) -> Matrix:
         """Rows with one entry per load, in the coordinates of the stored products."""
         return by_load if self._load_basis is None else by_load @ self._load_basis
+
+    def _widen(self, rows: Matrix) -> None:
+        """Make room for rows that the pool's own products need not span, as another pool may have given them."""
+        if self._load_basis is None:
+            return
+        outside = adjoint(ratio(rows, np.linalg.norm(rows, axis=1, keepdims=True)))
+        outside -= self._load_basis @ (adjoint(self._load_basis) @ outside)
+        new = range_basis(outside, RESOLVED)
+        new = range_basis(new - self._load_basis @ (adjoint(self._load_basis) @ new), 0.5)
+        self._load_basis = np.hstack([self._load_basis, new])
+        self._products = np.pad(self._products, ((0, 0), (0, new.shape[1])))
 
     def _update(self) -> None:
         """Account for the directions accepted since the last call: one product with the pool each."""
@@ -46,6 +57,7 @@ class Screen:
             return
         overlaps = ratio(self._pool.products(self._residuals.incumbent.duals[:, seen:]), self.norms[:, None])
         self._diagonal -= squares(overlaps, axis=1)
+        self._widen(self._residuals.coefficients[seen:])
         self._products -= overlaps @ self._compress(self._residuals.coefficients[seen:])
         self._overlaps.append(overlaps)
 

@@ -43,5 +43,7 @@ def read_matrix(file: h5py.File, comm: MPI.Intracomm) -> PETSc.Mat:
 def renumber(matrix: PETSc.Mat, old_numbers: NDArray, comm: MPI.Intracomm) -> PETSc.Mat:
     """The matrix whose local row i is the given matrix's row old_numbers[i], and likewise its columns."""
     count = len(old_numbers)
-    picks = scipy.sparse.csr_array((np.ones(count), old_numbers, np.arange(count + 1)), shape=(count, matrix.getSize()[0]))
+    picks = scipy.sparse.csr_array(
+        (np.ones(count), old_numbers, np.arange(count + 1)), shape=(count, matrix.getSize()[0])
+    )
     return matrix.ptap(from_local_rows(comm, picks, matrix.getLocalSize()[0]).transpose(PETSc.Mat()))

@@ -72,7 +72,9 @@ def _checked_header(path: Path) -> dict[str, Any]:
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise damaged from error
     if version > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}, newer than this srfire's {FORMAT_VERSION}: upgrade srfire")
+        raise ValueError(
+            f"{path} has format version {version}, newer than this srfire's {FORMAT_VERSION}: upgrade srfire"
+        )
     if text is None:
         raise damaged
     return json.loads(text)

@@ -40,7 +40,9 @@ class _Carrier:
         if not is_nodal(field):
             element = get_embedding_dg_element(scalar_element(field), ())
             shape = field.value_shape
-            self.space = fd.FunctionSpace(field.mesh(), finat.ufl.TensorElement(element, shape=shape) if shape else element)
+            self.space = fd.FunctionSpace(
+                field.mesh(), finat.ufl.TensorElement(element, shape=shape) if shape else element
+            )
             sampling = fd.interpolate(fd.TrialFunction(field.collapse()), self.space)
             self._sampling = fd.assemble(sampling, mat_type="aij").petscmat
 

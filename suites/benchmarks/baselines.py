@@ -24,9 +24,9 @@ class BlockCholesky:
         self._solver = cholesky(self.matrix)
 
     def solve(self, loads: NDArray) -> NDArray:
-        solutions = np.empty_like(loads)
+        solutions = np.empty_like(loads, order="F")
         for part in chunks(loads.shape[1], SOLVE_WIDTH):
-            solutions[:, part] = self._solver.solve(loads[:, part])
+            self._solver.solve(loads[:, part], out=solutions[:, part])
         return solutions
 
 

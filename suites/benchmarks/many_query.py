@@ -84,10 +84,18 @@ def run(context: Context) -> Outcome:
         claims=[
             at_least("offline speed over pyMOR's snapshots and pod", offline[POD] / offline[OURS], 3),
             at_least("the same, against the higher aim", offline[POD] / offline[OURS], 5),
-            Claim("held-out error over pod's", "at most 1.1", f"{error_ratio:.3f}", error_ratio <= 1.1, "missed in this run"),
+            Claim(
+                "held-out error over pod's",
+                "at most 1.1",
+                f"{error_ratio:.3f}",
+                error_ratio <= 1.1,
+                "missed in this run",
+            ),
             at_least("online speed over LinearSolver, with field and bound", online[LINEAR_SOLVER] / online[BATCH], 25),
             at_least("online speed over the CHOLMOD block solve", online[CHOLMOD] / online[BATCH], 2),
-            at_least("speed of point loads to outputs over LinearSolver", online[LINEAR_SOLVER] / online[READOUT], 1000),
+            at_least(
+                "speed of point loads to outputs over LinearSolver", online[LINEAR_SOLVER] / online[READOUT], 1000
+            ),
             Claim(
                 "held-out bounds over true errors",
                 "from 1 to 3.5",
@@ -120,7 +128,10 @@ def _online_seconds(
     places = random.uniform(0.1, 0.9, (count, 2))
     points, full = sr.point_loads(model.space, places), BlockCholesky(model)
     jobs: dict[str, tuple[Callable[[], object], int]] = {
-        LINEAR_SOLVER: (lambda: [reference.solver.solve(pressure, load) for load in cofunctions[:ONE_BY_ONE]], ONE_BY_ONE),
+        LINEAR_SOLVER: (
+            lambda: [reference.solver.solve(pressure, load) for load in cofunctions[:ONE_BY_ONE]],
+            ONE_BY_ONE,
+        ),
         CHOLMOD: (lambda: full.solve(loads), count),
         BATCH: (lambda: space.solve_many(loads), count),
         f"{BATCH}, from Cofunctions": (lambda: space.solve_many(cofunctions), count),

@@ -13,7 +13,9 @@ from mpi4py import MPI
 from ..harness.context import Claim, Context
 
 
-def median_seconds(context: Context, jobs: Mapping[str, Callable[[], object]], repeats: int, title: str) -> dict[str, float]:
+def median_seconds(
+    context: Context, jobs: Mapping[str, Callable[[], object]], repeats: int, title: str
+) -> dict[str, float]:
     """Each job's median time on the slowest rank. Jobs take turns, so a busy machine slows them alike.
 
     The caller runs each job once beforehand, to check it and to compile its kernels.
@@ -48,4 +50,6 @@ def peak_megabytes(job: Callable[[], Any]) -> tuple[Any, float | None]:
 
 
 def at_least(claim: str, measured: float, target: float) -> Claim:
-    return Claim(claim, f"at least {target:,g}", f"{measured:,.2f}", measured >= target, "the target is missed in this run")
+    return Claim(
+        claim, f"at least {target:,g}", f"{measured:,.2f}", measured >= target, "the target is missed in this run"
+    )

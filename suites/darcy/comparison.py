@@ -44,12 +44,14 @@ class Comparison:
     def __getitem__(self, policy: str) -> float:
         return self.paths[policy].error
 
-    def reduction(self, policy: str = "pc") -> float:
-        """From p to the policy, in percent."""
-        return 100 * (1 - self[policy] / self["p"])
+    def reduction(self) -> float:
+        """From p to pc, in percent."""
+        return 100 * (1 - self["pc"] / self["p"])
 
 
-def compare(model: Darcy, load: NDArray, mismatched: Any, budget: int, seed: int, *, exchange: bool = False) -> Comparison:
+def compare(
+    model: Darcy, load: NDArray, mismatched: Any, budget: int, seed: int, *, exchange: bool = False
+) -> Comparison:
     """`mismatched` is the coefficient whose harmonic coordinates make the control."""
     plain, harmonic = Modes(MODES), HarmonicModes(MODES)
     policies: dict[str, dict[str, Any]] = {
@@ -77,7 +79,9 @@ def _audit(model: Darcy, reference: Reference, exact: Any, load: NDArray, result
     steps = np.cumsum(basis * model.mesh.comm.allreduce(load @ basis), axis=1)
     errors = np.array([1.0] + [reference.error(exact, step) for step in steps.T])
     predicted = [cycle.predicted_gain for cycle in result.history]
-    require(np.allclose(-np.diff(errors**2), predicted, rtol=1e-6, atol=1e-10), "predicted gain equals realised decrease")
+    require(
+        np.allclose(-np.diff(errors**2), predicted, rtol=1e-6, atol=1e-10), "predicted gain equals realised decrease"
+    )
     require(np.all(errors[1:] <= result.envelope + 1e-9), "the errors stay under the finite-run envelope")
     solution = result.space.solve(load)
     require(reference.error(exact, solution.u.dat.data_ro) <= solution.error, "the online bound is above the error")
@@ -88,4 +92,6 @@ def size_claim(claim: str, paper: float, measured: float) -> Claim:
     """A reduction of about the paper's size, taken to mean within a factor of two."""
     side = "larger" if measured > paper else "smaller"
     reason = f"it is {side} here; its size depends on wells and fields that the paper does not state"
-    return Claim(f"{claim} (within a factor of 2)", f"{paper}%", f"{measured:.1f}%", paper / 2 <= measured <= 2 * paper, reason)
+    return Claim(
+        f"{claim} (within a factor of 2)", f"{paper}%", f"{measured:.1f}%", paper / 2 <= measured <= 2 * paper, reason
+    )

@@ -43,8 +43,12 @@ def fields(model: Darcy, comparison: Comparison, title: str) -> Figure:
         image = plots.show_field(axes[place], values, model.sides, label, **options)
         figure.colorbar(image, cax=axes[place].inset_axes((1.02, 0, 0.02 if wide else 0.05, 1)))
 
-    x, y = (np.linspace(0, side, count) for side, count in zip(model.sides, comparison.reference.shape[::-1], strict=True))
-    for coordinate, colour, lines in zip(comparison.coordinates, (plots.BLUE, plots.RED), (30, 9) if wide else (15, 15), strict=True):
+    x, y = (
+        np.linspace(0, side, count) for side, count in zip(model.sides, comparison.reference.shape[::-1], strict=True)
+    )
+    for coordinate, colour, lines in zip(
+        comparison.coordinates, (plots.BLUE, plots.RED), (30, 9) if wide else (15, 15), strict=True
+    ):
         axes[1].contour(x, y, coordinate, np.linspace(0, 1, lines + 2)[1:-1], colors=colour, linewidths=0.7)
     axes[1].set_aspect("equal")
     plots.frame(axes[1], "(b) harmonic coordinate lines")

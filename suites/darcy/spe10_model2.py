@@ -66,7 +66,7 @@ def run(context: Context) -> Outcome:
 
 def _layers(layers: dict[int, NDArray], cases: dict[tuple[int, str], Comparison]) -> Figure:
     figure = Figure(figsize=(9, 6.6))
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1.7, 1])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1.7, 1])[:, 0]
     maps = top.subplots(1, len(layers), squeeze=False).ravel()
     logs = {layer: np.log10(kx) for layer, kx in layers.items()}
     scale = {"vmin": np.min(list(logs.values())), "vmax": np.max(list(logs.values()))}

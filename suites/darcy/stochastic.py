@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from ..harness import plots
 from ..harness.context import Claim, Context, Outcome, Purpose, Table, count_claim, require
@@ -17,33 +18,43 @@ CELLS = 64
 CORRELATION = 0.1
 WELL_WIDTH = 0.05
 PICTURED = (4, 23)
+TIE = 1e-7  # errors this close, relatively, belong to the same choice of directions
 
 
 def run(context: Context) -> Outcome:
     cells, budget, samples = (16, 5, PICTURED[1:]) if context.quick else (CELLS, BUDGET, SAMPLES)
-    models, cases = {}, {}
-    for exponent, sample in context.track([(e, s) for e in EXPONENTS for s in samples], "Stochastic Darcy, field"):
+    models = {}
+
+    def study(exponent: int, sample: int, directions: int) -> Comparison:
         field, independent = (
             lognormal_field(cells, 10.0**exponent, CORRELATION, context.random(purpose, sample))
             for purpose in (Purpose.FIELD, Purpose.CONTROL)
         )
         models[exponent, sample] = model = Darcy(field, comm=context.comm)
         load = model.wells(WELLS["diagonal"], WELL_WIDTH)
-        case = compare(model, load, model.coefficient(independent), budget, context.seed, exchange=True)
+        case = compare(model, load, model.coefficient(independent), directions, context.seed, exchange=True)
         rivals = min(case[policy] for policy in ("p", "c", "pc", "p with exchange"))
         require(case["pc with exchange"] <= rivals + 1e-9, "with exchange steps the mix is no worse than its parts")
-        cases[exponent, sample] = case
+        return case
+
+    fields = [(exponent, sample) for exponent in EXPONENTS for sample in samples]
+    cases = {key: study(*key, budget) for key in context.track(fields, "Stochastic Darcy, field")}
+    # A greedy path gives every smaller budget too. Where the mix falls behind, the worst budget gets a row.
+    excesses = {key: _greedy_excess(case) for key, case in cases.items()}
+    setbacks = [(*key, int(excess.argmax())) for key, excess in excesses.items() if excess.max() > TIE]
+    rows = {(*key, budget): case for key, case in cases.items()}
+    rows |= {key: study(*key) for key in setbacks if key not in rows}
 
     extra = ["mismatched c", "p with exchange", "pc with exchange"]
     table = Table(
         name="stochastic-darcy",
         kind="replication",
-        columns=["contrast", "sample", "p", "c", "pc", "pc reduction (%)", *extra, "reduction with exchange (%)"],
+        columns=["contrast", "sample", "p", "c", "pc", "pc reduction (%)", *extra, "directions"],
         rows=[
-            [f"10^{e}", s, c["p"], c["c"], c["pc"], c.reduction(), *(c[p] for p in extra), c.reduction(extra[-1])]
-            for (e, s), c in cases.items()
+            [f"10^{e}", s, c["p"], c["c"], c["pc"], c.reduction(), *(c[p] for p in extra), directions]
+            for (e, s, directions), c in rows.items()
         ],
-        claims=_claims({f"contrast 10^{e}, sample {s}": case for (e, s), case in cases.items()}),
+        claims=_claims({f"contrast 10^{e}, sample {s}": case for (e, s), case in cases.items()}, list(rows.values())),
         from_paper={"contrasts": [10**e for e in EXPONENTS], "samples": samples, "directions": budget},
         chosen=CHOSEN
         | {
@@ -51,6 +62,7 @@ def run(context: Context) -> Outcome:
             "field": f"Gaussian covariance of length {CORRELATION}, stretched to the contrast",
             "wells (x, y; rate)": WELLS["diagonal"],
             "well width": f"{WELL_WIDTH}; it and the length were set by p's error alone, on other fields",
+            "extra rows": "the budget at which greedy pc is furthest behind p or c, for each field that has one",
         },
     )
     title = f"Lognormal field of contrast $10^{PICTURED[0]}$, sample {PICTURED[1]}"
@@ -61,12 +73,23 @@ def run(context: Context) -> Outcome:
     return Outcome([table], pictures)
 
 
-def _claims(cases: dict[str, Comparison]) -> list[Claim]:
+def _greedy_excess(case: Comparison) -> NDArray:
+    """By what share greedy pc is worse than the better of p and c, at each budget."""
+    return case.paths["pc"].errors / np.minimum(case.paths["p"].errors, case.paths["c"].errors) - 1
+
+
+def _claims(cases: dict[str, Comparison], rows: list[Comparison]) -> list[Claim]:
     total = len(cases)
     c_wins = sum(case["c"] < case["p"] for case in cases.values())
-    greedy_losses = sum(case["pc"] > min(case["p"], case["c"]) * (1 + 1e-9) for case in cases.values())
+    greedy_losses = sum(_greedy_excess(case)[-1] > TIE for case in cases.values())
+    earlier_losses = sum(_greedy_excess(case).max() > TIE for case in cases.values())
     return [
-        count_claim("pc beats p in all samples, or all but one", "5/6", {n: c["pc"] < c["p"] for n, c in cases.items()}, total - 1),
+        count_claim(
+            "pc beats p in all samples, or all but one",
+            "5/6",
+            {n: c["pc"] < c["p"] for n, c in cases.items()},
+            total - 1,
+        ),
         size_claim("the median reduction", 15.6, float(np.median([case.reduction() for case in cases.values()]))),
         count_claim(
             "coordinates of an independent field are worse than p",
@@ -85,12 +108,12 @@ def _claims(cases: dict[str, Comparison]) -> list[Claim]:
             "1/6",
             f"{greedy_losses}/{total}",
             greedy_losses > 0,
-            "greedy selection took no such path on these fields",
+            f"not at this budget; at a smaller one it does on {earlier_losses} of these {total} fields",
         ),
         count_claim(
             "with exchange steps pc never ends worse than p or c",
             "suggested, not run",
-            {name: c["pc with exchange"] <= min(c["p"], c["c"]) + 1e-9 for name, c in cases.items()},
+            {f"row {i}": c["pc with exchange"] <= min(c["p"], c["c"]) + 1e-9 for i, c in enumerate(rows, start=1)},
         ),
     ]
 

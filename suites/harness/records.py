@@ -30,7 +30,9 @@ def make_record(table: Table, context: Context, seconds: float) -> Record:
         "kind": table.kind,
         "columns": list(table.columns),
         "rows": [list(row) for row in table.rows],
-        "claims": [{key: value for key, value in claim.items() if key != "reason" or not claim["holds"]} for claim in claims],
+        "claims": [
+            {key: value for key, value in claim.items() if key != "reason" or not claim["holds"]} for claim in claims
+        ],
         "protocol": {"from_paper": table.from_paper, "chosen": table.chosen},
         "provenance": {"commit": _commit(), "versions": _versions(), "cpu": _cpu(), "seconds": round(seconds, 1)}
         | run_identity(context),
@@ -76,7 +78,9 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 def _commit() -> str:
     def git(*arguments: str) -> str:
-        return subprocess.run(["git", *arguments], cwd=_SUITES.parent, capture_output=True, text=True, check=True).stdout.strip()
+        return subprocess.run(
+            ["git", *arguments], cwd=_SUITES.parent, capture_output=True, text=True, check=True
+        ).stdout.strip()
 
     if not (_SUITES.parent / ".git").exists():
         return f"srfire {_version('srfire') or 'source'}"

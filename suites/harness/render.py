@@ -44,14 +44,20 @@ def _caption(record: Record) -> str:
     return (
         f"{record['kind'].capitalize()}, {provenance['size']} size, seed {provenance['seed']}, "
         f"{provenance['ranks']} rank(s) of {provenance['cpu']}, {provenance['seconds']} s."
-        + " The paper's values are in brackets." * compared
+        + " The paper's values are in brackets."
+        * compared
     )
 
 
 def _claims(record: Record) -> tuple[list[str], list[list[str]]]:
     header = ["claim", "target" if record["kind"] == "benchmark" else "paper", "measured", "verdict"]
     return header, [
-        [claim["claim"], claim["paper"], claim["measured"], ": ".join(filter(None, [_VERDICTS[claim["holds"]], claim.get("reason")]))]
+        [
+            claim["claim"],
+            claim["paper"],
+            claim["measured"],
+            ": ".join(filter(None, [_VERDICTS[claim["holds"]], claim.get("reason")])),
+        ]
         for claim in record["claims"]
     ]
 
@@ -63,11 +69,18 @@ def markdown(record: Record) -> str:
     def table(header: list[str], rows: list[list[str]]) -> str:
         return "\n".join("| " + " | ".join(map(escaped, row)) + " |" for row in [header, ["---"] * len(header), *rows])
 
-    parts = [f"# {escaped(record['table'])}", escaped(_caption(record)), table(record["columns"], _beside_published(record))]
+    parts = [
+        f"# {escaped(record['table'])}",
+        escaped(_caption(record)),
+        table(record["columns"], _beside_published(record)),
+    ]
     parts.append(table(*_claims(record)))
     for heading, key in (("From the paper", "from_paper"), ("Chosen here", "chosen")):
         if settings := record["protocol"][key]:
-            parts += [f"## {heading}", "\n".join(f"- {escaped(f'{name}: {value}')}" for name, value in settings.items())]
+            parts += [
+                f"## {heading}",
+                "\n".join(f"- {escaped(f'{name}: {value}')}" for name, value in settings.items()),
+            ]
     return "\n\n".join(parts) + "\n"
 
 
@@ -82,8 +95,10 @@ def comma_separated(record: Record) -> str:
 
 
 def latex(record: Record) -> str:
+    escapes = {ord(character): escaped for character, escaped in _LATEX.items()}
+
     def line(row: list[Any]) -> str:
-        return " & ".join(cell_text(value).translate(str.maketrans(_LATEX)) for value in row) + r" \\"
+        return " & ".join(cell_text(value).translate(escapes) for value in row) + r" \\"
 
     alignment = "".join("l" if isinstance(value, str) else "r" for value in record["rows"][0])
     body = [r"\toprule", line(record["columns"]), r"\midrule", *map(line, record["rows"]), r"\bottomrule"]

@@ -46,7 +46,11 @@ def _attempt(suite: Suite, context: Context, out: Path, *, resume: bool) -> int:
 
     if suite.serial and context.comm.size > 1:
         say(f"{suite.name} is serial by nature, so it runs on the first rank alone.")
-        status = _attempt(suite, Context(context.seed, context.quick, MPI.COMM_SELF), out, resume=resume) if context.comm.rank == 0 else 0
+        status = (
+            _attempt(suite, Context(context.seed, context.quick, MPI.COMM_SELF), out, resume=resume)
+            if context.comm.rank == 0
+            else 0
+        )
         return context.comm.bcast(status)
     if resume and context.comm.bcast(is_up_to_date(suite, context, out)):
         say(f"{suite.name} is up to date in {out / suite.name}")
@@ -78,7 +82,11 @@ def run_suite(suite: Suite, context: Context, out: Path) -> list[Record]:
     outcome: Outcome = importlib.import_module(f"..{suite.module}", __package__).run(context)
     records = [make_record(table, context, time.perf_counter() - started) for table in outcome.tables]
     if context.comm.rank == 0:
-        files = {f"{name}.{kind}": content for name, draw in outcome.figures.items() for kind, content in plots.render(draw).items()}
+        files = {
+            f"{name}.{kind}": content
+            for name, draw in outcome.figures.items()
+            for kind, content in plots.render(draw).items()
+        }
         for record in records:
             files |= {f"{record['table']}.{kind}": form(record).encode() for kind, form in _TABLE_FORMATS.items()}
         files |= {f"{record['table']}.json": dump_record(record).encode() for record in records}

@@ -58,7 +58,7 @@ class Darcy:
     def gaussians(self, centres: NDArray, width: float) -> NDArray:
         """A block of loads exp(-r^2 / (2 width^2)), each interpolated. Centres are fractions of the sides."""
         x, y = (np.subtract.outer(centres[:, i] * self.sides[i], self._nodes[:, i]) for i in range(2))
-        return self._mass.apply(np.exp(-(x**2 + y**2) / (2 * width**2)).T)
+        return np.asfortranarray(self._mass.apply(np.exp(-(x**2 + y**2) / (2 * width**2)).T))
 
     def wells(self, wells: Sequence[Well], width: float) -> NDArray:
         """One load, of Gaussian wells."""

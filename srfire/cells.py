@@ -1,0 +1,66 @@
+"""The cells that a rank owns: their unknowns, the ghosts among those, and a name for each on any partition."""
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from .kfold import FunctionSpace
+from .linalg.blocks import Block
+from .linalg.noise import scramble
+from .linalg.operators import from_local_rows, multiply
+
+
+def _cell_nodes(field: FunctionSpace) -> NDArray:
+    """The nodes of each cell that this rank owns."""
+    nodes, mesh = field.cell_node_map().values, field.mesh()
+    if not mesh.extruded:
+        return nodes
+    layers = np.arange(mesh.layers - 1)[None, :, None]
+    if mesh.extruded_periodic:
+        wraps = field.offset_quotient if field.offset_quotient is not None else np.zeros_like(field.offset)
+        layers = (layers + wraps) % layers.size - wraps % layers.size
+    return (nodes[:, None, :] + layers * field.offset).reshape(-1, nodes.shape[1])
+
+
+def cell_slots(space: FunctionSpace, *, ghosts: bool = True) -> NDArray:
+    """The unknowns of each owned cell, counted field after field, with or without each field's ghosts."""
+    slots, start = [], 0
+    for field in space:
+        nodes, size = _cell_nodes(field), field.block_size
+        slots.append(start + (size * nodes[:, :, None] + np.arange(size)).reshape(len(nodes), nodes.shape[1] * size))
+        start += size * (field.dof_dset.total_size if ghosts else field.dof_dset.size)
+    return np.hstack(slots)
+
+
+def cell_keys(mesh: fd.MeshGeometry) -> NDArray:
+    """A hash of each owned cell's coordinates that ignores the order of its vertices."""
+    coordinates = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
+    keys = np.zeros(len(coordinates), np.uint64)
+    for axis in coordinates.T:
+        keys = scramble(keys + (axis + 0.0).view(np.uint64) + np.uint64(1))  # adding 0.0 turns -0.0 into 0.0
+    return keys[_cell_nodes(mesh.coordinates.function_space())].sum(axis=1, dtype=np.uint64)
+
+
+class Ghosts:
+    """Moves blocks between the owned unknowns and the local ones, which `cell_slots` counts."""
+
+    def __init__(self, space: FunctionSpace) -> None:
+        self._owned = np.concatenate(
+            [np.repeat(np.arange(f.dof_dset.total_size) < f.dof_dset.size, f.block_size) for f in space]
+        )
+        self.local_size, self._is_serial = len(self._owned), space.comm.size == 1
+        owners = space.dof_dset.lgmap.indices[~self._owned]
+        picks = (np.ones(len(owners)), owners, np.arange(len(owners) + 1))
+        rows = scipy.sparse.csr_array(picks, shape=(len(owners), space.dim()))
+        self._copy = from_local_rows(space.comm, rows, int(self._owned.sum()))
+
+    def fill(self, block: Block) -> Block:
+        local = np.empty((self.local_size, block.shape[1]), block.dtype)
+        local[self._owned], local[~self._owned] = block, multiply(self._copy, block)
+        return local
+
+    def sum_into_owners(self, local: Block) -> Block:
+        if self._is_serial:
+            return local
+        return local[self._owned] + multiply(self._copy, local[~self._owned], transpose=True)

@@ -1,0 +1,36 @@
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+with mock.patch.object(sys, "argv", sys.argv[:1]):  # or PETSc takes pytest's flags for its own
+    import firedrake
+
+
+@pytest.fixture
+def shared_path():
+    """A temporary folder that is the same on every rank."""
+    comm = firedrake.COMM_WORLD
+    folder = comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None)
+    yield Path(folder)
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(folder)
+
+
+@pytest.fixture
+def data_file():
+    """Finds a public data file under SRFIRE_DATA, or skips."""
+
+    def find(name):
+        path = Path(os.environ.get("SRFIRE_DATA", "")) / name
+        if not path.is_file():
+            pytest.skip(f"needs {name} under SRFIRE_DATA")
+        return path
+
+    return find

@@ -1,0 +1,50 @@
+import json
+import sys
+
+import pytest
+
+from suites.harness import cli, registry
+
+from ..commands import output, run
+
+
+def test_listing_and_help_need_only_the_standard_library():
+    listing = output(sys.executable, "-S", "-m", "suites", "list")
+    for suite in registry.SUITES:
+        assert all(f"table-{name} " in listing for name in suite.tables)
+        assert all(f"figure-{name} " in listing for name in suite.figures)
+    assert "--seed" in output(sys.executable, "-S", "-m", "suites", "table", "--help")
+    assert "has no firedrake" in run(sys.executable, "-S", "-m", "suites", "demo").stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (["table", "spe1O"], "Did you mean 'spe10'"),
+        (["table", "darcy-fields"], "is a figure"),
+        (["figure", ""], "no figure"),
+    ],
+)
+def test_an_unknown_name_gets_the_nearest(arguments, advice, capsys):
+    assert cli.main(arguments) == 2
+    assert advice in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("option", [["--seed", "-1"], ["--seed", "x"], ["--ranks", "0"], ["--sead", "1"]])
+def test_a_bad_option_is_named(option, capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["table", "spe10", *option])
+    assert option[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_make_suggests_a_name_before_any_set_up():
+    finished = run("make", "table-stochastic")
+    assert finished.returncode != 0 and "Did you mean 'stochastic-darcy'" in finished.stderr
+
+
+def test_make_passes_on_the_folder_the_seed_the_ranks_and_petscs_flags(tmp_path):
+    out = tmp_path / "it's my; folder"
+    shown = output("make", "figure-darcy-fields", f"OUT={out}", "SEED=3", "RANKS=2", "FLAGS=--quick -log_view")
+    provenance = json.loads((out / "stochastic-darcy" / "stochastic-darcy.json").read_text())["provenance"]
+    assert (provenance["seed"], provenance["ranks"], provenance["size"]) == (3, 2, "quick")
+    assert shown.count("Written to") == 1 and "srfire.refine" in shown

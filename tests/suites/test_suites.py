@@ -1,0 +1,100 @@
+"""Each suite at its quick size. A suite checks its own identities and bounds, and raises if one fails."""
+
+import importlib.util
+import json
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+
+from suites.demo import demonstrate
+from suites.harness import data, records, registry, render, runner
+from suites.harness.context import Context
+from suites.models.darcy import WELLS, Darcy, Reference
+from suites.models.fields import lognormal_field
+
+ROOT = Path(__file__).parents[2]
+PUBLISHED = json.loads((ROOT / "suites/harness/published.json").read_text())
+DATASETS = {"spe10": data.SPE10_MODEL1, "spe10-model2": data.SPE10_MODEL2}
+PACKAGES = {"bench-many-query": "pymor"}
+every_suite = pytest.mark.parametrize("suite", registry.SUITES, ids=lambda suite: suite.name)
+
+
+def run_quick(suite, out, **options):
+    if suite.name in DATASETS and not data.locate(DATASETS[suite.name]):
+        pytest.skip(f"needs {DATASETS[suite.name].title} under SRFIRE_DATA")
+    if suite.name in PACKAGES and not importlib.util.find_spec(PACKAGES[suite.name]):
+        pytest.skip(f"needs {PACKAGES[suite.name]}")
+    return runner.run_suite(suite, Context(quick=True, **options), out)
+
+
+def numbers(record):
+    return [value for row in record["rows"] for value in row if isinstance(value, float)]
+
+
+@every_suite
+def test_a_suite_writes_what_it_is_registered_for_in_the_papers_layout(suite, tmp_path):
+    written = run_quick(suite, tmp_path)
+    assert runner.is_up_to_date(suite, Context(quick=True), tmp_path)
+    assert tuple(record["table"] for record in written) == suite.tables
+    for record in written:
+        assert record["claims"] and {len(row) for row in record["rows"]} == {len(record["columns"])}
+        if record["kind"] != "benchmark":
+            columns = PUBLISHED[record["table"]]["columns"]
+            assert record["columns"][: len(columns)] == columns
+
+
+@every_suite
+def test_the_committed_results_are_full_size_and_match_their_records(suite):
+    folder = ROOT / "figures" / suite.name
+    for table in suite.tables:
+        record = records.read_record(folder / f"{table}.json")
+        assert record["provenance"]["size"] == "full"
+        assert render.markdown(record) == (folder / f"{table}.md").read_text()
+    assert all((folder / f"{figure}.png").is_file() for figure in suite.figures)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name", ["spe10", "stochastic-darcy"])
+def test_a_table_does_not_depend_on_the_ranks(name, shared_path, tmp_path):
+    suite = registry.find("table", name)
+    (together,), (alone,) = run_quick(suite, shared_path), run_quick(suite, tmp_path, comm=fd.COMM_SELF)
+    assert numbers(together) == pytest.approx(numbers(alone), rel=1e-6, abs=1e-6)
+
+
+def test_a_seed_gives_fresh_fields(tmp_path):
+    first, second = (run_quick(registry.find("table", "stochastic-darcy"), tmp_path, seed=seed)[0] for seed in (1, 2))
+    assert first["rows"][0][2] != second["rows"][0][2]
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_demo_shows_covered_and_uncovered_loads(capsys):
+    demonstrate(Context(quick=True))
+    shown = fd.COMM_WORLD.bcast(capsys.readouterr().out)
+    verdicts = {
+        line.split("  ")[1].strip(): line.split()[-1]
+        for line in shown.splitlines()
+        if line.startswith("  ") and line.strip()
+    }
+    assert "converged" in shown
+    assert [verdicts[name] for name in ("a well four times narrower", "the same, with fallback")] == ["no", "yes"]
+
+
+def test_the_darcy_model_puts_each_permeability_and_well_in_its_place():
+    field = lognormal_field(8, 1e4, 0.2, np.random.default_rng(0))[:4]
+    model = Darcy(field, 3 * field, sides=(2.0, 1.0))
+    assert fd.assemble(model.permeability[1, 1] * fd.dx) == pytest.approx(6 * field.mean())
+    x, y = fd.SpatialCoordinate(model.mesh)
+    corner = fd.conditional(fd.And(x > 1.75, y < 0.25), 16, 0)
+    assert fd.assemble(corner * model.permeability[0, 0] * fd.dx) == pytest.approx(field[0, -1])
+
+    uniform = Darcy(np.ones((40, 40)))
+    assert uniform.gaussians(np.array([[0.4, 0.6]]), 0.05).sum() == pytest.approx(2 * np.pi * 0.05**2)
+    pressure = uniform.on_grid(Reference(uniform).solve(uniform.wells(WELLS["offset"], 0.02)))
+    assert np.unravel_index(pressure.argmax(), pressure.shape) == (28, 8)
+
+
+def test_a_generated_field_has_the_stated_contrast():
+    field = lognormal_field(32, 1e4, 0.1, np.random.default_rng(0))
+    assert field.max() / field.min() == pytest.approx(1e4)

@@ -1,0 +1,46 @@
+"""The README's example and those in examples/, each against Firedrake's own solve."""
+
+import re
+import runpy
+
+import firedrake as fd
+import pytest
+
+from . import pdes
+from .commands import ROOT
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_readme_opens_with_a_short_example_that_works():
+    code = re.search(r"```(\w+)\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert code[1] == "python" and len(code[2].splitlines()) <= 15
+    exec(code[2], names := {})
+    case, solution = pdes.Case(names["a"], pdes.zero_on(names["V"])), names["solution"]
+    assert names["result"].status == "converged" and solution.covered
+    assert case.error(names["heater"](0.37, 0.61), solution.u) <= solution.error
+
+
+def test_wells():
+    names = example("wells")
+    case = pdes.Case(names["form"], [], fd.VectorSpaceBasis(constant=True, comm=fd.COMM_WORLD))
+    load = fd.Cofunction(case.space.dual(), val=names["wells"] @ [3, -1, -1.5, -0.5])
+    exact = fd.PointEvaluator(names["mesh"], [(0.25, 0.25), (0.75, 0.75)]).evaluate(case.reference(load))
+    assert names["readings"].values[:, 0] == pytest.approx(exact)
+
+
+def test_cantilever():
+    names = example("cantilever")
+    case = pdes.Case(names["form"], pdes.zero_on(names["V"], 1))
+    exact = case.reference(names["wheel"](names["V"], 3.3))
+    assert names["solution"].covered
+    assert names["deflection"] == pytest.approx(fd.assemble(exact[1] * fd.ds(2)), rel=1e-3)
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
