@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse
 from firedrake import curl, div, dS, ds, dx, grad, inner, sym
+from firedrake.assemble import get_assembler
 
 import srfire as sr
 
@@ -30,12 +31,16 @@ class Case:
         x = fd.SpatialCoordinate(space[0].mesh())
         centre, direction = fd.Constant(np.zeros(len(x))), fd.Constant(np.ones(space.value_shape))
         bump = fd.exp(-inner(x - centre, x - centre) / fd.Constant(2 * width**2))
-        form = inner(bump * direction, fd.TestFunction(space)) * dx(degree=4)
+        # Nodal values integrate exactly. The bump itself would make the load depend on each cell's orientation.
+        nodal = fd.Function(fd.FunctionSpace(space[0].mesh(), "CG", 2))
+        interpolator = fd.get_interpolator(fd.interpolate(bump, nodal.function_space()))
+        assembler = get_assembler(inner(nodal * direction, fd.TestFunction(space)) * dx(degree=4))
         loads = []
         for _ in range(count):
             centre.assign(random.uniform(0.1, 0.9, len(x)))
             direction.assign(random.normal(size=space.value_shape))
-            loads.append(fd.assemble(form))
+            interpolator.assemble(tensor=nodal)
+            loads.append(assembler.assemble(tensor=fd.Cofunction(space.dual())))
             if self.nullspace:
                 self.nullspace.orthogonalize(loads[-1])
         return loads
