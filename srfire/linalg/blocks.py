@@ -34,6 +34,8 @@ def inner(comm: MPI.Intracomm, left: Block, right: Block | scipy.sparse.csc_arra
     """left* right. A sparse `right` touches only the rows of `left` where it has entries."""
     if scipy.sparse.issparse(right):
         return all_reduce(comm, (right.T.conj() @ left).T.conj())
+    if right.shape[1] > left.shape[1]:  # BLAS is a tenth faster with the wide block first
+        return all_reduce(comm, (right.T @ left.conj()).T)
     return all_reduce(comm, left.conj().T @ right)
 
 

@@ -1,5 +1,6 @@
 """What a suite is given, and what it gives back."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -44,9 +45,11 @@ class Context:
         if self.comm.rank == 0 and console.is_terminal:
             yield from track(items, description, console=console, transient=True, auto_refresh=False)
             return
+        due = 0.0
         for done, item in enumerate(items):
-            if self.comm.rank == 0:
+            if self.comm.rank == 0 and time.monotonic() >= due:
                 console.print(f"{description}: {done + 1} of {len(items)}", markup=False, highlight=False)
+                due = time.monotonic() + 5  # a log wants a line now and then, and not one for each item
             yield item
 
 

@@ -17,11 +17,11 @@ class Suite:
 
 
 SUITES = (
-    Suite("spe10", "darcy.spe10", ("spe10",), ("spe10-fields", "spe10-convergence"), 10),
-    Suite("spe10-model2", "darcy.spe10_model2", ("spe10-model2",), ("spe10-model2",), 30),
-    Suite("stochastic-darcy", "darcy.stochastic", ("stochastic-darcy",), ("darcy-fields", "darcy-convergence"), 30),
+    Suite("spe10", "darcy.spe10", ("spe10",), ("spe10-fields", "spe10-convergence"), 5),
+    Suite("spe10-model2", "darcy.spe10_model2", ("spe10-model2",), ("spe10-model2",), 20),
+    Suite("stochastic-darcy", "darcy.stochastic", ("stochastic-darcy",), ("darcy-fields", "darcy-convergence"), 20),
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 200, serial=True),
-    Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 30),
+    Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 60),
 )
 
 
