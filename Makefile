@@ -38,7 +38,9 @@ demo:
 list:
 	@$(ANY_PYTHON) "$$python" -m suites list
 
-tables table-bench-many-query: EXTRAS = bench
+table-bench-many-query: EXTRAS = bench
+table-helmholtz-3d-mfem-target table-helmholtz-3d-adaptive-hp: EXTRAS = mfem
+tables: EXTRAS = bench mfem
 tables:
 	@$(SRFIRE) tables $(OPTIONS)
 
@@ -51,7 +53,7 @@ figure-%: FORCE
 	@$(ANY_PYTHON) "$$python" -m suites figure "$$NAME" --dry-run $(OPTIONS)
 	@$(SRFIRE) figure "$$NAME" $(OPTIONS)
 
-test: EXTRAS = test bench
+test: EXTRAS = test bench mfem
 test:
 	@$(WITH_PYTHON) export $(MPI_SETTINGS) && \
 	"$$python" -m pytest -q -m "not parallel or parallel[1]" && \

@@ -4,6 +4,7 @@ import firedrake  # noqa: F401  It must be first to initialize PETSc.
 
 from . import candidates, certify, geometry
 from .certify import Guarantee
+from .complex_forms import complex_form, complex_space
 from .linalg.solvers import SolverError
 from .online import Batch, Solution
 from .permeability import read_permeability
@@ -13,10 +14,12 @@ from .problem import Problem
 from .refine import enrich, refine
 from .result import Result, Status
 from .space import Space, load
+from .transfer import Decision, Transfer, safe_transfer
 
 __all__ = [
     "Batch",
     "Bulk",
+    "Decision",
     "Greedy",
     "Guarantee",
     "Problem",
@@ -25,12 +28,16 @@ __all__ = [
     "SolverError",
     "Space",
     "Status",
+    "Transfer",
     "candidates",
     "certify",
+    "complex_form",
+    "complex_space",
     "enrich",
     "geometry",
     "load",
     "point_loads",
     "read_permeability",
     "refine",
+    "safe_transfer",
 ]

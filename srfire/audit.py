@@ -1,6 +1,7 @@
 """From a cycle's proposals to the candidates that are proven to help, and their joint gain."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -8,15 +9,22 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .candidates import Proposal
-from .certify.ranking import rounded_gain
+from .certify.inf_sup import Verdict
+from .certify.ranking import resolved_gain, rounded_gain
 from .linalg.blocks import Block, Matrix
 from .linalg.dense import adjoint, compress_columns, largest, range_basis, squares
-from .schur.incumbent import REDUNDANT, Innovation
+from .schur.incumbent import REDUNDANT, Incumbent, Innovation
+from .schur.joint import JointGram
+from .schur.pools import DensePool
 from .schur.protocols import Pool
 from .schur.residuals import Residuals
 from .schur.screen import Screen
+from .schur.selection import Selection, select
 
 LARGEST_AUDIT = 2048  # how far a screened subpool is widened before its coverage counts as the pool's
+_LARGEST_HELD = 128  # wider shortlists of generated candidates are streamed, and only the chosen ones are held
+
+Gate = Callable[[Incumbent, Innovation], Verdict]
 
 
 @dataclass(frozen=True)
@@ -35,24 +43,26 @@ class Candidate:
 class Audit:
     """The admissible candidates, each with its columns of the joint innovation.
 
-    `residual` holds the residuals in the innovation's coordinates, and `pool_gain` is a lower
-    bound on the gain of all the candidates together. `borrowed` says that `residual` came from
-    products that the families supplied.
+    `columns` and `residual` hold the candidates and the residuals in the innovation's coordinates, and
+    `pool_gain` is a lower bound on the gain of all the candidates together. A streamed audit has no
+    `innovation`. `borrowed` says that `residual` came from products that the families supplied.
     """
 
     candidates: list[Candidate]
     blocks: list[NDArray]
-    innovation: Innovation
+    columns: Matrix
     residual: Matrix
     pool_gain: float
-    borrowed: bool
+    innovation: Innovation | None = None
+    borrowed: bool = False
+    passes: Verdict | None = None
 
 
 class Auditor:
     """Screens large pools cheaply, then projects the shortlist explicitly and audits each gain."""
 
-    def __init__(self, residuals: Residuals) -> None:
-        self._residuals = residuals
+    def __init__(self, residuals: Residuals, gate: Gate | None = None) -> None:
+        self._residuals, self._gate = residuals, gate
         self._screens: dict[Pool, Screen] = {}
 
     @PETSc.Log.EventDecorator("srfire.audit")
@@ -65,13 +75,35 @@ class Auditor:
         while True:
             shortlist, whole_pool = self._shortlist(singles, size)
             spent = self._spent()
-            audit = self._examine(shortlist + blocks)
+            audit = None if blocks else self._stream(shortlist)
+            if audit is None or audit.pool_gain < needed_gain:
+                audit = self._examine(shortlist + blocks)
             if whole_pool or size is None or (audit and audit.pool_gain >= needed_gain):
                 return audit
             if size < LARGEST_AUDIT:
                 size *= 4
             elif self._spent() == spent:
                 return audit
+
+    def choose(self, audit: Audit, theta: float, room: int) -> tuple[Audit, Selection]:
+        """A cheap batch with the share `theta` of the pool's gain, and an explicit audit that holds it."""
+
+        def pick(audit: Audit, target: float) -> Selection:
+            costs = np.array([candidate.cost for candidate in audit.candidates])
+            return select(audit.columns, audit.residual, audit.blocks, costs, target=target, room=room)
+
+        selection = pick(audit, theta * audit.pool_gain)
+        if audit.innovation is None:
+            explicit = self._examine([audit.candidates[i] for i in sorted(selection.blocks)])
+            if explicit is None:
+                return audit, Selection([], [])
+            audit = replace(explicit, pool_gain=audit.pool_gain)
+            selection = pick(audit, theta * audit.pool_gain)
+        # Each block passes the gate alone, so at least the first is kept.
+        count = len(selection.blocks)
+        while count > 1 and audit.passes and not audit.passes(np.hstack(selection.directions[:count])):
+            count -= 1
+        return audit, Selection(selection.blocks[:count], selection.directions[:count])
 
     def retire(self, candidate: Candidate) -> None:
         """Stop shortlisting a candidate that the space now holds."""
@@ -96,6 +128,23 @@ class Auditor:
         shortlist = [Candidate(proposals[o], offered[o][[i - starts[o]]]) for o, i in zip(owners, best, strict=True)]
         return shortlist, len(best) == np.count_nonzero(scores)
 
+    def _stream(self, candidates: list[Candidate]) -> Audit | None:
+        """An audit by the Gram matrix alone, where that saves memory. None if it does not, or shows no gain."""
+        stored = all(isinstance(candidate.proposal.pool, DensePool) for candidate in candidates)
+        if len(candidates) <= _LARGEST_HELD or stored or self._gate:
+            return None
+        rounding = self._residuals.incumbent.geometry.rounding
+        joint = JointGram.of(self._residuals, lambda part: columns_of(candidates[part]), len(candidates))
+        lengths, products = np.sqrt(np.maximum(joint.gram.diagonal().real, 0)), compress_columns(joint.products)
+        kept = [
+            i
+            for i in np.flatnonzero(lengths > REDUNDANT)
+            if rounded_gain(lengths[[i], None], products[[i]] / lengths[i], rounding).lower > 0
+        ]
+        columns, residual, gain = resolved_gain(joint.gram[np.ix_(kept, kept)], products[kept], rounding)
+        blocks = list(np.arange(len(kept))[:, None])
+        return Audit([candidates[i] for i in kept], blocks, columns, residual, gain) if gain > 0 else None
+
     def _examine(self, candidates: list[Candidate]) -> Audit | None:
         if not candidates:
             return None
@@ -107,12 +156,13 @@ class Auditor:
             residual = np.linalg.solve(adjoint(innovation.coordinates * innovation.norms), np.vstack(given))
         else:
             residual = innovation.products(incumbent.geometry.comm, self._residuals.loads) * self._residuals.scales
-        compressed = compress_columns(residual)
+        compressed, passes = compress_columns(residual), self._gate and self._gate(incumbent, innovation)
         ends = np.cumsum([len(candidate.indices) for candidate in candidates])
         admissible, blocks, best_alone = [], [], 0.0
         for candidate, block in zip(candidates, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
             columns = innovation.coordinates[:, block]
-            if squares(columns) <= REDUNDANT**2:
+            # A larger space is never more stable, so a candidate that fails the gate would fail it for ever.
+            if squares(columns) <= REDUNDANT**2 or (passes and not passes(range_basis(columns, REDUNDANT))):
                 self.retire(candidate)
             elif (gain := rounded_gain(columns, compressed, incumbent.geometry.rounding).lower) > 0:
                 admissible.append(candidate)
@@ -122,7 +172,8 @@ class Auditor:
             return None
         span = range_basis(innovation.coordinates[:, np.concatenate(blocks)], REDUNDANT)
         jointly = rounded_gain(span, compressed, incumbent.geometry.rounding).lower
-        return Audit(admissible, blocks, innovation, residual, max(jointly, best_alone), borrowed)
+        pool_gain = max(jointly, best_alone)
+        return Audit(admissible, blocks, innovation.coordinates, residual, pool_gain, innovation, borrowed, passes)
 
 
 def columns_of(candidates: list[Candidate]) -> Block:

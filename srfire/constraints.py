@@ -82,6 +82,6 @@ def _null_vectors(unknowns: Unknowns, nullspace: Any) -> Any:
     for basis, rows in zip(nullspace, field_rows(unknowns.function_space), strict=True):
         if isinstance(basis, fd.VectorSpaceBasis):
             for values in [*map(values_of, basis._vecs), *[1.0] * basis._constant]:
-                vectors.append(np.zeros(unknowns.local_size, PETSc.ScalarType))
+                vectors.append(np.zeros(field_rows(unknowns.function_space)[-1].stop, PETSc.ScalarType))
                 vectors[-1][rows] = values
     return vectors

@@ -68,10 +68,24 @@ class ElementRoots:
     ) -> "ElementRoots | None":
         """None if the form is not a sum of positive semidefinite cell terms that reproduces `operator`."""
         space = form.arguments()[0].function_space()
-        if not _is_cellwise(form, space):
+        if has_interior_facets(form) or form.base_form_operators() or not _is_on_one_mesh(space):
             return None
+        found = cls._factorizing(space, _element_matrices(form, space, compiler_parameters))
+        return found if found and found._reproduces(operator, constrained) else None
+
+    @classmethod
+    def identity(cls, space: FunctionSpace) -> "ElementRoots | None":
+        """Of the identity matrix, in which each unknown is shared equally among its cells."""
+        if not _is_on_one_mesh(space):
+            return None
+        slots, ghosts = cell_slots(space), Ghosts(space)
+        counts = np.bincount(slots.ravel(), minlength=ghosts.local_size).astype(PETSc.ScalarType)
+        shares = 1 / ghosts.fill(ghosts.sum_into_owners(counts[:, None]))[slots].real
+        return cls._factorizing(space, shares * np.eye(slots.shape[1]))
+
+    @classmethod
+    def _factorizing(cls, space: FunctionSpace, matrices: NDArray) -> "ElementRoots | None":
         slots = cell_slots(space)
-        matrices = _element_matrices(form, space, compiler_parameters)
         values = _generic_values(space)[slots]
         order = np.argsort(np.abs(values), axis=1, kind="stable")
         cells = np.arange(len(slots))[:, None]
@@ -79,8 +93,7 @@ class ElementRoots:
         roots = _cholesky(matrices[cells[:, :, None], order[:, :, None], order[:, None, :]])
         if anywhere(space.comm, roots is None) or roots is None:
             return None
-        found = cls(space, slots, roots * signs[:, None, :])
-        return found if found._reproduces(operator, constrained) else None
+        return cls(space, slots, roots * signs[:, None, :])
 
     @PETSc.Log.EventDecorator("srfire.random_loads")
     def random_loads(self, count: int, seed: np.random.SeedSequence) -> Block:
@@ -101,14 +114,9 @@ class ElementRoots:
         return not anywhere(operator.comm, np.any(np.abs(defect) > 1e-9 * column_scales(operator.comm, expected)))
 
 
-def _is_cellwise(form: ufl.Form, space: FunctionSpace) -> bool:
+def _is_on_one_mesh(space: FunctionSpace) -> bool:
     mesh = space[0].mesh()
-    return (
-        not has_interior_facets(form)
-        and not form.base_form_operators()
-        and all(field.mesh() is mesh and can_fold(field) for field in space)
-        and not mesh.variable_layers
-    )
+    return all(field.mesh() is mesh and can_fold(field) for field in space) and not mesh.variable_layers
 
 
 def _element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: Mapping | None) -> NDArray:

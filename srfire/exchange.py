@@ -18,7 +18,6 @@ from .policies import Bulk, Greedy
 from .result import Result, Status
 from .run import Run, Task
 from .schur.protocols import Pool
-from .schur.residuals import Residuals
 from .schur.screen import Screen
 from .schur.selection import lost_directions
 
@@ -62,7 +61,7 @@ class _Fit:
         incumbent = task.incumbent.copy()
         for group in filter(None, (self.fixed, self.singles)):
             innovation = incumbent.absorb(columns_of(group))
-        self.residuals = Residuals(incumbent, task.loads, task.steering.scales)
+        self.residuals = task.residuals(incumbent)
         self.lost = np.zeros((incumbent.dim, 0))
         if self.singles and innovation.rank == len(self.singles):
             self.lost = np.pad(lost_directions(innovation.coordinates), ((incumbent.dim - innovation.rank, 0), (0, 0)))

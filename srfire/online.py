@@ -7,10 +7,12 @@ from typing import overload
 import numpy as np
 from numpy.typing import NDArray
 
-from .certify.error import ROUNDING_SAFETY, ExactBound, Guarantee, ProbeBound, error_bound
+from .certify.error import ROUNDING_SAFETY, Errors, ExactBound, Guarantee, ProbeBound
+from .certify.independence import Fingerprints
 from .constraints import Constraints
 from .linalg.blocks import Block, Matrix, combine
-from .linalg.dense import column_norms, ratio
+from .linalg.dense import ratio
+from .linalg.noise import Stream, seed_sequence
 from .problem import Problem
 from .schur.incumbent import Incumbent
 from .unknowns import Field, Unknowns
@@ -18,25 +20,39 @@ from .unknowns import Field, Unknowns
 
 @dataclass(frozen=True)
 class ReducedModel:
-    """u = lift + W W* F for an energy-orthonormal basis W, with a bound on the error of each u."""
+    """u = lift + W T* F for an orthonormal basis W, with a bound on the error of each u.
+
+    The geometry is folded into the tests T, so a solve costs the same in each. In the energy geometry T is W.
+    """
 
     unknowns: Unknowns
     constraints: Constraints
     basis: Block
+    tests: Block
     lift: NDArray
     lift_norm: float
     bound: ProbeBound | ExactBound
     floor: float
+    fingerprints: Fingerprints | None
 
     @classmethod
     def of(
-        cls, problem: Problem, incumbent: Incumbent, guarantee: Guarantee, seed: int, attempt: int = 0
+        cls,
+        problem: Problem,
+        incumbent: Incumbent,
+        guarantee: Guarantee,
+        fingerprints: Fingerprints | None,
+        seed: int,
+        attempt: int = 0,
     ) -> "ReducedModel":
-        bound = error_bound(problem.geometry, incumbent, guarantee, seed, attempt)
-        floor = ROUNDING_SAFETY * problem.geometry.rounding
-        return cls(
-            problem.unknowns, problem.constraints, incumbent.basis, problem.lift, problem.lift_norm, bound, floor
-        )
+        geometry = problem.geometry
+        basis, tests = geometry.fit(incumbent.basis)
+        bound: ProbeBound | ExactBound = ExactBound(geometry, basis)
+        if guarantee == Guarantee.PROBABILISTIC:
+            stream = seed_sequence(seed, Stream.BOUND, incumbent.dim, attempt)
+            bound = ProbeBound.draw(geometry, geometry.images(basis, incumbent.duals), tests, stream, attempt)
+        lift, floor = (problem.lift, problem.lift_norm), ROUNDING_SAFETY * geometry.rounding
+        return cls(problem.unknowns, problem.constraints, basis, tests, *lift, bound, floor, fingerprints)
 
     def fields(self, coefficients: Matrix, spare: Block | None = None) -> Block:
         fields = combine(self.basis, coefficients, spare)
@@ -44,13 +60,9 @@ class ReducedModel:
             fields += self.lift[:, None]
         return fields
 
-    def relative(self, errors: NDArray, coefficients: Matrix) -> NDArray:
-        """Bounds relative to the full solution, from absolute ones.
-
-        The error is orthogonal to the answer, so the ratio e / sqrt(|u|^2 + e^2) rises with e.
-        """
-        norms = np.hypot(np.hypot(column_norms(coefficients), self.lift_norm), errors)
-        return np.where(norms > 0, ratio(errors, norms) + self.floor, 0.0)
+    def relative(self, errors: Errors) -> NDArray:
+        norms = np.hypot(errors.sizes, self.lift_norm)
+        return np.where(norms > 0, ratio(errors.absolute, norms) + self.floor, 0.0)
 
 
 @dataclass(frozen=True)

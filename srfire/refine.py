@@ -1,9 +1,10 @@
 """Schur-Riesz refinement: the paper's algorithm, and the entry points that set it up."""
 
+import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
@@ -12,15 +13,17 @@ from .candidates import Family, Responses
 from .candidates.family import Source
 from .candidates.functions import as_families
 from .certify.error import choose_guarantee
+from .certify.independence import Fingerprints
+from .certify.inf_sup import InfSupGate
 from .exchange import refine_with_exchange
+from .linalg.blocks import Block
 from .policies import Bulk, Greedy
 from .problem import Problem
 from .result import Result, Status
 from .run import Run, Task
-from .schur.incumbent import Incumbent
-from .schur.selection import select
-from .space import Space, require_problem
+from .space import Space, require_problem, span_of
 from .steering import Steering
+from .transfer import Decision, Transfer, safe_transfer
 from .unknowns import Field, Loads
 
 
@@ -50,11 +53,7 @@ def grow(run: Run, sources: list[Source], policy: Bulk | Greedy, progress: Calla
             return Status.NO_COVERAGE
 
         # Select in bulk, and enlarge the space.
-        costs = np.array([candidate.cost for candidate in audit.candidates])
-        target = policy.theta * audit.pool_gain
-        selection = select(
-            audit.innovation.coordinates, audit.residual, audit.blocks, costs, target=target, room=run.room
-        )
+        audit, selection = run.auditor.choose(audit, policy.theta, run.room)
         if not selection.blocks:
             return Status.BUDGET
         run.accept(audit, selection)
@@ -75,6 +74,9 @@ def refine(
     selection: Bulk | Greedy | None = None,
     marking: float = 0.5,
     exchange: bool = False,
+    transfer: Transfer | None = None,
+    gate: InfSupGate | None = None,
+    max_cycles: int | None = None,
     guarantee: str | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Result:
@@ -83,41 +85,69 @@ def refine(
     Args:
         problem: the form and its boundary conditions.
         loads: linear forms or Cofunctions, in a list or a generator, or a block with a column for each.
-        tol: the relative energy error to reach, against the full discrete solution.
+        tol: the relative error to reach in the problem's norm, against the full discrete solution.
         max_dim: the largest dimension, the incumbent's included.
         candidates: a list of families, UFL expressions or Functions. None means operator responses.
-        incumbent: a space, or functions, to start from. The result contains it.
+        incumbent: a space, or functions, to start from. The result contains it, unless a transfer replaces it.
         seed: of the random responses and probes.
         weights: quadrature weights of the loads' law. A load of weight zero is left out.
         selection: `Bulk(...)` or `Greedy()`. The default is `Bulk()`, with theta = 1 for responses alone.
         marking: the Doerfler share of the residual on which local families offer candidates.
         exchange: under `max_dim`, also run each family alone and then swap candidates while that
             helps, so that mixing families never ends with a larger residual than one of them.
+        transfer: first offer to replace the incumbent by as many operator responses, by `safe_transfer`.
+        gate: an `InfSupGate`, which refuses candidates that would make the space unstable.
+        max_cycles: the most batches to accept.
         guarantee: "probabilistic" or "exact". The default is the first where the form allows it.
         progress: called with the dimension after each cycle.
     """
     require_problem(problem)
     tol, seed = real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
     marking = real_in("marking", marking, 0, 1, open_below=True)
-    budget = problem.operator.size if max_dim is None else whole_at_least("max_dim", max_dim, 0)
+    geometry = problem.geometry
+    budget = whole_at_least("max_dim", (geometry.capacity or problem.operator.size) if max_dim is None else max_dim, 0)
+    geometry.require_room(budget)
+    cycles = math.inf if max_cycles is None else whole_at_least("max_cycles", max_cycles, 0)
+    if not isinstance(gate, InfSupGate | None):
+        raise TypeError(f"gate must be an InfSupGate, got {gate!r}")
+    if exchange and (gate or max_cycles is not None):
+        raise ValueError("exchange cannot keep its promise under a gate or max_cycles")
     if exchange and max_dim is None:
         raise ValueError("exchange compares spaces under a fixed budget: give max_dim")
     if not isinstance(selection, Bulk | Greedy | None):
         raise TypeError(f"selection must be Bulk(...) or Greedy(...), got {selection!r}")
     families = as_families(Responses() if candidates is None else candidates)
 
-    geometry = problem.geometry
-    counts = geometry.solves, geometry.applications
+    counts = problem.system.solves, problem.system.applications
     block = problem.read_loads(loads)
     law = probabilities(weights, block.shape[1])
     if not law.all():
         block, law = block[:, law > 0], law[law > 0]
-    start = Incumbent.spanning(geometry, problem.unknowns.functions(_functions_of(incumbent)))
+    decision = None
+    if transfer is not None:
+        options = {"tol": tol, "seed": seed, "weights": law, "guarantee": guarantee, "gate": gate}
+        decision = _open_with_transfer(problem, block, incumbent, transfer, **options)
+    start, known = span_of(problem, decision.space if decision else incumbent)
     if start.dim > budget:
         raise ValueError(f"max_dim is {budget}, but the incumbent already has dimension {start.dim}")
     promise = choose_guarantee(geometry, guarantee)
     steering = Steering(problem, block, law, promise, tol=tol, seed=seed, dim=start.dim)
-    task = Task(problem, block, start, steering, tol, budget, marking, promise, seed, counts)
+    task = Task(
+        problem=problem,
+        loads=block,
+        normal_loads=geometry.pull_back(block),
+        incumbent=start,
+        steering=steering,
+        tol=tol,
+        max_dim=budget,
+        marking=marking,
+        guarantee=promise,
+        seed=seed,
+        counts_before=counts,
+        fingerprints=(known or Fingerprints.empty(problem.system)).including(block),
+        gate=gate.bind(geometry) if gate else None,
+        max_cycles=cycles,
+    )
 
     def policy_for(members: list[Family]) -> Bulk | Greedy:
         # Responses come ranked and orthogonal, so a smaller batch would only repeat their audit.
@@ -128,9 +158,11 @@ def refine(
         return grow(run, sources, policy, progress or (lambda dim: None))
 
     if exchange:
-        return refine_with_exchange(task, families, policy_for, complete)
-    run = Run(task)
-    return run.result(complete(run, [family.bind(problem) for family in families], policy_for(families)))
+        result = refine_with_exchange(task, families, policy_for, complete)
+    else:
+        run = Run(task)
+        result = run.result(complete(run, [family.bind(problem) for family in families], policy_for(families)))
+    return replace(result, transfer=decision)
 
 
 def enrich(space: Space, loads: Loads, *, tol: float | None = None, **options: Any) -> Space:
@@ -148,7 +180,19 @@ def enrich(space: Space, loads: Loads, *, tol: float | None = None, **options: A
     return refine(problem, block, space.tol if tol is None else tol, incumbent=space, **options).space
 
 
-def _functions_of(incumbent: Space | Iterable[Field] | None) -> Iterable[Field]:
-    if isinstance(incumbent, Space):
-        return incumbent.functions()
-    return [] if incumbent is None else incumbent
+def _open_with_transfer(problem: Problem, loads: Block, incumbent: Any, transfer: Transfer, **options: Any) -> Decision:
+    """Propose operator responses at the incumbent's dimension, and let the marking loads decide."""
+    if not isinstance(transfer, Transfer):
+        raise TypeError(f"transfer must be Transfer(marking), got {type(transfer).__name__}")
+    if not (isinstance(incumbent, Space) and incumbent.problem is problem):
+        incumbent = Space(problem, incumbent, tol=options["tol"], guarantee=options["guarantee"])
+    if transfer.keep >= incumbent.dim:
+        raise ValueError(f"a transfer needs an incumbent with more than the {transfer.keep} functions that it keeps")
+    kept = incumbent.functions()[: transfer.keep]
+    proposal = refine(problem, loads, max_dim=incumbent.dim, incumbent=kept, **options).space
+    settings: dict[str, Any] = {
+        "margin": transfer.margin,
+        "weights": transfer.weights,
+        "riesz_floor": transfer.riesz_floor,
+    }
+    return safe_transfer(incumbent, proposal, transfer.marking, transfer.alpha, **settings)

@@ -10,13 +10,14 @@ from .certify import coverage
 from .certify.riesz import RieszBounds, successive_riesz
 from .linalg.blocks import Matrix
 from .space import Space
+from .transfer import Decision
 
 
 class Status(StrEnum):
     CONVERGED = "converged"  # every declared load is within the tolerance
     NO_GAIN = "no_gain"  # no candidate has a gain that exceeds its margin
     NO_COVERAGE = "no_coverage"  # the candidates together hold too little of the residual
-    BUDGET = "budget"  # max_dim leaves no room
+    BUDGET = "budget"  # max_dim or max_cycles leaves no room
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Result:
     """`error` is the largest error bound among the declared loads, and `errors` has each one.
 
     `coverage` is the alpha of the last audit, the diagnostic of "no_coverage". `solves` and
-    `applications` count the columns that the operator solved for and was applied to.
+    `applications` count the columns that the operator solved for and was applied to. `transfer` is the
+    decision of the opening stage, if there was one.
     """
 
     status: Status
@@ -59,6 +61,7 @@ class Result:
     solves: int
     applications: int
     _levels: list[tuple[Matrix, Matrix]] = field(repr=False)
+    transfer: Decision | None = None
 
     @property
     def residual(self) -> float:

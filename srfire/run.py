@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .audit import Audit, Auditor, Candidate
+from .audit import Audit, Auditor, Candidate, Gate
 from .candidates import Stage
 from .certify.error import ROUNDING_SAFETY, Guarantee, probe_factor
+from .certify.independence import Fingerprints
 from .certify.ranking import RankedGain, rounded_gain
 from .linalg.blocks import Block, Matrix, inner
 from .linalg.dense import adjoint, ratio, squares
@@ -35,6 +36,7 @@ class Task:
 
     problem: Problem
     loads: Block
+    normal_loads: Block
     incumbent: Incumbent
     steering: Steering
     tol: float
@@ -43,7 +45,13 @@ class Task:
     guarantee: Guarantee
     seed: int
     counts_before: tuple[int, int]
+    fingerprints: Fingerprints
+    gate: Gate | None
+    max_cycles: float
     attempts: Iterator[int] = field(default_factory=count)  # at a certificate; they share one failure probability
+
+    def residuals(self, incumbent: Incumbent) -> Residuals:
+        return Residuals(incumbent, self.normal_loads, self.steering.scales, self.loads)
 
 
 @dataclass(frozen=True)
@@ -59,8 +67,8 @@ class _Batch:
 class Run:
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.residuals = Residuals(task.incumbent.copy(), task.loads, task.steering.scales)
-        self.auditor = Auditor(self.residuals)
+        self.residuals = task.residuals(task.incumbent.copy())
+        self.auditor = Auditor(self.residuals, task.gate)
         self.errors = task.steering.errors(self.residuals)
         self.coverage = 0.0
         self._batches: list[_Batch] = []
@@ -74,7 +82,7 @@ class Run:
 
     @property
     def room(self) -> int:
-        return self.task.max_dim - self.dim
+        return self.task.max_dim - self.dim if len(self._batches) < self.task.max_cycles else 0
 
     @property
     def accepted(self) -> list[Candidate]:
@@ -101,6 +109,7 @@ class Run:
     def accept(self, audit: Audit, selection: Selection) -> None:
         """Enlarge the space by the selection, or by as much of it as meets the tolerance."""
         geometry, innovation, start = self.task.problem.geometry, audit.innovation, self.dim
+        assert innovation is not None, "Auditor.choose gives an explicit audit"
         directions = np.hstack(selection.directions)
         coefficients = adjoint(directions) @ audit.residual
         self.residuals.accept(*innovation.take_directions(directions), coefficients)
@@ -153,15 +162,23 @@ class Run:
         if self._certificate is None:
             task = self.task
             model = ReducedModel.of(
-                task.problem, self.residuals.incumbent, task.guarantee, task.seed, next(task.attempts)
+                task.problem,
+                self.residuals.incumbent,
+                task.guarantee,
+                task.fingerprints,
+                task.seed,
+                next(task.attempts),
             )
-            coefficients = ratio(self.residuals.coefficients, task.steering.scales)
-            absolute = model.bound(task.loads, coefficients)
-            self._certificate = model, absolute, model.relative(absolute, coefficients)
+            if model.tests is model.basis:
+                coefficients = ratio(self.residuals.coefficients, task.steering.scales)
+            else:
+                coefficients = inner(task.problem.comm, model.tests, task.loads)
+            errors = model.bound(task.loads, coefficients)
+            self._certificate = model, errors.absolute, model.relative(errors)
         return self._certificate
 
     def result(self, status: Status) -> Result:
-        task, geometry = self.task, self.task.problem.geometry
+        task, system = self.task, self.task.problem.system
         model, absolute, relative = self._certified()
         final = self.squared_residual if task.steering.exact else squares(absolute * task.steering.scales)
         # Earlier residuals are the last one plus the gains since, which is sharper than their own bounds.
@@ -178,8 +195,8 @@ class Run:
             history=history,
             initial_residual=float(np.sqrt(before[0])),
             coverage=self.coverage,
-            solves=geometry.solves - task.counts_before[0],
-            applications=geometry.applications - task.counts_before[1],
+            solves=system.solves - task.counts_before[0],
+            applications=system.applications - task.counts_before[1],
             _levels=[batch.level for batch in self._batches],
         )
 

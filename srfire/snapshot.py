@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from .forms import constrained_rows
 from .linalg.parallel import all_reduce
 from .unknowns import values_of
 
@@ -17,9 +18,10 @@ class Snapshot:
     Values are compared, not version counters, which a write through a kept array does not advance.
     """
 
-    def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], constrained: NDArray) -> None:
+    def __init__(self, forms: Sequence[ufl.Form], bcs: Sequence[fd.DirichletBC]) -> None:
+        form = ufl.Form([integral for part in forms for integral in part.integrals()])
         space = form.arguments()[0].function_space()
-        self._comm, self._bcs, self._constrained = space.comm, bcs, constrained
+        self._comm, self._bcs, self.boundary_rows = space.comm, bcs, constrained_rows(space, bcs)
         self._scratch = fd.Function(space)
         constants = ufl.algorithms.analysis.extract_type(form, fd.Constant)
         self._watched = [(f"the coefficient {f.name()!r}", f) for f in form.coefficients()]
@@ -31,7 +33,7 @@ class Snapshot:
     def _read_boundary(self) -> NDArray:
         for bc in self._bcs:
             bc.apply(self._scratch)
-        return values_of(self._scratch)[self._constrained]
+        return values_of(self._scratch)[self.boundary_rows]
 
     def require_unchanged(self) -> None:
         changed = [

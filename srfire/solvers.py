@@ -1,7 +1,8 @@
 """Choose and build a problem's solver from Firedrake's `solver_parameters`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,7 +15,7 @@ from petsctools import OptionsManager
 from .linalg.blocks import Block
 from .linalg.definite import require_positive_curvature
 from .linalg.operators import MatrixOperator, Operator
-from .linalg.solvers import KrylovSolver, Solver, SolverError, check_convergence, cholesky, pinned
+from .linalg.solvers import KrylovSolver, Solver, SolverError, check_convergence, cholesky, lu, pinned
 from .unknowns import set_values, values_of
 
 # Unknowns up to which the default is a factorization, by the mesh's dimension: a few gigabytes of factors.
@@ -60,21 +61,21 @@ class SolverOptions:
 
 
 def build_solver(
-    operator: Operator, nullspace: Block, options: SolverOptions, system: FormSystem | None = None
-) -> tuple[Solver, bool]:
-    """The solver, and whether it is a factorization. Refuses an operator that it finds indefinite."""
-    parameters = {"pc_type": _default_preconditioner(operator, options.parameters, system)} | options.parameters
-    preconditioner = parameters["pc_type"]
+    operator: Operator, nullspace: Block, options: SolverOptions, system: FormSystem | None, *, definite: bool
+) -> Solver:
+    """If the operator should be `definite`, this refuses one that it finds not to be."""
+    preconditioner = _preconditioner(operator, options.parameters, system, definite)
+    parameters = {"pc_type": preconditioner} | options.parameters
     if preconditioner in _FACTORIZATIONS:
         matrix = pinned(operator.assembled(), nullspace)
-        if preconditioner == "cholesky" and "pc_factor_mat_solver_type" not in parameters:
-            return cholesky(matrix, parameters, options.prefix), True
-        cholesky(matrix)  # another factorization may succeed on an indefinite matrix
-        defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
-        return KrylovSolver(matrix, defaults | parameters, options.prefix), True
+        if definite and preconditioner == "cholesky" and "pc_factor_mat_solver_type" not in parameters:
+            return cholesky(matrix, parameters, options.prefix)
+        if definite:
+            cholesky(matrix)  # another factorization may succeed on an indefinite matrix
+        return lu(matrix, parameters, options.prefix)
 
-    parameters = {"ksp_type": "cg", "ksp_rtol": 1e-10} | parameters
-    if parameters["ksp_type"] != "cg":
+    parameters = {"ksp_type": "cg" if definite else "gmres", "ksp_rtol": 1e-10} | parameters
+    if definite and parameters["ksp_type"] != "cg":
         require_positive_curvature(operator, nullspace)
     if system is not None and preconditioner in _NEED_THE_FORM:
         mat_type = "aij" if isinstance(operator, MatrixOperator) else "matfree"
@@ -82,14 +83,24 @@ def build_solver(
             own_coarse_solver = any(key.startswith("mg_coarse") for key in parameters)
             defaults = {"mg_levels_pc_type": "jacobi"} if own_coarse_solver else _MATRIX_FREE_MULTIGRID
             parameters = defaults | parameters
-        return _FormSolver(system, {"mat_type": mat_type} | parameters, options.prefix), False
+        return _FormSolver(system, {"mat_type": mat_type} | parameters, options.prefix)
     matrix = operator.mat if preconditioner in _NEED_NO_ENTRIES else pinned(operator.assembled(), nullspace)
-    return KrylovSolver(matrix, parameters, options.prefix), False
+    return KrylovSolver(matrix, parameters, options.prefix)
 
 
-def _default_preconditioner(operator: Operator, parameters: Mapping[str, Any], system: FormSystem | None) -> str:
+def is_direct(operator: Operator, options: SolverOptions, system: FormSystem | None, *, definite: bool) -> bool:
+    return _preconditioner(operator, options.parameters, system, definite) in _FACTORIZATIONS
+
+
+def _preconditioner(
+    operator: Operator, parameters: Mapping[str, Any], system: FormSystem | None, definite: bool
+) -> str:
+    if "pc_type" in parameters:
+        return parameters["pc_type"]
     if parameters.get("ksp_type", "preonly") != "preonly" or parameters.get("mat_type") == "matfree":
         return "jacobi"
+    if not definite:
+        return "lu"  # no iteration is a safe default
     mesh = system.form.ufl_domains()[0] if system else None
     if "ksp_type" in parameters or operator.size <= DIRECT_LIMIT[mesh.topological_dimension if mesh else 2]:
         return "cholesky"
@@ -100,6 +111,7 @@ class _FormSolver:
     """Firedrake's own solver, for geometric multigrid, field splits and Python preconditioners."""
 
     def __init__(self, system: FormSystem, parameters: Mapping[str, Any], prefix: str) -> None:
+        self._arguments = system, parameters, prefix
         space = system.form.arguments()[0].function_space()
         self._load, self._solution = fd.Cofunction(space.dual()), fd.Function(space)
         problem = fd.LinearVariationalProblem(
@@ -114,7 +126,14 @@ class _FormSolver:
             problem, solver_parameters=dict(parameters), options_prefix=prefix, nullspace=system.nullspace
         )
 
-    def solve(self, loads: Block, out: Block | None = None) -> Block:
+    @cached_property
+    def _adjoint(self) -> "_FormSolver":
+        system, parameters, prefix = self._arguments
+        return _FormSolver(replace(system, form=fd.adjoint(system.form)), parameters, prefix)
+
+    def solve(self, loads: Block, out: Block | None = None, *, adjoint: bool = False) -> Block:
+        if adjoint:
+            return self._adjoint.solve(loads, out)
         solutions = np.empty_like(loads) if out is None else out
         for column in range(loads.shape[1]):
             set_values(self._load, loads[:, column])

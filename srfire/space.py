@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -11,11 +12,14 @@ from petsc4py import PETSc
 
 from . import storage
 from .arguments import probabilities, real_in, whole_at_least
-from .certify.error import Guarantee, choose_guarantee, exact_errors
+from .certify.error import Errors, Guarantee, choose_guarantee, exact_errors
+from .certify.independence import Fingerprints
+from .certify.inf_sup import Visibility
 from .certify.ranking import rounded_gain
 from .certify.riesz import RieszBounds, successive_riesz
 from .linalg.blocks import inner
 from .linalg.dense import column_norms, ratio, squares
+from .linalg.parallel import anywhere
 from .online import Batch, ReducedModel, Solution
 from .problem import Problem
 from .readout import Readout
@@ -29,7 +33,7 @@ class Assessment:
 
     `widths` are the nonzero singular values of its innovation Q, falling, and the Riesz bounds are
     the extreme eigenvalues of D = Q* Q on the quotient (0 if nothing is new). `gain` is each load's
-    decrease in squared energy error, `margin` its allowance for rounding, and `expected_gain` the
+    decrease in squared error, `margin` its allowance for rounding, and `expected_gain` the
     weighted mean.
     """
 
@@ -43,7 +47,7 @@ class Assessment:
 
 
 class Space:
-    """The span of some functions, in which a problem is solved by Galerkin projection.
+    """The span of some functions, or of another space's, in which a problem's residual is minimised.
 
     Redundant functions drop out, and Dirichlet values are set to zero. A load is covered if its
     error bound is at most `tol`. `guarantee` is "probabilistic" where the form allows, else "exact".
@@ -52,7 +56,7 @@ class Space:
     def __init__(
         self,
         problem: Problem,
-        functions: Field | Iterable[Field],
+        functions: "Field | Iterable[Field] | Space",
         *,
         tol: float = 1e-2,
         guarantee: str | None = None,
@@ -60,8 +64,8 @@ class Space:
     ) -> None:
         require_problem(problem)
         tol, seed = real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
-        incumbent = Incumbent.spanning(problem.geometry, problem.unknowns.functions(functions))
-        model = ReducedModel.of(problem, incumbent, choose_guarantee(problem.geometry, guarantee), seed)
+        incumbent, fingerprints = span_of(problem, functions)
+        model = ReducedModel.of(problem, incumbent, choose_guarantee(problem.geometry, guarantee), fingerprints, seed)
         self._hold(model, problem, tol)
 
     @classmethod
@@ -80,7 +84,7 @@ class Space:
         return f"<Space of dimension {self.dim}, tol={self.tol:g}, {self.guarantee} bounds>"
 
     def functions(self) -> list[Field]:
-        """Copies of a basis that is orthonormal in energy, in the order of its selection."""
+        """Copies of a basis that is orthonormal in the problem's norm, in the order of its selection."""
         return [self._model.unknowns.wrap(column) for column in self._model.basis.T]
 
     def solve(self, load: Load, *, tol: float | None = None, fallback: bool = False) -> Solution:
@@ -97,35 +101,37 @@ class Space:
         block = dense(model.unknowns.loads(loads))
         self._require_unchanged()
         model.constraints.require_compatible(block)
-        coefficients = inner(model.unknowns.comm, model.basis, block)
-        errors = model.relative(model.bound(block, coefficients), coefficients)
+        coefficients = inner(model.unknowns.comm, model.tests, block)
+        errors = model.relative(model.bound(block, coefficients))
         fell_back = (errors > tol) & bool(fallback)
         uncovered = block[:, fell_back]
         is_our_copy = not isinstance(loads, np.ndarray | PETSc.Mat)
         fields = model.fields(coefficients, spare=block if is_our_copy else None)
         if fell_back.any():
-            geometry = self._require_problem("fallback").geometry
+            geometry = self._require_problem("fallback").geometry.judge
             full = geometry.respond(uncovered, accuracy=tol / 100)
             fields[:, fell_back] = full + model.lift[:, None]
-            errors[fell_back] = model.relative(exact_errors(geometry, uncovered, full), geometry.norms(full)[None, :])
+            absolute = exact_errors(geometry, uncovered, full)
+            errors[fell_back] = model.relative(Errors(absolute, np.maximum(geometry.norms(full) - absolute, absolute)))
         return Batch(model.unknowns, fields, errors, tol, self.guarantee, fell_back)
 
     def readout(self, outputs: Loads) -> Readout:
         """A map from loads to linear outputs, such as the pressures at `point_loads(V, sensors)`."""
         self._require_unchanged()
-        return Readout(self._model, outputs, self.tol)
+        is_galerkin = self._model.tests is self._model.basis
+        return Readout(self._model, outputs, self.tol, None if is_galerkin else self._require_problem("readout"))
 
     def assess(
         self, functions: Field | Iterable[Field], loads: Loads, *, weights: ArrayLike | None = None
     ) -> Assessment:
-        """The novelty, stability and exact gain of one block of candidates. It needs no solve."""
+        """The novelty, stability and exact gain of one block of candidates. In energy it needs no solve."""
         problem = self._require_problem("assess")
-        block = problem.read_loads(loads)
-        law = probabilities(weights, block.shape[1])
-        innovation = self._incumbent(problem).innovate(problem.unknowns.functions(functions))
+        block = problem.geometry.pull_back(problem.read_loads(loads))
+        law, incumbent = probabilities(weights, block.shape[1]), self._incumbent(problem)
+        innovation = incumbent.innovate(problem.unknowns.functions(functions))
         products = innovation.products(problem.comm, block)
         # The loads' own norms would cost solves, so rounding is taken relative to the part that is seen.
-        sizes = np.hypot(column_norms(products), column_norms(inner(problem.comm, self._model.basis, block)))
+        sizes = np.hypot(column_norms(products), column_norms(inner(problem.comm, incumbent.basis, block)))
         margins = [
             rounded_gain(innovation.coordinates, unit, problem.geometry.rounding).margin
             for unit in ratio(products, sizes).T
@@ -145,12 +151,26 @@ class Space:
             coordinates.append((new.represented[self.dim :] * new.norms, new.coordinates * new.norms))
         return successive_riesz(coordinates)
 
+    def inf_sup(self, norm: Any = None, tests: Iterable[Field] | None = None) -> float:
+        """The discrete inf-sup constant in the trial `norm` (L2 by default), against some `tests` or all."""
+        problem = self._require_problem("inf_sup")
+        visibility = Visibility(problem.geometry, self._incumbent(problem), norm)
+        return visibility.constant(None if tests is None else problem.unknowns.functions(tests))
+
+    def paired_tests(self, least: float, norm: Any = None, tests: Iterable[Field] = ()) -> list[Field]:
+        """The optimal test functions that, added to `tests`, raise the inf-sup constant to `least`."""
+        problem, least = self._require_problem("paired_tests"), real_in("least", least, 0, open_below=True)
+        visibility = Visibility(problem.geometry, self._incumbent(problem), norm)
+        return list(map(problem.unknowns.wrap, visibility.paired(problem.unknowns.functions(tests), least).T))
+
     def save(self, path: str | os.PathLike) -> None:
         """Write the space and its mesh to one file, which appears whole or not at all."""
         self._require_unchanged()
-        storage.write(path, self._model, self.problem, self.tol)
+        storage.write(path, self._model, self.tol)
 
     def _incumbent(self, problem: Problem) -> Incumbent:
+        if problem.geometry.judge is not problem.geometry:  # the basis is orthonormal in the judge's norm
+            return Incumbent.spanning(problem.geometry, self._model.basis)
         incumbent = Incumbent(problem.geometry)
         incumbent.extend(self._model.basis, problem.geometry.dual(self._model.basis))
         return incumbent
@@ -163,7 +183,7 @@ class Space:
         if self.problem is None:
             raise ValueError(
                 f"{purpose} needs the form, which a loaded space does not have: build a Problem on its "
-                "function_space, and then Space(problem, space.functions())"
+                "function_space, and then Space(problem, space)"
             )
         self.problem.require_unchanged()
         return self.problem
@@ -172,6 +192,17 @@ class Space:
 def load(path: str | os.PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Space:
     """Read a saved space, on any number of ranks. It comes with its own mesh, in `function_space`."""
     return Space._of(*storage.read(path, comm))
+
+
+def span_of(problem: Problem, source: Space | Iterable[Field] | None) -> tuple[Incumbent, Fingerprints | None]:
+    """The span in this problem's geometry, and the prints of the loads that built it, if it is a space."""
+    functions = source.functions() if isinstance(source, Space) else [] if source is None else source
+    block = problem.unknowns.functions(functions)
+    problem.geometry.require_room(block.shape[1])
+    known = source._model.fingerprints if isinstance(source, Space) else None
+    if known and anywhere(problem.comm, len(known.witnesses) != len(block)):
+        known = None
+    return Incumbent.spanning(problem.geometry, block), known
 
 
 def require_problem(problem: object) -> None:

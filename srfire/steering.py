@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .certify.error import Guarantee, draw_probes
+from .certify.error import Guarantee
 from .linalg.blocks import Block, chunks, combine, inner
 from .linalg.dense import column_norms, ratio
 from .linalg.noise import Stream, seed_sequence
@@ -25,12 +25,14 @@ class Steering:
         self, problem: Problem, loads: Block, weights: NDArray, guarantee: Guarantee, *, tol: float, seed: int, dim: int
     ) -> None:
         self._geometry = geometry = problem.geometry
-        self.exact = guarantee == Guarantee.EXACT or loads.shape[1] <= _FEW_LOADS
+        count = loads.shape[1]
+        self.exact = guarantee == Guarantee.EXACT or count <= _FEW_LOADS or not geometry.has_probes
         if self.exact:
-            self._responses = geometry.respond(loads, accuracy=tol / 100)
-            norms = np.concatenate([geometry.norms(self._responses[:, part]) for part in chunks(loads.shape[1])])
+            self._meter, norms = geometry.meter(loads, accuracy=tol / 100), np.zeros(count)
+            for part in chunks(count):
+                norms[part] = self._meter(part, np.ones(count)[part], np.zeros_like(loads[:, part]))
         else:
-            self._probes = draw_probes(geometry, _PROBES, seed_sequence(seed, Stream.STEERING, dim))
+            self._probes = geometry.probes(_PROBES, seed_sequence(seed, Stream.STEERING, dim))
             self._sketch = inner(geometry.comm, self._probes, loads)
             norms = column_norms(self._sketch)
         self.scales = ratio(np.sqrt(weights), np.hypot(norms, problem.lift_norm))
@@ -40,12 +42,11 @@ class Steering:
         """The dual norms of the scaled residuals."""
         incumbent, coefficients = residuals.incumbent, residuals.coefficients
         if not self.exact:
-            overlap = inner(self._geometry.comm, self._probes, incumbent.duals)
+            overlap = inner(self._geometry.comm, self._probes, incumbent.images)
             return column_norms(self._sketch * self.scales - overlap @ coefficients)
         errors = np.zeros(residuals.count)
         for part in chunks(residuals.count):
-            scaled = self._responses[:, part] * self.scales[part]
-            errors[part] = self._geometry.norms(scaled - combine(incumbent.basis, coefficients[:, part]))
+            errors[part] = self._meter(part, self.scales[part], combine(incumbent.basis, coefficients[:, part]))
         return errors
 
     def solution_norms(self, residuals: Residuals, errors: NDArray) -> NDArray:

@@ -13,8 +13,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .kfold import FunctionSpace
+from .kfold import FunctionSpace, can_fold
 from .linalg.blocks import Block, GrowingBlock
+from .linalg.pairs import NATIVE_COMPLEX
 from .linalg.parallel import all_reduce, owned_range, shared_failure
 
 Load = Any  # a UFL linear form, a Cofunction, a sum of them, or a 1-D array
@@ -48,12 +49,14 @@ def dense(block: LoadBlock) -> Block:
 
 
 class Unknowns(ABC):
-    """The unknowns of a problem, as the ranks share them."""
+    """The unknowns of a problem, as the ranks share them. They are `paired` if complex on a real PETSc build."""
 
     function_space: FunctionSpace = None
 
-    def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
+    def __init__(self, comm: MPI.Intracomm, local_size: int, is_complex: bool) -> None:
         self.comm, self.local_size = comm, local_size
+        self.is_complex, self.paired = is_complex or NATIVE_COMPLEX, is_complex and not NATIVE_COMPLEX
+        self.dtype: type = complex if self.is_complex else float
         self.rows = owned_range(comm, local_size)
 
     @abstractmethod
@@ -81,7 +84,7 @@ class Unknowns(ABC):
             block = self._array(items, f"the block of {noun}s", ndim=2)
         else:
             items = [items] if is_single(items) else items
-            columns = GrowingBlock(self.local_size, PETSc.ScalarType, len(items) if hasattr(items, "__len__") else 0)
+            columns = GrowingBlock(self.local_size, self.dtype, len(items) if hasattr(items, "__len__") else 0)
             # Each item is read as it comes: a generator may reuse one Constant or one Cofunction for all.
             for i, item in enumerate(items):
                 columns.append(values(item, f"{noun} {i}")[:, None])
@@ -100,15 +103,15 @@ class Unknowns(ABC):
                 array = given.array_r if isinstance(given, PETSc.Vec) else np.asarray(given)
             if array.dtype.kind not in "biufc":
                 raise TypeError(f"{name} must be an array of numbers, got {type(given).__name__}")
-            if not np.can_cast(array.dtype, PETSc.ScalarType, "same_kind"):
-                raise TypeError(f"{name} is complex, and this PETSc build is real")
+            if array.dtype.kind == "c" and not self.is_complex:
+                raise TypeError(f"{name} is complex, and the problem is real: build it with is_complex=True")
             if array.ndim == ndim:
                 array = self._local_rows(array)
             if array.ndim != ndim or array.shape[0] != self.local_size:
                 raise ValueError(f"{name} has shape {array.shape}, but needs {self.local_size} rows on this rank")
         if ndim == 2 and len(set(self.comm.allgather(array.shape[1]))) > 1:
             raise ValueError(f"{name} must have the same number of columns on every rank")
-        return array.astype(PETSc.ScalarType, copy=False)
+        return array.astype(self.dtype, copy=False)
 
     def _local_rows(self, array: Any) -> Any:
         return array
@@ -128,8 +131,8 @@ def is_single(item: Any) -> bool:
 class ArrayUnknowns(Unknowns):
     """The rows of a matrix. An array may hold this rank's rows or all of them; answers hold this rank's."""
 
-    def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
-        super().__init__(comm, local_size)
+    def __init__(self, comm: MPI.Intracomm, local_size: int, *, is_complex: bool = False) -> None:
+        super().__init__(comm, local_size, is_complex)
         self._size = comm.allreduce(local_size)
 
     def wrap(self, values: NDArray) -> NDArray:
@@ -140,17 +143,28 @@ class ArrayUnknowns(Unknowns):
 
 
 class FunctionSpaceUnknowns(Unknowns):
-    """The degrees of freedom of a Firedrake space."""
+    """The degrees of freedom of a Firedrake space. If they are paired, each two are one complex unknown."""
 
-    def __init__(self, space: FunctionSpace, form_compiler_parameters: Mapping | None = None) -> None:
-        super().__init__(space.comm, field_rows(space)[-1].stop)
+    def __init__(
+        self, space: FunctionSpace, form_compiler_parameters: Mapping | None = None, *, is_complex: bool = False
+    ) -> None:
+        paired = is_complex and not NATIVE_COMPLEX
+        if paired and any(field.shape[-1:] != (2,) or not can_fold(field) for field in space):
+            raise ValueError("on a real PETSc build a complex problem needs a space from srfire.complex_space")
+        super().__init__(space.comm, field_rows(space)[-1].stop // (2 if paired else 1), is_complex)
         self.function_space = space
         self._compiler_parameters = form_compiler_parameters
 
     def wrap(self, values: NDArray) -> fd.Function:
         function = fd.Function(self.function_space)
-        set_values(function, values)
+        set_values(function, np.ascontiguousarray(values, self.dtype).view(PETSc.ScalarType))
         return function
+
+    def _local_rows(self, array: Any) -> Any:
+        """A real array may also hold the pairs, as `point_loads` gives them."""
+        if self.paired and array.shape[0] == 2 * self.local_size and array.dtype.kind != "c":
+            return array[0::2] + 1j * array[1::2]
+        return array
 
     def _load_values(self, load: Load, name: str) -> NDArray:
         if isinstance(load, np.ndarray | PETSc.Vec) or scipy.sparse.issparse(load):
@@ -167,20 +181,22 @@ class FunctionSpaceUnknowns(Unknowns):
                 raise ValueError(f"{name} lives on another function space or mesh than the problem's")
         if not isinstance(load, fd.Cofunction):
             load = fd.assemble(load, form_compiler_parameters=self._compiler_parameters)
-        return values_of(load)
+        return values_of(load).view(self.dtype)
 
     def _function_values(self, function: Field, name: str) -> NDArray:
         space = self.function_space
         if isinstance(function, np.ndarray | PETSc.Vec):
             return super()._function_values(function, name)
         if isinstance(function, fd.Function) and function.function_space() == space:
-            return values_of(function)
+            return values_of(function).view(self.dtype)
         if not isinstance(function, ufl.classes.Expr):
             raise TypeError(f"{name} must be a Function or a UFL expression, got {type(function).__name__}")
         if ufl.algorithms.extract_arguments(function):
             raise ValueError(f"{name} must not hold a test or trial function")
+        if self.paired and function.ufl_shape == () and space.value_shape == (2,):
+            function = ufl.as_vector([function, 0])
         if function.ufl_shape != space.value_shape:
             raise ValueError(f"{name} has shape {function.ufl_shape}, but the space has {space.value_shape}")
         if not set(ufl.domain.extract_domains(function)) <= {field.mesh() for field in space}:
             raise ValueError(f"{name} lives on another mesh than the problem's: interpolate it first")
-        return values_of(fd.Function(space).interpolate(function))
+        return values_of(fd.Function(space).interpolate(function)).view(self.dtype)

@@ -17,13 +17,14 @@ class Case:
     form: object
     bcs: list = field(default_factory=list)
     nullspace: object = None
+    is_complex: bool = False
 
     @property
     def space(self):
         return self.form.arguments()[0].function_space()
 
     def problem(self, **options):
-        return sr.Problem(self.form, bcs=self.bcs, nullspace=self.nullspace, **options)
+        return sr.Problem(self.form, bcs=self.bcs, nullspace=self.nullspace, is_complex=self.is_complex, **options)
 
     def loads(self, count, seed=0, width=0.2):
         """Gaussian bumps in random places and directions, made compatible with the nullspace."""
@@ -41,9 +42,16 @@ class Case:
             direction.assign(random.normal(size=space.value_shape))
             interpolator.assemble(tensor=nodal)
             loads.append(assembler.assemble(tensor=fd.Cofunction(space.dual())))
-            if self.nullspace:
-                self.nullspace.orthogonalize(loads[-1])
+            self.remove_nullspace(loads[-1])
         return loads
+
+    def remove_nullspace(self, function):
+        is_mixed = isinstance(self.nullspace, fd.MixedVectorSpaceBasis)
+        for basis, part in (
+            zip(self.nullspace, function.subfunctions, strict=True) if is_mixed else [(self.nullspace, function)]
+        ):
+            if isinstance(basis, fd.VectorSpaceBasis):
+                basis.orthogonalize(part)
 
     def reference(self, load):
         solution = fd.Function(self.space)
@@ -126,6 +134,39 @@ def interior_penalty(mesh):
     return Case((inner(grad(u), grad(v)) + inner(u, v)) * dx + facets * dS)
 
 
+def stirred(mesh, value=0):
+    """Advection, diffusion and decay in a rotating wind."""
+    space, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u, v = arguments(space)
+    drift = inner(fd.dot(fd.as_vector([0.5 - y, x - 0.5]), grad(u)), v)
+    form = (fd.Constant(0.02) * inner(grad(u), grad(v)) + drift + inner(u, v)) * dx
+    return Case(form, [fd.DirichletBC(space, value, 1)])
+
+
+def stokes(mesh):
+    space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    (u, p), (v, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    nullspace = fd.MixedVectorSpaceBasis(space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)])
+    form = (inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
+    return Case(form, zero_on(space.sub(0)), nullspace)
+
+
+def magnetic(mesh):
+    """Time-harmonic diffusion, -laplace u + 40 i u, with a phase drift that makes it nonsymmetric."""
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    u, v = arguments(space)
+    form = sr.complex_form(inner(grad(u), grad(v)) * dx, inner(40 * u + 3 * u.dx(0), v) * dx)
+    return Case(form, zero_on(sr.complex_space(space), 1), is_complex=True)
+
+
+def induction(mesh):
+    """Time-harmonic eddy currents in H(curl)."""
+    space = fd.FunctionSpace(mesh, "N1curl", 1)
+    u, v = arguments(space)
+    form = sr.complex_form(inner(curl(u), curl(v)) * dx, 10 * inner(u, v) * dx)
+    return Case(form, zero_on(sr.complex_space(space)), is_complex=True)
+
+
 def extruded(comm):
     space = fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitSquareMesh(3, 3, comm=comm), 4), "CG", 1)
     u, v = arguments(space)
@@ -162,12 +203,18 @@ BUILDERS = {
     "dg": lambda comm: interior_penalty(square(comm, 5)),
     "extruded": extruded,
 }
+NONCOERCIVE = {
+    "stirred": lambda comm: stirred(square(comm, 10)),
+    "stokes": lambda comm: stokes(square(comm, 4)),
+    "magnetic": lambda comm: magnetic(square(comm, 10)),
+    "induction": lambda comm: induction(square(comm, 5)),
+}
 
 
 @cache
 def case(name, serial=False):
     """A shared instance, which tests must not change."""
-    return BUILDERS[name](fd.COMM_SELF if serial else fd.COMM_WORLD)
+    return (BUILDERS | NONCOERCIVE)[name](fd.COMM_SELF if serial else fd.COMM_WORLD)
 
 
 def spd_matrix(size, seed=0):

@@ -205,7 +205,7 @@ def test_bad_matrices_are_named():
         (np.array([[1.0, 2], [2, 1]]), ValueError, "indefinite"),
         (np.array([[1.0, -1], [-1, 1]]), ValueError, "singular"),
         (scipy.sparse.csr_array((2, 2)), ValueError, "singular"),
-        (1j * np.eye(2), TypeError, "complex"),
+        (1j * np.eye(2), ValueError, "not symmetric"),
         ("A", TypeError, "SciPy"),
     ]:
         with pytest.raises(error, match=cause):

@@ -3,10 +3,13 @@
 from .family import Family, Proposal
 from .functions import Functions
 from .harmonic import HarmonicModes, harmonic_coordinates
+from .krylov import Krylov
+from .layers import OutflowLayers
 from .local import Bubbles, Hats
 from .modes import Modes
 from .responses import Responses
 from .stage import Stage
+from .waves import PlaneWaves, WindowedWaves
 
 __all__ = [
     "Bubbles",
@@ -14,9 +17,13 @@ __all__ = [
     "Functions",
     "HarmonicModes",
     "Hats",
+    "Krylov",
     "Modes",
+    "OutflowLayers",
+    "PlaneWaves",
     "Proposal",
     "Responses",
     "Stage",
+    "WindowedWaves",
     "harmonic_coordinates",
 ]

@@ -43,9 +43,13 @@ def frames(problem: Problem) -> list[Frame]:
     found = []
     for field, rows in zip(space, field_rows(space), strict=True):
         nodes = lagrange_space(field)
-        points = node_positions(nodes)
+        points, embeddings = node_positions(nodes), _embeddings(field, nodes)
+        if problem.unknowns.paired:  # the real parts' embeddings take complex values as well
+            real_parts = np.arange(len(embeddings)).reshape(field.value_shape).take(0, axis=len(field.shape) - 1)
+            embeddings = [embeddings[component][::2] for component in np.ravel(real_parts)]
+            rows = slice(rows.start // 2, rows.stop // 2)
         placement = scipy.sparse.eye_array(len(constrained), rows.stop - rows.start, k=-rows.start)
-        for embedding in _embeddings(field, nodes):
+        for embedding in embeddings:
             found.append(_frame(problem.comm, nodes, points, (placement @ embedding).tocsr(), constrained))
     return found
 

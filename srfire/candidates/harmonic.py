@@ -18,7 +18,7 @@ from .modes import Modes
 class HarmonicModes(Modes):
     """`Modes`, composed with the harmonic coordinates of a scalar or matrix coefficient.
 
-    Without a coefficient the problem's own form defines them, if its space is scalar Lagrange.
+    Without a coefficient the problem's own form defines them, if it is coercive and scalar Lagrange.
     """
 
     name = "harmonic"
@@ -35,18 +35,18 @@ class HarmonicModes(Modes):
         self._coefficient = coefficient
 
     def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
-        system = problem.system
+        system = problem.system.forms
         if self._coefficient is not None:
             spaces = dict.fromkeys(frame.nodes for frame in components)
             solved = {nodes: harmonic_coordinates(nodes, self._coefficient) for nodes in spaces}
-        elif system and problem.function_space == components[0].nodes:
+        elif system and problem.system.definite and problem.function_space == components[0].nodes:
             options = {
-                "solver_parameters": problem.options.parameters,
+                "solver_parameters": problem.system.options.parameters,
                 "form_compiler_parameters": system.compiler_parameters,
             }
             solved = {problem.function_space: _extend_coordinates(system.form, **options)}
         else:
-            raise ValueError("on a space that is not scalar Lagrange, HarmonicModes needs a coefficient")
+            raise ValueError("HarmonicModes needs a coefficient, unless the form is coercive and scalar Lagrange")
         return [np.column_stack([f.dat.data_ro_with_halos.real for f in solved[frame.nodes]]) for frame in components]
 
 

@@ -40,19 +40,26 @@ class Modes(Family):
         counts = self._counts * (axes // len(self._counts))
         require_pool_size(self, len(components) * math.prod(counts))
         placed = zip(components, self._coordinates(problem, components), strict=True)
-        pool = JoinedPool([_ModePool(problem.comm, frame, points, counts) for frame, points in placed])
-        proposal = self.offer(pool, np.ndindex(len(components), *counts))
+        pools = [
+            TensorPool(
+                problem.comm, frame, [mode_table(*axis) for axis in zip(points.T, frame.fixed, counts, strict=True)]
+            )
+            for frame, points in placed
+        ]
+        proposal = self.offer(JoinedPool(pools), np.ndindex(len(components), *counts))
         return lambda stage: [proposal]
 
     def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
         return [frame.points for frame in components]
 
 
-class _ModePool:
-    def __init__(self, comm: MPI.Intracomm, frame: Frame, points: NDArray, counts: list[int]) -> None:
-        self._comm, self._embedding, self._counts = comm, frame.embedding, counts
-        self._tables = [_waves(*axis) for axis in zip(points.T, frame.fixed, counts, strict=True)]
-        self.size = math.prod(counts)
+class TensorPool:
+    """Every product of one real column from each axis's table of values at the nodes."""
+
+    def __init__(self, comm: MPI.Intracomm, frame: Frame, tables: list[Block]) -> None:
+        self._comm, self._embedding, self._tables = comm, frame.embedding, tables
+        self._counts = [table.shape[1] for table in tables]
+        self.size = math.prod(self._counts)
 
     def columns(self, indices: NDArray) -> Block:
         factors = zip(self._tables, np.unravel_index(indices, self._counts), strict=True)
@@ -77,7 +84,7 @@ def _row_products(left: Block, right: Block) -> Block:
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
 
-def _waves(position: NDArray, fixed: NDArray, count: int) -> Block:
+def mode_table(position: NDArray, fixed: NDArray, count: int) -> Block:
     phases = np.pi * np.outer(position, np.arange(count) + fixed.sum() / 2)
     waves = np.sin(phases) if fixed[0] else np.cos(phases)
     waves[np.abs(waves) < 1e-11] = 0  # a mode that the mesh aliases to zero must not survive as rounding

@@ -63,7 +63,7 @@ def _leading_directions(stage: Stage) -> tuple[Block, Matrix]:
 
 
 def _sample(stage: Stage, random: np.random.Generator, most: int) -> tuple[Block, Matrix, Matrix]:
-    """Responses Y = N^-1 R mix, their products Y* R, and an X that makes Y X orthonormal."""
+    """Responses Y = B^-1 (residuals) mix, their products Y* R, and an X that makes Y X orthonormal."""
     residuals, geometry = stage.residuals, stage.problem.geometry
     count = residuals.count
     # The share of the error that the sample may miss: well under what the least advanced load may keep.
@@ -77,7 +77,7 @@ def _sample(stage: Stage, random: np.random.Generator, most: int) -> tuple[Block
         if size > mix.shape[1] - _HELD_OUT or share == 0:
             size = mix.shape[1]
         mixtures = residuals.mixtures(mix[:, responses.width : size])
-        block = geometry.respond(mixtures, accuracy=share / 10 or 1e-6, overwrite=True)
+        block = geometry.respond(mixtures, accuracy=share / 10 or 1e-6, overwrite=True, remember=True)
         responses.adopt(block)
         products = np.vstack([products, residuals.products(block)])
         gram = products @ mix[:, :size]  # Y* N Y, with no pass over the unknowns

@@ -51,7 +51,7 @@ class Stage:
         )
         residuals = self.residuals.mixtures(mix)
         residuals[self.problem.constraints.rows] = 0
-        indicators = squares(residuals, axis=1) / self.problem.geometry.diagonal
+        indicators = squares(residuals, axis=1) * self.problem.geometry.marking_weights
         return doerfler(self.problem.comm, indicators, self.marking)
 
     def random(self, stream: Stream) -> np.random.Generator:

@@ -1,8 +1,21 @@
 """Certificates, one to a file."""
 
+from .continuum import Enclosure, continuum_enclosure, residual_enclosure, two_level_enclosure
 from .error import Guarantee
+from .inf_sup import InfSupGate
 from .prospective import Prospect
 from .ranking import RankedGain, ranked_gain
 from .riesz import RieszBounds
 
-__all__ = ["Guarantee", "Prospect", "RankedGain", "RieszBounds", "ranked_gain"]
+__all__ = [
+    "Enclosure",
+    "Guarantee",
+    "InfSupGate",
+    "Prospect",
+    "RankedGain",
+    "RieszBounds",
+    "continuum_enclosure",
+    "ranked_gain",
+    "residual_enclosure",
+    "two_level_enclosure",
+]

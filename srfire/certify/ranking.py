@@ -63,3 +63,21 @@ def rounded_gain(innovations: Matrix, residual: Matrix, rounding: float) -> Rank
     tilt = rounding * np.sqrt(innovations.shape[1]) / widths[rank - 1]
     product_error = rounding + tilt * np.linalg.norm(residual)
     return RankedGain(gain, ranking_margin(np.sqrt(gain), 1.0, 2 * tilt + tilt**2, product_error))
+
+
+def resolved_gain(gram: Matrix, products: Matrix, rounding: float) -> tuple[Matrix, Matrix, float]:
+    """Coordinates of unit candidates and of the residuals from D and b alone, and a lower bound on the joint gain.
+
+    They keep as many leading eigenvectors of D as give the best bound, since Xi grows as the eigenvalues fall.
+    """
+    values, vectors = np.linalg.eigh(gram)
+    error = rounding * np.sqrt(len(gram))  # of Q, in norm
+    gram_error = 2 * error * np.sqrt(values.max(initial=0))
+    values, vectors = values[values > 3 * gram_error][::-1], vectors[:, values > 3 * gram_error][:, ::-1]
+    residual = adjoint(vectors) @ products / np.sqrt(values)[:, None]
+    lower = [0.0] + [
+        gain - ranking_margin(np.sqrt(gain), 1.0, gram_error / least, error / np.sqrt(least))
+        for gain, least in zip(np.cumsum(squares(residual, axis=1)), values, strict=True)
+    ]
+    rank = int(np.argmax(lower))
+    return adjoint(vectors * np.sqrt(values))[:rank], residual[:rank], float(lower[rank])

@@ -1,5 +1,11 @@
-"""The norms in which errors and residuals are measured, one to a file."""
+"""The norms in which a residual is minimised, one to a file. docs/geometries.md says which to choose."""
 
-from .energy import Energy
+from .base import Geometry
+from .deflation import Deflation
+from .ideal import Ideal
+from .incomplete import IncompleteFactorization
+from .raw import RawResidual
+from .riesz_map import TestNorm
+from .sketch import AdjointSketch
 
-__all__ = ["Energy"]
+__all__ = ["AdjointSketch", "Deflation", "Geometry", "Ideal", "IncompleteFactorization", "RawResidual", "TestNorm"]

@@ -34,9 +34,11 @@ def inner(comm: MPI.Intracomm, left: Block, right: Block | scipy.sparse.csc_arra
     """left* right. A sparse `right` touches only the rows of `left` where it has entries."""
     if scipy.sparse.issparse(right):
         return all_reduce(comm, (right.T.conj() @ left).T.conj())
+    if np.iscomplexobj(left) and left.size and right.size:  # NumPy would conjugate a copy
+        return all_reduce(comm, get_blas_funcs("gemm", [left, right])(1.0, left, right, trans_a=2))
     if right.shape[1] > left.shape[1]:  # BLAS is a tenth faster with the wide block first
-        return all_reduce(comm, (right.T @ left.conj()).T)
-    return all_reduce(comm, left.conj().T @ right)
+        return all_reduce(comm, (right.T @ left).T)
+    return all_reduce(comm, left.T @ right)
 
 
 def combine(block: Block, coefficients: Matrix, spare: Block | None = None) -> Block:
@@ -45,7 +47,12 @@ def combine(block: Block, coefficients: Matrix, spare: Block | None = None) -> B
     It takes the memory of a `spare` block if that is large enough: touching new pages costs as much as the product.
     """
     shape = (coefficients.shape[1], len(block))
-    if spare is not None and spare.flags.forc and spare.size >= shape[0] * shape[1]:
+    if (
+        spare is not None
+        and spare.flags.forc
+        and spare.dtype == np.result_type(block, coefficients)
+        and spare.size >= shape[0] * shape[1]
+    ):
         return np.matmul(coefficients.T, block.T, out=spare.ravel("K")[: shape[0] * shape[1]].reshape(shape)).T
     return (coefficients.T @ block.T).T
 
@@ -65,12 +72,17 @@ def column_dots(comm: MPI.Intracomm, left: Block, right: Block) -> NDArray:
     return all_reduce(comm, np.einsum("ij,ij->j", left.conj(), right).real)
 
 
-def column_scales(comm: MPI.Intracomm, block: Block) -> NDArray:
-    """Each column's largest magnitude (1 for a zero column). Dividing by it keeps squares in range."""
+def largest_entries(comm: MPI.Intracomm, block: Block) -> NDArray:
+    """Each column's largest magnitude."""
     if np.iscomplexobj(block):
         block = np.abs(block)
     local = np.maximum(block.max(axis=0, initial=0.0), -block.min(axis=0, initial=0.0))
-    largest = all_reduce(comm, local, MPI.MAX)
+    return all_reduce(comm, local, MPI.MAX)
+
+
+def column_scales(comm: MPI.Intracomm, block: Block) -> NDArray:
+    """The largest entries, but 1 for a zero column. Dividing by them keeps squares in range."""
+    largest = largest_entries(comm, block)
     return np.where(largest > 0, largest, 1.0)
 
 

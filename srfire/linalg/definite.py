@@ -9,7 +9,7 @@ from .dense import adjoint
 from .noise import Stream, keyed_normals, seed_sequence
 from .operators import Operator
 from .parallel import anywhere
-from .solvers import INDEFINITE, SINGULAR, KrylovSolver, SolverError
+from .solvers import INDEFINITE, NOT_FINITE, OTHER_GEOMETRY, SINGULAR, KrylovSolver, SolverError
 
 _ASYMMETRY = 1e-11  # relative to the off-diagonal entries, and well above the rounding in an assembly
 _NULL = 1e-9
@@ -17,7 +17,7 @@ _NULL = 1e-9
 
 def random_vectors(operator: Operator, count: int) -> Block:
     keys = np.arange(operator.rows.start, operator.rows.stop)
-    return np.asfortranarray(keyed_normals(keys, count, seed_sequence(0, Stream.CHECK)), PETSc.ScalarType)
+    return np.asfortranarray(keyed_normals(keys, count, seed_sequence(0, Stream.CHECK)), operator.dtype)
 
 
 def require_hermitian(operator: Operator, diagonal: NDArray) -> None:
@@ -27,21 +27,22 @@ def require_hermitian(operator: Operator, diagonal: NDArray) -> None:
         vectors = random_vectors(operator, 2) / np.sqrt(np.where(magnitudes > 0, magnitudes, 1))[:, None]
         gram = inner(operator.comm, vectors, operator.apply(vectors))
     if not np.isfinite(gram).all():
-        raise ValueError("the form is not finite: a coefficient holds a NaN or an infinity")
+        raise ValueError(NOT_FINITE)
     if np.abs(gram - adjoint(gram)).max() > _ASYMMETRY * np.sqrt(operator.size):
-        raise ValueError("the form is not symmetric, and the energy geometry needs a symmetric one")
+        raise ValueError(f"the form is not symmetric, and the energy geometry needs it so: {OTHER_GEOMETRY}")
     if anywhere(operator.comm, np.any(diagonal.real < 0)):
         raise ValueError(INDEFINITE)
     if anywhere(operator.comm, np.any(diagonal.real == 0)):
         raise ValueError("the form is singular or indefinite: an unknown has no energy, as in a saddle-point problem")
 
 
-def require_null(operator: Operator, diagonal: NDArray, nullspace: Block) -> None:
-    roots = np.sqrt(diagonal.real)[:, None]
-    images = operator.apply(nullspace) / roots
+def require_null(operator: Operator, row_sizes: NDArray, nullspace: Block, *, adjoint_too: bool = False) -> None:
+    roots = np.sqrt(row_sizes)[:, None]
     limits = _NULL * column_scales(operator.comm, nullspace * roots)
-    if anywhere(operator.comm, np.any(np.abs(images) > limits)):
+    if anywhere(operator.comm, np.any(np.abs(operator.apply(nullspace) / roots) > limits)):
         raise ValueError("the declared nullspace is not in the kernel of the form with its boundary conditions")
+    if adjoint_too and anywhere(operator.comm, np.any(np.abs(operator.apply_adjoint(nullspace) / roots) > limits)):
+        raise ValueError("the declared nullspace is not the adjoint form's too, and only a shared one is supported")
 
 
 def require_positive_curvature(operator: Operator, nullspace: Block) -> None:

@@ -1,5 +1,6 @@
 """Random numbers that do not depend on how the data are split over ranks."""
 
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -16,10 +17,16 @@ class Stream(IntEnum):
     MARKING = 3
     STEERING = 4
     BOUND = 5
+    SKETCH = 6
+    WITNESS = 7
 
 
 def seed_sequence(seed: int, stream: Stream, *counters: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=(stream, *counters))
+
+
+def substream(seed: np.random.SeedSequence, stream: Stream) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, stream))
 
 
 def scramble(keys: NDArray) -> NDArray:
@@ -30,6 +37,17 @@ def scramble(keys: NDArray) -> NDArray:
     words *= np.uint64(0x94D049BB133111EB)
     words ^= words >> np.uint64(31)
     return words
+
+
+@dataclass(frozen=True)
+class DiagonalRoots:
+    """Random loads whose covariance is a diagonal matrix, keyed by their global rows."""
+
+    rows: range
+    diagonal: NDArray
+
+    def random_loads(self, count: int, seed: np.random.SeedSequence) -> NDArray:
+        return np.sqrt(self.diagonal)[:, None] * keyed_normals(np.array(self.rows, dtype=int), count, seed)
 
 
 def keyed_normals(keys: NDArray, count: int, seed: np.random.SeedSequence) -> NDArray:

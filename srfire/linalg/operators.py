@@ -58,6 +58,8 @@ def local_rows(mat: PETSc.Mat) -> scipy.sparse.csr_array:
 class Operator(ABC):
     """A square operator. Subclasses supply the block products, and get the PETSc shell."""
 
+    dtype: type = PETSc.ScalarType
+
     def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
         self.comm = comm
         self.local_size = local_size

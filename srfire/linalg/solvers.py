@@ -1,6 +1,7 @@
 """Block solves with a definite operator, direct or iterative, each with its outcome checked."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from .blocks import Block
-from .operators import through_petsc
+from .operators import local_rows, through_petsc
 from .parallel import anywhere
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
@@ -29,8 +30,15 @@ _MUMPS: dict[str, Any] = {
     "mat_mumps_icntl_14": 100,
 }
 SOLVE_WIDTH = 32  # right-hand sides a solve; wider blocks fall out of the cache
+_WORST_SOLVE = 0.05
 
-INDEFINITE = "the form is indefinite, and the energy geometry needs it positive definite"
+OTHER_GEOMETRY = "give the problem a geometry from srfire.geometry"
+INDEFINITE = f"the form is indefinite, and the energy geometry needs it positive definite: {OTHER_GEOMETRY}"
+NOT_FINITE = "the form is not finite: a coefficient holds a NaN or an infinity"
+RESONANT = (
+    "the operator is singular to working precision, as at a resonance: "
+    "move the frequency, add damping or boundary conditions, or declare its nullspace"
+)
 SINGULAR = "the form is singular to working precision: give it boundary conditions, or declare its nullspace"
 
 
@@ -39,8 +47,16 @@ class SolverError(ValueError):
 
 
 class Solver(Protocol):
-    def solve(self, loads: Block, out: Block | None = None) -> Block:
+    def solve(self, loads: Block, out: Block | None = None, *, adjoint: bool = False) -> Block:
         """The solution for each column, written to `out` if that is given. Its columns must be contiguous."""
+
+
+def require_accurate(error: float) -> None:
+    if error > _WORST_SOLVE:
+        raise SolverError(
+            f"the solver did not converge: a test solve has relative error {error:.2g}. "
+            "Tighten solver_parameters, and check that the form is not singular"
+        )
 
 
 def check_convergence(ksp: PETSc.KSP) -> None:
@@ -75,21 +91,24 @@ class KrylovSolver:
     def broke_down(self) -> bool:
         return anywhere(self._comm, self.ksp.pc.getFailedReason() != PETSc.PC.FailedReason.NOERROR)
 
-    def solve(self, loads: Block, out: Block | None = None) -> Block:
+    def solve(self, loads: Block, out: Block | None = None, *, adjoint: bool = False) -> Block:
         out = np.zeros(loads.shape, PETSc.ScalarType, order="F") if out is None else out
+        conjugate = adjoint and np.iscomplexobj(out)  # PETSc solves with the plain transpose
         with self._options.inserted_options():
-            return through_petsc(self._comm, self._solve_into, loads, out)
+            act = partial(self._solve_into, transpose=adjoint)
+            through_petsc(self._comm, act, loads.conj() if conjugate else loads, out)
+        return np.conjugate(out, out=out) if conjugate else out
 
-    def _solve_into(self, loads: PETSc.Mat, solutions: PETSc.Mat) -> None:
+    def _solve_into(self, loads: PETSc.Mat, solutions: PETSc.Mat, *, transpose: bool) -> None:
         if self.ksp.getType() == "preonly":
-            self.ksp.matSolve(loads, solutions)
+            (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(loads, solutions)
             check_convergence(self.ksp)
             return
         # KSP.matSolve would run the same loop, but keep only the last column's reason.
         for column in range(loads.getSize()[1]):
             load, solution = loads.getDenseColumnVec(column, "r"), solutions.getDenseColumnVec(column, "w")
             try:
-                self.ksp.solve(load, solution)
+                (self.ksp.solveTranspose if transpose else self.ksp.solve)(load, solution)
             finally:
                 loads.restoreDenseColumnVec(column, "r")
                 solutions.restoreDenseColumnVec(column, "w")
@@ -109,6 +128,7 @@ def cholesky(matrix: PETSc.Mat, parameters: Mapping[str, Any] | None = None, pre
 def _definite_factor(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None) -> KrylovSolver | None:
     serial = matrix.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
     options = {"ksp_type": "preonly", "pc_type": "cholesky"} | (_CHOLMOD if serial else _MUMPS)
+    matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
     try:
         solver = KrylovSolver(matrix, options | dict(parameters), prefix)
     except SolverError as error:
@@ -120,8 +140,20 @@ def _definite_factor(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: s
     return solver
 
 
+def lu(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None = None) -> KrylovSolver:
+    """Factorize by MUMPS, unless the parameters name another package."""
+    defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    solver = KrylovSolver(matrix, defaults | dict(parameters), prefix)
+    if solver.broke_down:
+        reason = solver.ksp.pc.getFailedReason()
+        if anywhere(matrix.comm.tompi4py(), reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
+            raise SolverError("the factorization ran out of workspace: raise mat_mumps_icntl_14 in solver_parameters")
+        raise ValueError(RESONANT)
+    return solver
+
+
 def pinned(matrix: PETSc.Mat, nullspace: Block) -> PETSc.Mat:
-    """A definite matrix with the same solutions for compatible loads, up to the nullspace.
+    """An invertible matrix with the same solutions for compatible loads, up to the nullspace.
 
     It stiffens one unknown per null vector, chosen so that together they fix the nullspace well.
     """
@@ -130,9 +162,11 @@ def pinned(matrix: PETSc.Mat, nullspace: Block) -> PETSc.Mat:
     comm = matrix.comm.tompi4py()
     diagonal = matrix.getDiagonal()
     # Pinning where the operator is stiff keeps the conditioning that the form has on its quotient.
-    rows = nullspace * np.sqrt(np.abs(diagonal.array_r))[:, None]
-    diagonal.array[_independent_rows(comm, rows)] *= 2
+    stiffness = abs(local_rows(matrix)).max(axis=1).toarray()
+    rows = _independent_rows(comm, nullspace * np.sqrt(stiffness)[:, None])
+    diagonal.array[rows] += stiffness[rows]
     stiffened = matrix.copy()
+    stiffened.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     stiffened.setDiagonal(diagonal)
     return stiffened
 

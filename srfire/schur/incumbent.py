@@ -86,6 +86,11 @@ class Incumbent:
     def duals(self) -> Block:
         return self._duals.array
 
+    @property
+    def images(self) -> Block:
+        """B W, which costs a product unless the geometry is the energy."""
+        return self.geometry.images(self.basis, self.duals)
+
     def extend(self, basis: Block, duals: Block) -> None:
         """Add orthonormal directions that are orthogonal to the space. The arrays may be kept."""
         self._basis.adopt(basis)

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from mpi4py import MPI
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from ..linalg.blocks import Block, Matrix
 
@@ -11,12 +11,12 @@ from ..linalg.blocks import Block, Matrix
 class Geometry(Protocol):
     """The inner product of two functions' images, <Tu, Tv> = u* N v.
 
-    In the energy geometry N is the form's matrix. A minimum-residual geometry has N = B* R^-1 B.
+    In the energy geometry N is the form's matrix. A minimum-residual geometry has N = B* M B.
     """
 
     comm: MPI.Intracomm
     local_size: int
-    dtype: DTypeLike
+    dtype: type
     rounding: float  # relative size, in this norm, of the rounding in one application of N
 
     def admit(self, functions: Block) -> None:
@@ -25,11 +25,8 @@ class Geometry(Protocol):
     def dual(self, functions: Block) -> Block:
         """N functions."""
 
-    def respond(self, loads: Block, *, accuracy: float = 1.0, overwrite: bool = False) -> Block:
-        """N^-1 loads, corrected if the solver alone falls short of the relative `accuracy`.
-
-        With `overwrite`, the result may take the loads' memory.
-        """
+    def images(self, basis: Block, duals: Block) -> Block:
+        """B basis, given N basis."""
 
 
 class Pool(Protocol):

@@ -12,12 +12,13 @@ class Residuals:
     """The residuals R = (F - N W W* F) diag(scales), which are never formed.
 
     The engine minimises the sum of their squared dual norms. With scales that are the square roots
-    of probabilities, a gain is the expected gain tr(D^+ Q* Sigma Q) under that law.
+    of probabilities, a gain is the expected gain tr(D^+ Q* Sigma Q) under that law. `loads` are the F of
+    the normal equations, and `sources` the problem's own, if those differ.
     """
 
-    def __init__(self, incumbent: Incumbent, loads: Block, scales: NDArray) -> None:
+    def __init__(self, incumbent: Incumbent, loads: Block, scales: NDArray, sources: Block | None = None) -> None:
         self.incumbent = incumbent
-        self.loads = loads
+        self.loads, self.sources = loads, loads if sources is None else sources
         self.scales = scales
         self.coefficients = self._test(incumbent.basis)
 
@@ -35,11 +36,11 @@ class Residuals:
         return self._test(functions) - overlap @ self.coefficients
 
     def mixtures(self, mix: Matrix) -> Block:
-        """R mix. A sparse mix costs a sum of a few loads a column."""
+        """The problem's own residuals, times a mix. A sparse mix costs a sum of a few loads a column."""
         scaled = self.scales[:, None] * mix
-        is_sparse = self.loads.flags.f_contiguous and np.count_nonzero(mix) < 0.08 * mix.size
-        mixed = combine(self.loads, scipy.sparse.csc_array(scaled) if is_sparse else scaled)
-        subtract_combination(mixed, self.incumbent.duals, self.coefficients @ mix)
+        is_sparse = self.sources.flags.f_contiguous and np.count_nonzero(mix) < 0.08 * mix.size
+        mixed = combine(self.sources, scipy.sparse.csc_array(scaled) if is_sparse else scaled)
+        subtract_combination(mixed, self.incumbent.images, self.coefficients @ mix)
         return mixed
 
     def accept(self, basis: Block, duals: Block, coefficients: Matrix) -> None:

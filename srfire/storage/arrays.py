@@ -18,25 +18,25 @@ def write_rows(file: h5py.File, name: str, local: NDArray, comm: MPI.Intracomm) 
         dataset[rows.start : rows.stop] = local
 
 
-def read_rows(file: h5py.File, name: str, comm: MPI.Intracomm) -> NDArray:
-    """This rank's rows, split as PETSc splits them by default."""
-    share, extra = divmod(len(file[name]), comm.size)
-    rows = owned_range(comm, share + (comm.rank < extra))
+def read_rows(file: h5py.File, name: str, comm: MPI.Intracomm, together: int = 1) -> NDArray:
+    """This rank's rows, split as PETSc splits them by default, in groups that stay `together`."""
+    share, extra = divmod(len(file[name]) // together, comm.size)
+    rows = owned_range(comm, together * (share + (comm.rank < extra)))
     return file[name][rows.start : rows.stop]
 
 
-def write_matrix(file: h5py.File, matrix: PETSc.Mat, comm: MPI.Intracomm) -> None:
+def write_matrix(file: h5py.File, name: str, matrix: PETSc.Mat, comm: MPI.Intracomm) -> None:
     rows = local_rows(matrix)
-    write_rows(file, "matrix_row_lengths", np.diff(rows.indptr).astype(np.int64), comm)
-    write_rows(file, "matrix_columns", rows.indices.astype(np.int64), comm)
-    write_rows(file, "matrix_values", rows.data, comm)
+    write_rows(file, f"{name}_row_lengths", np.diff(rows.indptr).astype(np.int64), comm)
+    write_rows(file, f"{name}_columns", rows.indices.astype(np.int64), comm)
+    write_rows(file, f"{name}_values", rows.data, comm)
 
 
-def read_matrix(file: h5py.File, comm: MPI.Intracomm) -> PETSc.Mat:
-    pointers = np.concatenate([[0], np.cumsum(read_rows(file, "matrix_row_lengths", comm))])
+def read_matrix(file: h5py.File, name: str, comm: MPI.Intracomm) -> PETSc.Mat:
+    pointers = np.concatenate([[0], np.cumsum(read_rows(file, f"{name}_row_lengths", comm))])
     entries = owned_range(comm, int(pointers[-1]))
-    values, columns = (file[name][entries.start : entries.stop] for name in ("matrix_values", "matrix_columns"))
-    shape = (len(pointers) - 1, len(file["matrix_row_lengths"]))
+    values, columns = (file[f"{name}_{part}"][entries.start : entries.stop] for part in ("values", "columns"))
+    shape = (len(pointers) - 1, len(file[f"{name}_row_lengths"]))
     return from_local_rows(comm, scipy.sparse.csr_array((values, columns, pointers), shape=shape), shape[0])
 
 

@@ -15,7 +15,7 @@ def test_random_loads_have_the_matrix_as_their_covariance(name):
     case, count = pdes.case(name), 6000
     problem = case.problem()
     free = np.setdiff1d(np.arange(problem.operator.size), problem.constraints.rows)
-    loads = problem.geometry.random_loads(count, seed_sequence(0, Stream.BOUND))[free]
+    loads = problem.system.random_loads(count, seed_sequence(0, Stream.BOUND))[free]
     white = np.linalg.solve(np.linalg.cholesky(case.dense()[np.ix_(free, free)]), loads)
     assert np.abs(white @ white.T / count - np.eye(len(free))).max() < 6 / np.sqrt(count)
 

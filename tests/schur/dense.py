@@ -26,6 +26,9 @@ class DenseGeometry:
         self.applications += functions.shape[1]
         return self.matrix @ functions
 
+    def images(self, basis, duals):
+        return duals
+
     def innovation_images(self, incumbent, candidates):
         basis = np.linalg.qr(self.root @ incumbent)[0]
         images = self.root @ candidates

@@ -1,0 +1,138 @@
+"""What every geometry supplies: a norm |r|^2 = r* M r on residuals, and so N = B* M B on functions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg.blocks import Block, column_dots, column_scales
+from ..system import System
+
+# The errors of approximations to some of a family's loads, each load multiplied by its scale.
+Meter = Callable[[slice, NDArray, Block], NDArray]
+
+
+class Geometry(ABC):
+    """A choice of norm, which any number of problems may share."""
+
+    @abstractmethod
+    def bind(self, system: System) -> "Measure":
+        """Set the norm up for one operator."""
+
+
+class Measure(ABC):
+    """A geometry on one operator B.
+
+    `rounding` estimates the relative size, in this norm, of the rounding in one product, and `solve_error` that
+    of the error of one solve. `norm` is the inner product that defines the geometry, if there is one besides B.
+    """
+
+    rounding: float
+    solve_error: float
+    capacity: int | None = None  # the most functions that the norm can tell apart
+
+    def __init__(self, system: System, norm: System | None = None) -> None:
+        self.system, self.norm = system, norm
+        self.comm, self.local_size, self.dtype = system.comm, system.unknowns.local_size, system.unknowns.dtype
+
+    @abstractmethod
+    def dual(self, functions: Block) -> Block:
+        """N functions."""
+
+    @abstractmethod
+    def pull_back(self, loads: Block) -> Block:
+        """B* M loads, the loads of the normal equations."""
+
+    @abstractmethod
+    def tests(self, functions: Block) -> Block:
+        """M B functions, their optimal test functions."""
+
+    @abstractmethod
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+        """Gaussian columns whose covariance is M, or twice it if they are complex."""
+
+    @property
+    @abstractmethod
+    def has_probes(self) -> bool: ...
+
+    @property
+    def judge(self) -> "Measure":
+        """The norm of the error bounds. It differs from this one only where this one is a sketch of it."""
+        return self
+
+    @property
+    def marking_weights(self) -> NDArray:
+        """What turns the squares of a residual's entries into indicators."""
+        return np.ones(self.local_size)
+
+    def require_room(self, dim: int) -> None:
+        if self.capacity is not None and dim > self.capacity:
+            raise ValueError(f"the sketch is smaller than the space: it has {self.capacity} probes for {dim} functions")
+
+    def admit(self, functions: Block) -> None:
+        self.system.constraints.impose(functions)
+
+    def images(self, basis: Block, duals: Block) -> Block:
+        return self.system.apply(basis)
+
+    def fit(self, basis: Block) -> tuple[Block, Block]:
+        """For an orthonormal basis, the W and T of the online solve u = W T* F."""
+        return basis, self.tests(basis)
+
+    def respond(
+        self,
+        loads: Block,
+        *,
+        accuracy: float = 1.0,
+        adjoint: bool = False,
+        overwrite: bool = False,
+        remember: bool = False,
+    ) -> Block:
+        """B^-1 loads, corrected if the solver alone falls short of the relative `accuracy`.
+
+        With `overwrite` the result may take the loads' memory, and with `remember` it may come from the cache.
+        """
+        passes = 1
+        while self.solve_error**passes > max(accuracy, self.rounding):
+            passes += 1
+
+        def solve() -> Block:
+            responses = self.system.solve(loads, adjoint=adjoint, overwrite=overwrite and passes == 1)
+            for _ in range(passes - 1):
+                responses += self.system.solve(loads - self.system.apply(responses, adjoint=adjoint), adjoint=adjoint)
+            return responses
+
+        return self.system.remember(solve, "responses", adjoint, passes, loads) if remember else solve()
+
+    def norms(self, functions: Block) -> NDArray:
+        """The norms of admissible functions."""
+        return self._lengths(functions, self.dual)
+
+    def residual_norms(self, residuals: Block) -> NDArray:
+        """Upper bounds that are exact up to the solver's error."""
+        return self.norms(self.respond(residuals)) / (1 - self.solve_error)
+
+    def meter(self, loads: Block, accuracy: float) -> Meter:
+        """Prepare to measure the errors of many approximations to the same loads."""
+        responses = self.respond(loads, accuracy=accuracy, remember=True)
+        return lambda part, scales, approximations: self.norms(responses[:, part] * scales - approximations)
+
+    def probes(self, degrees: int, seed: np.random.SeedSequence) -> Block:
+        """Z such that |Z* r|^2 / |r|^2 is chi-square with these degrees of freedom, over their number, for any r."""
+        count = degrees // 2 if self.system.unknowns.is_complex else degrees
+        key = ("probes", *self._key, count, seed.entropy, tuple(map(int, seed.spawn_key)))
+        probes = self.system.remember(lambda: self._draw(count, seed), *key)
+        probes /= np.sqrt(degrees)
+        return probes
+
+    @property
+    def _key(self) -> tuple:
+        """What, besides the operator, decides M."""
+        return type(self).__name__, self.norm and self.norm.identity
+
+    def _lengths(self, block: Block, weigh: Callable[[Block], Block]) -> NDArray:
+        """The square roots of the diagonal of block* weigh(block), whatever the columns' magnitudes."""
+        scales = column_scales(self.comm, block)
+        scaled = block / scales
+        return scales * np.sqrt(np.maximum(column_dots(self.comm, scaled, weigh(scaled)), 0))

@@ -1,0 +1,85 @@
+"""Deflation: the ideal norm on the modes nearest resonance, and one scale on all the others."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arguments import whole_at_least
+from ..linalg.blocks import Block, column_scales, combine, inner
+from ..linalg.eigen import dominant_subspace
+from ..linalg.noise import Stream, substream
+from ..schur.incumbent import Incumbent
+from ..system import System
+from .base import Geometry
+from .energy import Energy
+from .residual import MinimumResidual
+
+
+@dataclass(frozen=True)
+class Deflation(Geometry):
+    """Invert the `modes` least singular values of the operator in `norm` (L2 by default), which SLEPc finds.
+
+    The rest of a residual is divided by the next singular value, so its norm is at least the error's.
+    """
+
+    modes: int = 24
+    norm: Any = None
+
+    def __post_init__(self) -> None:
+        whole_at_least("modes", self.modes, 1)
+
+    def bind(self, system: System) -> MinimumResidual:
+        return _Deflated(system, Energy.of_norm(system, self.norm, "the norm"), self.modes).calibrated()
+
+
+class _Deflated(MinimumResidual):
+    """M = H^-1 / s^2 + Y diag(1 / sigma^2 - 1 / s^2) Y*, for left singular functions Y and the next value s."""
+
+    def __init__(self, system: System, mass: Energy, modes: int) -> None:
+        super().__init__(system, mass.system)
+        self._mass, self._count = mass, modes
+        constraints = system.constraints
+        free = system.operator.size - self.comm.allreduce(len(constraints.rows)) - constraints.nullspace.shape[1]
+        if modes >= free:
+            raise ValueError(f"deflation needs fewer modes than the {free} free unknowns, got {modes}")
+        scaled = system.remember(self._scaled_modes, "deflation", *self._key)
+        weights = mass.norms(scaled)
+        self._bulk = weights[-1]
+        self._modes = np.asfortranarray(scaled * np.sqrt(np.maximum(1 - (self._bulk / weights) ** 2, 0)))[:, :-1]
+
+    def _scaled_modes(self) -> Block:
+        """Y / sigma, from the eigenvectors of B^-* H B^-1 H."""
+        system, mass = self.system, self._mass
+
+        def amplify(functions: Block) -> Block:
+            return system.solve(mass.dual(system.solve(mass.dual(functions))), adjoint=True)
+
+        start = self._trial[:, :1]
+        size = column_scales(self.comm, amplify(start))[0]
+        vectors = dominant_subspace(system.operator, lambda block: amplify(block) / size, self._count + 1)
+        self.admit(vectors)
+        span = Incumbent.spanning(mass, vectors)
+        responses = system.solve(span.duals)
+        squares, rotation = np.linalg.eigh(inner(self.comm, responses, mass.dual(responses)))
+        return combine(span.basis, (rotation * np.sqrt(np.abs(squares)))[:, ::-1][:, : self._count + 1])
+
+    def weigh(self, residuals: Block) -> Block:
+        weighed = self._mass.respond(residuals, accuracy=0)
+        weighed *= self._bulk**2
+        weighed += combine(self._modes, inner(self.comm, self._modes, residuals))
+        return weighed
+
+    @property
+    def has_probes(self) -> bool:
+        return self._mass.system.has_roots
+
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+        # Mixing the modes by a second white noise, and not by loose numbers, makes their signs irrelevant.
+        first, second = (self._mass.system.random_loads(count, s) for s in (seed, substream(seed, Stream.SKETCH)))
+        mix = inner(self.comm, self._modes, second) / np.maximum(self._mass.norms(self._modes), 1e-300)[:, None]
+        return self._bulk * self._mass.respond(first, accuracy=0) + combine(self._modes, mix)
+
+    @property
+    def _key(self) -> tuple:
+        return *super()._key, self._count

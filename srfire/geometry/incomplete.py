@@ -1,0 +1,61 @@
+"""An incomplete factorization P in place of the ideal norm's B: M = P^-* H P^-1."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arguments import whole_at_least
+from ..linalg.blocks import Block
+from ..linalg.definite import random_vectors
+from ..linalg.solvers import SolverError
+from ..solvers import SolverOptions
+from ..system import System
+from .base import Geometry
+from .residual import MinimumResidual, physical_norm
+
+
+@dataclass(frozen=True)
+class IncompleteFactorization(Geometry):
+    """Measure the residual after ILU with `levels` of fill, in `norm` (L2 by default).
+
+    Each rank factorizes its own diagonal block, so this norm depends on the partition.
+    """
+
+    levels: int = 1
+    norm: Any = None
+
+    def __post_init__(self) -> None:
+        whole_at_least("levels", self.levels, 0)
+
+    def bind(self, system: System) -> MinimumResidual:
+        return _Preconditioned(system, physical_norm(system, self.norm), self.levels).calibrated()
+
+
+class _Preconditioned(MinimumResidual):
+    norm: System
+
+    def __init__(self, system: System, norm: System, levels: int) -> None:
+        super().__init__(system, norm)
+        blocks = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": levels}
+        blocks |= {"sub_pc_factor_zeropivot": 1e-300, "sub_pc_factor_shift_type": "none"}  # the defaults assume a scale
+        options = SolverOptions.read({"ksp_type": "preonly"} | blocks, f"{system.options.prefix}ilu_")
+        self._factors = replace(system, options=options)
+        try:
+            self._factors.solve(random_vectors(system.operator, 1))
+        except SolverError as error:
+            raise ValueError("the incomplete factorization met a zero pivot: choose another geometry") from error
+
+    def weigh(self, residuals: Block) -> Block:
+        return self._factors.solve(self.norm.apply(self._factors.solve(residuals)), adjoint=True)
+
+    @property
+    def has_probes(self) -> bool:
+        return self.norm.has_roots
+
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+        return self._factors.solve(self.norm.random_loads(count, seed), adjoint=True)
+
+    @property
+    def _key(self) -> tuple:
+        return *super()._key, self._factors.identity

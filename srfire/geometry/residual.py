@@ -1,0 +1,102 @@
+"""Minimum residual: the geometry of any invertible operator, given the action of M."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..inputs import norm_system
+from ..linalg.blocks import Block, column_scales, largest_entries
+from ..linalg.definite import random_vectors, require_null
+from ..linalg.dense import EPSILON, column_norms, ratio
+from ..linalg.parallel import anywhere
+from ..linalg.solvers import NOT_FINITE, RESONANT, require_accurate
+from ..system import System
+from .base import Measure, Meter
+from .energy import Energy
+
+_RESONANT_NOISE = 1e-3  # of a product; this much rounding means a condition number of about 1e13
+
+
+class MinimumResidual(Measure):
+    """Construction refuses an operator that is singular to working precision.
+
+    N is applied as its three factors, so rounding grows with the condition of B and not with its square.
+    """
+
+    def __init__(self, system: System, norm: System | None = None, like: "MinimumResidual | None" = None) -> None:
+        super().__init__(system, norm)
+        self._trial: Block = like._trial if like else system.remember(lambda: _try_solver(system), "trial")
+        self.solve_error = float(largest_entries(self.comm, self._trial)[1])
+        require_accurate(self.solve_error)
+        self.rounding = 4 * EPSILON
+
+    @abstractmethod
+    def weigh(self, residuals: Block) -> Block:
+        """M residuals, for residuals that vanish on constrained unknowns."""
+
+    def dual(self, functions: Block) -> Block:
+        return self.system.apply(self.tests(functions), adjoint=True)
+
+    def tests(self, functions: Block) -> Block:
+        return self.weigh(self.system.apply(functions))
+
+    def pull_back(self, loads: Block) -> Block:
+        return self.system.apply(self.weigh(self._free(loads)), adjoint=True)
+
+    def norms(self, functions: Block) -> NDArray:
+        return self.residual_norms(self.system.apply(functions))
+
+    def residual_norms(self, residuals: Block) -> NDArray:
+        return self._lengths(self._free(residuals), self.weigh)
+
+    def meter(self, loads: Block, accuracy: float) -> Meter:
+        def errors(part: slice, scales: NDArray, approximations: Block) -> NDArray:
+            return self.residual_norms(loads[:, part] * scales - self.system.apply(approximations))
+
+        return errors
+
+    def calibrated(self, floor: float = 0.0) -> Self:
+        """Measure the rounding, once the norm is set up."""
+
+        def measure() -> NDArray:
+            smooth, _, noise = np.hsplit(self._trial, 3)
+            return ratio(4 * self.residual_norms(noise), self.norms(smooth))
+
+        self.rounding = max(self.rounding, floor)
+        self.rounding = max(self.rounding, float(self.system.remember(measure, "rounding", *self._key)[0]))
+        return self
+
+    def _free(self, residuals: Block) -> Block:
+        free = residuals.copy(order="K")
+        free[self.system.constraints.rows] = 0
+        return free
+
+
+def physical_norm(system: System, norm: Any) -> System:
+    """A user's norm of solutions, checked, or the default one."""
+    return norm_system(system, None) if norm is None else Energy.of_norm(system, norm, "the norm").system
+
+
+def _try_solver(system: System) -> Block:
+    """A unit function that B shrinks much, the error of solving for it, and the rounding in its product with B."""
+    operator, comm = system.operator, system.comm
+    vectors = random_vectors(operator, 4)
+    with np.errstate(all="ignore"):
+        row_sizes = column_norms(operator.apply(vectors).T)[:, None]
+    if anywhere(comm, not np.isfinite(row_sizes).all()):
+        raise ValueError(NOT_FINITE)
+    if anywhere(comm, not row_sizes.all()):
+        raise ValueError(RESONANT)
+    require_null(operator, row_sizes[:, 0], system.constraints.nullspace, adjoint_too=True)
+    smooth = vectors[:, :1]
+    for _ in range(2):
+        smooth = system.solve(row_sizes * smooth)
+        smooth /= column_scales(comm, smooth)
+    load = system.apply(smooth)
+    noise = system.apply(np.pi * smooth) / np.pi - load
+    size, signal, rounding = largest_entries(comm, np.hstack([smooth, load / row_sizes, noise / row_sizes]))
+    if size > 0 and max(rounding, EPSILON / 16) >= _RESONANT_NOISE * signal:
+        raise ValueError(RESONANT)
+    return np.hstack([smooth, system.solve(load) - smooth, noise])

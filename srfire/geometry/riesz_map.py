@@ -1,0 +1,49 @@
+"""The dual of a test norm: M = R^-1."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg.blocks import Block
+from ..system import System
+from .base import Geometry
+from .energy import Energy
+from .residual import MinimumResidual
+
+
+@dataclass(frozen=True)
+class TestNorm(Geometry):
+    """Measure residuals in the dual of an inner product on the test space, given as a form or a matrix."""
+
+    __test__ = False  # for pytest, which collects classes by name
+    inner_product: Any
+
+    def __post_init__(self) -> None:
+        if self.inner_product is None:
+            raise TypeError("TestNorm needs an inner product, as a form or a matrix")
+
+    def bind(self, system: System) -> "DualNorm":
+        riesz = Energy.of_norm(system, self.inner_product, "the test norm")
+        return DualNorm(system, riesz).calibrated(riesz.rounding)
+
+
+class DualNorm(MinimumResidual):
+    def __init__(self, system: System, riesz: Energy) -> None:
+        super().__init__(system, riesz.system)
+        self.riesz = riesz
+
+    def weigh(self, residuals: Block) -> Block:
+        return self.riesz.respond(residuals, accuracy=0)
+
+    @property
+    def marking_weights(self) -> NDArray:
+        return self.riesz.marking_weights
+
+    @property
+    def has_probes(self) -> bool:
+        return self.riesz.system.has_roots
+
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+        return self.weigh(self.riesz.system.random_loads(count, seed))

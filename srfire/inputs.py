@@ -1,0 +1,174 @@
+"""Check a user's form or matrix, and make a system of it."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .cache import Cache
+from .constraints import Constraints, nullspace_basis
+from .forms import FormOperator
+from .linalg.blocks import column_scales
+from .linalg.definite import random_vectors
+from .linalg.operators import MatrixOperator, Operator, from_local_rows, local_rows
+from .linalg.pairs import real_form
+from .linalg.parallel import anywhere
+from .solvers import FormSystem, SolverOptions
+from .system import System
+from .unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
+
+
+def form_system(
+    form: Any,
+    bcs: Any,
+    nullspace: Any,
+    options: SolverOptions,
+    *,
+    mat_type: str | None,
+    compiler_parameters: Mapping | None,
+    is_complex: bool,
+    definite: bool,
+    cache: str | os.PathLike | None,
+) -> System:
+    space = _space_of(form)
+    forms = FormSystem(form, _conditions_on(space, bcs), nullspace, dict(compiler_parameters or {}) or None)
+    mat_type = mat_type or options.parameters.get("mat_type", "matfree")
+    if mat_type not in ("matfree", "aij", "baij", "nest"):
+        raise ValueError(f"mat_type must be 'matfree' or an assembled type such as 'aij', got {mat_type!r}")
+    unknowns = FunctionSpaceUnknowns(space, forms.compiler_parameters, is_complex=is_complex)
+    shell = FormOperator(form, forms.bcs, forms.compiler_parameters)
+    stored = shell if mat_type == "matfree" else MatrixOperator(shell.assembled())
+    constraints = Constraints(unknowns.comm, _fixed(unknowns, shell.constrained), nullspace_basis(unknowns, nullspace))
+    folder = None if cache is None else Cache(cache, unknowns.comm)
+    return _complex_linear(System(unknowns, stored, constraints, options, forms, definite, folder))
+
+
+def matrix_system(
+    matrix: Any,
+    nullspace: Any,
+    options: SolverOptions,
+    *,
+    is_complex: bool,
+    definite: bool,
+    cache: str | os.PathLike | None,
+) -> System:
+    comm, rows = _rows_of(matrix)
+    unknowns = ArrayUnknowns(comm, rows.shape[0], is_complex=is_complex or rows.dtype.kind == "c")
+    constraints = Constraints(comm, np.zeros(0, int), nullspace_basis(unknowns, nullspace))
+    folder = None if cache is None else Cache(cache, comm)
+    return System(unknowns, _stored(unknowns, rows), constraints, options, None, definite, folder)
+
+
+def norm_system(system: System, norm: Any) -> System:
+    """An inner product on the system's free unknowns: a form, a matrix, or None for L2 (Euclidean for a matrix)."""
+    unknowns, forms = system.unknowns, system.forms
+    constraints = replace(system.constraints, nullspace=system.constraints.nullspace[:, :0])
+    options = SolverOptions.read(None, f"{system.options.prefix}norm_")
+    if forms is None:
+        identity = scipy.sparse.eye_array(unknowns.local_size, system.operator.size, k=unknowns.rows.start)
+        rows = identity.tocsr() if norm is None else _matching_rows(norm, system.operator)
+        return System(unknowns, _stored(unknowns, rows), constraints, options, None, True, system.cache)
+    space = unknowns.function_space
+    if norm is None:
+        norm = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+    if not isinstance(norm, ufl.Form) or len(norm.arguments()) != 2:
+        raise TypeError(f"a norm must be given as a UFL bilinear form, got {type(norm).__name__}")
+    if any(argument.function_space() != space for argument in norm.arguments()):
+        raise ValueError("the norm lives on another function space than the problem's")
+    stored: Operator = FormOperator(norm, forms.bcs, forms.compiler_parameters)
+    if isinstance(system.stored, MatrixOperator):
+        stored = MatrixOperator(stored.assembled())
+    forms = replace(forms, form=norm, nullspace=None)
+    return _complex_linear(System(unknowns, stored, constraints, options, forms, True, system.cache))
+
+
+def _space_of(form: Any) -> Any:
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"a problem needs a UFL bilinear form, got {type(form).__name__}; see Problem.from_matrix")
+    if len(form.arguments()) != 2:
+        raise ValueError(f"a problem needs a bilinear form, but this one has {len(form.arguments())} arguments")
+    space, trial_space = (argument.function_space() for argument in form.arguments())
+    if space != trial_space:
+        raise ValueError("the form is not symmetric, or even square: its test and trial spaces must be the same")
+    if any(field.ufl_element().family() == "Real" for field in space):
+        raise ValueError("a 'Real' field is not supported: declare a nullspace instead of a multiplier")
+    if any(field.boundary_set for field in space):
+        raise ValueError("a restricted function space is not supported: use the whole space, with bcs")
+    return space
+
+
+def _conditions_on(space: Any, bcs: Any) -> list[fd.DirichletBC]:
+    conditions = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
+    for bc in conditions:
+        if not isinstance(bc, fd.DirichletBC):
+            raise TypeError(f"bcs must be DirichletBC objects, got {type(bc).__name__}")
+        owner = bc.function_space()
+        while owner is not None and owner != space:
+            owner = owner.parent
+        if owner is None:
+            raise ValueError("a boundary condition lives on another function space than the form's")
+    return conditions
+
+
+def _fixed(unknowns: Unknowns, stored_rows: NDArray) -> NDArray:
+    if not unknowns.paired:
+        return stored_rows
+    rows = np.unique(stored_rows // 2)
+    if anywhere(unknowns.comm, 2 * len(rows) != len(stored_rows)):
+        raise ValueError("a complex problem's boundary conditions must fix real and imaginary parts together")
+    return rows
+
+
+def _complex_linear(system: System) -> System:
+    if system.unknowns.paired:
+        images = system.operator.apply(random_vectors(system.operator, 1) * [1, 1j])
+        defect = np.abs(images[:, 1] - 1j * images[:, 0])
+        if anywhere(system.comm, np.any(defect > 1e-11 * column_scales(system.comm, images)[0])):
+            raise ValueError("the form is not complex-linear: it does not commute with i. See srfire.complex_form")
+    return system
+
+
+def _rows_of(matrix: Any) -> tuple[MPI.Intracomm, scipy.sparse.csr_array]:
+    """A copy of this rank's rows."""
+    if not (isinstance(matrix, PETSc.Mat | np.ndarray) or scipy.sparse.issparse(matrix)):
+        raise TypeError(f"expected a SciPy sparse matrix or a PETSc Mat, got {type(matrix).__name__}")
+    shape = matrix.getSize() if isinstance(matrix, PETSc.Mat) else matrix.shape
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise ValueError(f"the matrix must be square and not empty, but has shape {shape}")
+    if isinstance(matrix, PETSc.Mat):
+        if matrix.getType() in ("python", "shell") or not matrix.assembled:
+            raise TypeError("from_matrix needs an assembled matrix: pass the form to Problem for a matrix-free one")
+        return matrix.comm.tompi4py(), local_rows(matrix.convert("aij", PETSc.Mat()))
+    if matrix.dtype.kind not in "biufc":
+        raise TypeError(f"the matrix must hold numbers, but holds {matrix.dtype}")
+    rows = scipy.sparse.csr_array(matrix, dtype=complex if matrix.dtype.kind == "c" else float, copy=True)
+    rows.sum_duplicates()
+    return MPI.COMM_SELF, rows
+
+
+def _matching_rows(norm: Any, operator: Operator) -> scipy.sparse.csr_array:
+    rows = _rows_of(norm)[1]
+    if rows.shape[0] == operator.size:
+        rows = rows[operator.rows.start : operator.rows.stop]
+    if anywhere(operator.comm, rows.shape != (operator.local_size, operator.size)):
+        raise ValueError(f"the norm's matrix must have the size ({operator.size}) and the layout of the problem's")
+    return rows
+
+
+def _stored(unknowns: Unknowns, rows: scipy.sparse.csr_array) -> MatrixOperator:
+    if rows.dtype.kind == "c" and not unknowns.is_complex:
+        raise TypeError("the norm is complex, and the problem is real: pass is_complex=True")
+    # PETSc's own factorizations need every diagonal entry stored, if only as a zero.
+    entries, places = rows.tocoo(), np.arange(unknowns.local_size)
+    indices = np.hstack([entries.coords, [places, places + unknowns.rows.start]])
+    rows = scipy.sparse.csr_array((np.append(entries.data, 0 * places), tuple(indices)), shape=rows.shape)
+    rows = real_form(rows) if unknowns.paired else rows
+    return MatrixOperator(from_local_rows(unknowns.comm, rows, rows.shape[0]))

@@ -1,0 +1,138 @@
+"""An operator on the unknowns that its constraints leave free: its products, its solves and its random loads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .cache import Cache, fingerprint
+from .constraints import Constraints
+from .elements import ElementRoots
+from .linalg.blocks import Block, chunks, column_scales, copy_into
+from .linalg.definite import random_vectors
+from .linalg.noise import DiagonalRoots
+from .linalg.operators import Operator, local_rows
+from .linalg.pairs import PairedOperator, as_complex, as_pairs
+from .linalg.parallel import anywhere
+from .linalg.solvers import SOLVE_WIDTH, Solver, SolverError
+from .solvers import FormSystem, SolverOptions, build_solver, is_direct
+from .unknowns import Unknowns
+
+
+@dataclass(eq=False)
+class System:
+    """`stored` is the operator as PETSc holds it: for a complex problem on a real build, its real form.
+
+    Blocks always have the unknowns' own type. `applications` and `solves` count columns. The solver is
+    set up at its first use, which a warm cache may never reach.
+    """
+
+    unknowns: Unknowns
+    stored: Operator
+    constraints: Constraints
+    options: SolverOptions
+    forms: FormSystem | None
+    definite: bool
+    cache: Cache | None = None
+
+    def __post_init__(self) -> None:
+        self.comm = self.unknowns.comm
+        self.operator = self.as_seen(self.stored)
+        self.applications = self.solves = 0
+
+    def as_seen(self, stored: Operator) -> Operator:
+        return PairedOperator(stored) if self.unknowns.paired else stored
+
+    def apply(self, functions: Block, *, adjoint: bool = False) -> Block:
+        self.applications += functions.shape[1]
+        return self.operator.apply_adjoint(functions) if adjoint else self.operator.apply(functions)
+
+    @property
+    def direct(self) -> bool:
+        return is_direct(self.stored, self.options, self.forms, definite=self.definite)
+
+    @cached_property
+    def solver(self) -> Solver:
+        nullspace = self.constraints.nullspace
+        if self.unknowns.paired:
+            nullspace = as_pairs(np.hstack([nullspace, 1j * nullspace]))
+        return build_solver(self.stored, nullspace, self.options, self.forms, definite=self.definite)
+
+    @PETSc.Log.EventDecorator("srfire.solve")
+    def solve(self, loads: Block, *, adjoint: bool = False, overwrite: bool = False) -> Block:
+        """One pass of the solver. With `overwrite`, the result may take the loads' memory."""
+        self.solves += loads.shape[1]
+        in_place = overwrite and loads.flags.f_contiguous and loads.dtype == self.unknowns.dtype
+        responses = loads if in_place else np.empty(loads.shape, self.unknowns.dtype, order="F")
+        scratch = np.empty_like(responses[:, :SOLVE_WIDTH], order="F")
+        as_stored = as_pairs if self.unknowns.paired else np.asarray
+        for part in chunks(loads.shape[1], SOLVE_WIDTH):
+            block, solved = scratch[:, : part.stop - part.start], responses[:, part]
+            copy_into(block, loads[:, part])
+            self.constraints.impose(block)
+            # PETSc's absolute tolerances assume loads of order one.
+            scales = column_scales(self.comm, block)
+            block /= scales
+            solved[:] = 0  # in case the solver was told to start from it
+            self.solver.solve(as_stored(block), out=as_stored(solved), adjoint=adjoint)
+            solved *= scales
+            if anywhere(self.comm, not np.isfinite(solved.sum())):
+                raise SolverError("the solver diverged: its solution is not finite")
+            self.constraints.impose(solved)
+        return responses
+
+    @cached_property
+    def has_roots(self) -> bool:
+        """Whether `random_loads` is available."""
+        return bool(self.remember(lambda: np.array(self.roots is not None), "has roots"))
+
+    @cached_property
+    def roots(self) -> ElementRoots | DiagonalRoots | None:
+        if self.forms is None:
+            entries, diagonal = local_rows(self.stored.assembled()), self.stored.diagonal()
+            is_diagonal = not anywhere(self.comm, entries.count_nonzero() > np.count_nonzero(diagonal))
+            return DiagonalRoots(self.stored.rows, diagonal) if is_diagonal else None
+        rows = self.constraints.rows
+        stored_rows = (2 * rows[:, None] + np.arange(2)).ravel() if self.unknowns.paired else rows
+        return ElementRoots.of(self.forms.form, self.stored, stored_rows, self.forms.compiler_parameters)
+
+    def random_loads(self, count: int, seed: np.random.SeedSequence) -> Block:
+        """Gaussian loads whose covariance is the operator, or twice it if they are complex."""
+        roots = self.roots
+        if roots is None:
+            raise ValueError("this form has no element square roots")
+        if not self.direct:
+            del self.roots  # they take as much memory as the matrix, which an iterative solver is chosen to avoid
+        return self.circular(roots.random_loads, count, seed)
+
+    def circular(self, draw: Callable[..., Block], count: int, seed: np.random.SeedSequence) -> Block:
+        """Noise from `draw`, which works on stored unknowns, with as much in the imaginary part as in the real."""
+        if self.unknowns.paired:
+            return as_complex(draw(count, seed))
+        if self.unknowns.is_complex:
+            noise = draw(2 * count, seed)
+            return noise[:, :count] + 1j * noise[:, count:]
+        return draw(count, seed)
+
+    def remember(self, compute: Callable[[], NDArray], *key: object) -> NDArray:
+        """What `compute` gives, from the cache if it has an entry for this operator and key."""
+        return self.cache.remember(compute, self.identity, *key) if self.cache else compute()
+
+    @cached_property
+    def identity(self) -> str:
+        """The product with a random vector shows any change of form, coefficient, mesh, conditions or partition."""
+        if self.cache is None:
+            return ""
+        meshes = self.forms.form.ufl_domains() if self.forms else []
+        return fingerprint(
+            self.comm,
+            self.operator.apply(random_vectors(self.operator, 1)),
+            self.constraints.rows,
+            self.constraints.nullspace,
+            *(mesh.coordinates.dat.data_ro for mesh in meshes),
+            sorted(self.options.parameters.items()),
+            self.definite,
+        )
