@@ -53,10 +53,11 @@ figure-%: FORCE
 	@$(ANY_PYTHON) "$$python" -m suites figure "$$NAME" --dry-run $(OPTIONS)
 	@$(SRFIRE) figure "$$NAME" $(OPTIONS)
 
+# The serial tests mostly compile kernels, so two processes share them, each with an MPI of its own.
 test: EXTRAS = test bench mfem
 test:
 	@$(WITH_PYTHON) export $(MPI_SETTINGS) && \
-	"$$python" -m pytest -q -m "not parallel or parallel[1]" && \
+	OMPI_MCA_ess_singleton_isolated=1 "$$python" -m pytest -q -n 2 --dist loadfile -m "not parallel or parallel[1]" && \
 	for ranks in 2 3; do mpiexec -n $$ranks "$$python" -m pytest -q -m "parallel[match]" || exit 1; done
 
 lint: EXTRAS = lint

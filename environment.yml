@@ -24,6 +24,6 @@ dependencies:
   - pip:
       - --constraint scripts/constraints.txt
       - firedrake==2026.10.0
-      - .[test,bench]
+      - .[test,bench,mfem]
 variables:
   OMP_NUM_THREADS: "1"

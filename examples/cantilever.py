@@ -12,13 +12,13 @@ from srfire.candidates import Bubbles, Hats, Responses
 
 def wheel(V, position):
     x, _ = fd.SpatialCoordinate(V.mesh())
-    return -fd.exp(-10 * (x - fd.Constant(position)) ** 2) * fd.TestFunction(V)[1] * fd.ds(4)
+    return fd.inner(-fd.exp(-10 * (x - fd.Constant(position)) ** 2), fd.TestFunction(V)[1]) * fd.ds(4)
 
 
 mesh = fd.RectangleMesh(64, 16, 4, 1)
 V = fd.VectorFunctionSpace(mesh, "CG", 1)
 u, v = fd.TrialFunction(V), fd.TestFunction(V)
-form = (2 * fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v))) + 3 * fd.div(u) * fd.div(v)) * fd.dx
+form = (2 * fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v))) + 3 * fd.inner(fd.div(u), fd.div(v))) * fd.dx
 problem = sr.Problem(form, bcs=fd.DirichletBC(V, 0, 1))
 
 # A response costs a solve, so it is priced above the functions that have a formula.

@@ -8,7 +8,7 @@ import srfire as sr
 
 from .harness.context import Context, Purpose, require
 from .harness.render import cell_text, show_table
-from .models.darcy import Darcy, Reference
+from .models.darcy import Darcy
 from .models.fields import lognormal_field
 
 TOLERANCE = 0.02
@@ -36,7 +36,7 @@ def demonstrate(context: Context) -> None:
     solutions = {name: (load, space.solve(load)) for name, load in loads.items()}
     solutions["the same, with fallback"] = narrow, space.solve(narrow, fallback=True)
     solutions["the same, after enrichment"] = narrow, sr.enrich(space, narrow).solve(narrow)
-    reference, rows = Reference(model), []
+    reference, rows = model.reference, []
     for name, (load, solution) in solutions.items():
         error = reference.error(reference.solve(load), solution.u.dat.data_ro)
         require(error <= solution.error, "the bound is above the error")

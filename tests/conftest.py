@@ -12,6 +12,13 @@ with mock.patch.object(sys, "argv", sys.argv[:1]):  # or PETSc takes pytest's fl
     import firedrake
 
 
+def pytest_collection_modifyitems(items):
+    if firedrake.utils.complex_mode:
+        for item in items:
+            if item.get_closest_marker("real_build") or item.path.parent.name == "suites":
+                item.add_marker(pytest.mark.skip(reason="needs a real PETSc build"))
+
+
 @pytest.fixture
 def shared_path():
     """A temporary folder that is the same on every rank."""

@@ -40,6 +40,13 @@ def test_cantilever():
     assert names["deflection"] == pytest.approx(fd.assemble(exact[1] * fd.ds(2)), rel=1e-3)
 
 
+def test_scattering():
+    names = example("scattering")
+    exact, solution = pdes.Case(names["form"]).reference(names["antenna"](0.43)), names["solution"]
+    assert names["result"].transfer.accepted and solution.covered
+    assert abs(fd.errornorm(exact, solution.u) / fd.norm(exact)) <= solution.error
+
+
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):

@@ -40,6 +40,7 @@ def test_docker_and_conda_use_the_locked_versions():
     assert pinned == {name: PINS[name] for name in pinned}
 
 
+@pytest.mark.real_build
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_srfire_command_runs_a_table(route, tmp_path):
     source, target = tmp_path / "source", tmp_path / "site"

@@ -253,7 +253,7 @@ def test_inputs_are_not_modified_and_the_seed_decides():
         ({"loads": []}, ValueError, "no loads"),
         ({"loads": np.ones(5)}, ValueError, "60 rows"),
         ({"loads": ["one"]}, TypeError, "array of numbers"),
-        ({"loads": np.full(SIZE, 1j)}, TypeError, "complex"),
+        pytest.param({"loads": np.full(SIZE, 1j)}, TypeError, "complex", marks=pytest.mark.real_build),
         ({"tol": -1}, ValueError, "tol"),
         ({"tol": np.nan}, ValueError, "tol"),
         ({"max_dim": 2.5}, TypeError, "max_dim"),

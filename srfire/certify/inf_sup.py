@@ -84,4 +84,4 @@ class Visibility:
             span = Incumbent.spanning(geometry.riesz if isinstance(geometry, DualNorm) else geometry, tests)
             seen = inner(geometry.comm, span.basis, geometry.system.apply(self._basis)) @ self._unit
         _, values, right = np.linalg.svd(np.pad(seen, ((0, max(dim - len(seen), 0)), (0, 0))), full_matrices=False)
-        return float(values[-1]), self._unit @ adjoint(right[-1:])
+        return abs(float(values[-1])), self._unit @ adjoint(right[-1:])

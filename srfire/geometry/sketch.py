@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from ..arguments import whole_at_least
 from ..linalg.blocks import Block, combine, inner
-from ..linalg.dense import adjoint
+from ..linalg.dense import adjoint, column_norms
 from ..linalg.noise import Stream, seed_sequence
+from ..linalg.parallel import anywhere
 from ..system import System
-from .base import Geometry
+from .base import Geometry, Meter
 from .ideal import Ideal, PhysicalError
 from .residual import MinimumResidual
 
@@ -53,6 +55,21 @@ class _Sketched(MinimumResidual):
     def weigh(self, residuals: Block) -> Block:
         return combine(self._selecting, inner(self.comm, self._selecting, residuals))
 
+    def residual_norms(self, residuals: Block) -> NDArray:
+        return column_norms(inner(self.comm, self._selecting, residuals))
+
+    def meter(self, loads: Block, accuracy: float) -> Meter:
+        sketched = inner(self.comm, self._selecting, loads)
+
+        def errors(part: slice, scales: NDArray, approximations: Block) -> NDArray:
+            if not anywhere(self.comm, approximations.any()):
+                return column_norms(sketched[:, part] * scales)
+            return column_norms(
+                sketched[:, part] * scales - inner(self.comm, self._selecting, self.system.apply(approximations))
+            )
+
+        return errors
+
     @property
     def judge(self) -> PhysicalError:
         return self._physical
@@ -61,9 +78,9 @@ class _Sketched(MinimumResidual):
         """A basis that is orthonormal in the true norm, and least squares in the fitting sketch."""
         if basis.shape[1] == 0:
             return basis, basis.copy()
-        for _ in range(2):
-            factor = scipy.linalg.cholesky(inner(self.comm, basis, self._physical.dual(basis)))
-            basis = combine(basis, scipy.linalg.inv(factor))
+        # The sketch distorts lengths only mildly, so one Cholesky QR is enough.
+        factor = scipy.linalg.cholesky(inner(self.comm, basis, self._physical.dual(basis)))
+        basis = combine(basis, scipy.linalg.inv(factor))
         sketched = inner(self.comm, self._fitting, self.system.apply(basis))
         return basis, combine(self._fitting, adjoint(np.linalg.pinv(sketched)))
 

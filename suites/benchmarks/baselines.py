@@ -1,4 +1,4 @@
-"""What srfire is compared with: pyMOR's two ways to a basis, and CHOLMOD on a block of loads."""
+"""What srfire is compared with: pyMOR's two ways to a basis, and sparse backsolves."""
 
 import importlib.util
 import os
@@ -10,24 +10,35 @@ from numpy.typing import NDArray
 
 from srfire.linalg.blocks import chunks
 from srfire.linalg.operators import local_rows
-from srfire.linalg.solvers import SOLVE_WIDTH, cholesky
+from srfire.linalg.solvers import SOLVE_WIDTH, cholesky, lu
 
 from ..harness.context import SetupError
 from ..models.darcy import Darcy
 
 
-class BlockCholesky:
-    """The full solve, with the same factorization, tuning and block width that srfire uses."""
+class Backsolves:
+    """Full solves with a reused factorization, which has the same tuning and block width as srfire's own."""
 
-    def __init__(self, model: Darcy) -> None:
-        self.matrix = fd.assemble(model.form, bcs=model.bc).petscmat
-        self._solver = cholesky(self.matrix)
+    def __init__(self, matrix: Any, *, definite: bool = False) -> None:
+        self.matrix, self._solver = matrix, cholesky(matrix) if definite else lu(matrix, {})
 
-    def solve(self, loads: NDArray) -> NDArray:
+    def in_blocks(self, loads: NDArray) -> NDArray:
         solutions = np.empty_like(loads, order="F")
         for part in chunks(loads.shape[1], SOLVE_WIDTH):
             self._solver.solve(loads[:, part], out=solutions[:, part])
         return solutions
+
+    def one_by_one(self, loads: NDArray) -> NDArray:
+        solutions, (solution, load) = np.empty_like(loads, order="F"), self.matrix.createVecs()
+        for column in range(loads.shape[1]):
+            load.array[:] = loads[:, column]
+            self._solver.ksp.solve(load, solution)
+            solutions[:, column] = solution.array_r
+        return solutions
+
+
+def cholmod(model: Darcy) -> Backsolves:
+    return Backsolves(fd.assemble(model.form, bcs=model.bc).petscmat, definite=True)
 
 
 class Pymor:
@@ -49,9 +60,9 @@ class Pymor:
         return self._compress(operator.apply_inverse(operator.range.from_numpy(self._loads)), operator)
 
     def pod_with_cholmod(self) -> NDArray:
-        full = BlockCholesky(self._model)
+        full = cholmod(self._model)
         operator = self._operator(full.matrix)
-        return self._compress(operator.source.from_numpy(full.solve(self._loads)), operator)
+        return self._compress(operator.source.from_numpy(full.in_blocks(self._loads)), operator)
 
     def range_finder(self) -> NDArray:
         from pymor.algorithms.rand_la import RandomizedRangeFinder

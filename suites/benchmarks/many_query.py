@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 import srfire as sr
 
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
-from ..models.darcy import Darcy, Reference
+from ..models.darcy import Darcy
 from ..models.fields import lognormal_field
-from .baselines import BlockCholesky, Pymor
-from .timing import at_least, median_seconds, peak_megabytes
+from ..models.reference import Reference
+from .baselines import Pymor, cholmod
+from .timing import at_least, at_most, median_seconds, peak_megabytes
 
 CONTRAST, CORRELATION, WIDTH, SENSORS = 1e4, 0.1, 0.08, 16
 FULL = {"cells": 256, "training loads": 512, "held-out loads": 256, "dimension": 96, "repeats": 3}
@@ -47,7 +48,7 @@ def run(context: Context) -> Outcome:
         TUNED_POD: pymor.pod_with_cholmod,
         "pyMOR RandomizedRangeFinder": pymor.range_finder,
     }
-    space, reference = refine(), Reference(model)
+    space, reference = refine(), model.reference
     exact = [reference.solve(load) for load in held_out.T]
 
     def true_errors(solutions: NDArray) -> NDArray:
@@ -72,7 +73,6 @@ def run(context: Context) -> Outcome:
         rivals = (LINEAR_SOLVER, CHOLMOD) if name.startswith("srfire") else (name, name)
         break_even = [_break_even(offline[OURS], online[rival] - seconds) for rival in rivals]
         rows.append(["online, a load", name, seconds, online[LINEAR_SOLVER] / seconds, None, None, *break_even])
-    error_ratio = errors[OURS] / errors[POD]
     table = Table(
         name="bench-many-query",
         kind="benchmark",
@@ -84,13 +84,7 @@ def run(context: Context) -> Outcome:
         claims=[
             at_least("offline speed over pyMOR's snapshots and pod", offline[POD] / offline[OURS], 3),
             at_least("the same, against the higher aim", offline[POD] / offline[OURS], 5),
-            Claim(
-                "held-out error over pod's",
-                "at most 1.1",
-                f"{error_ratio:.3f}",
-                error_ratio <= 1.1,
-                "missed in this run",
-            ),
+            at_most("held-out error over pod's", errors[OURS] / errors[POD], 1.1),
             at_least("online speed over LinearSolver, with field and bound", online[LINEAR_SOLVER] / online[BATCH], 25),
             at_least("online speed over the CHOLMOD block solve", online[CHOLMOD] / online[BATCH], 2),
             at_least(
@@ -123,16 +117,16 @@ def _online_seconds(
     context: Context, model: Darcy, space: sr.Space, reference: Reference, loads: NDArray, repeats: int
 ) -> dict[str, float]:
     count, random = loads.shape[1], context.random(Purpose.AUDIT, 1)
-    cofunctions, pressure = [model.cofunction(load) for load in loads.T], fd.Function(model.space)
+    cofunctions, pressure = [reference.cofunction(load) for load in loads.T], fd.Function(model.space)
     readout = space.readout(sr.point_loads(model.space, random.uniform(0.1, 0.9, (SENSORS, 2))))
     places = random.uniform(0.1, 0.9, (count, 2))
-    points, full = sr.point_loads(model.space, places), BlockCholesky(model)
+    points, full = sr.point_loads(model.space, places), cholmod(model)
     jobs: dict[str, tuple[Callable[[], object], int]] = {
         LINEAR_SOLVER: (
             lambda: [reference.solver.solve(pressure, load) for load in cofunctions[:ONE_BY_ONE]],
             ONE_BY_ONE,
         ),
-        CHOLMOD: (lambda: full.solve(loads), count),
+        CHOLMOD: (lambda: full.in_blocks(loads), count),
         BATCH: (lambda: space.solve_many(loads), count),
         f"{BATCH}, from Cofunctions": (lambda: space.solve_many(cofunctions), count),
         "srfire solve, one by one": (lambda: [space.solve(load) for load in cofunctions[:ONE_BY_ONE]], ONE_BY_ONE),

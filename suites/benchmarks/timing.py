@@ -53,3 +53,9 @@ def at_least(claim: str, measured: float, target: float) -> Claim:
     return Claim(
         claim, f"at least {target:,g}", f"{measured:,.2f}", measured >= target, "the target is missed in this run"
     )
+
+
+def at_most(claim: str, measured: float, target: float) -> Claim:
+    return Claim(
+        claim, f"at most {target:g}", f"{measured:.3g}", measured <= target, "the target is missed in this run"
+    )

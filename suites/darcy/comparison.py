@@ -10,7 +10,8 @@ import srfire as sr
 from srfire.candidates import HarmonicModes, Modes, harmonic_coordinates
 
 from ..harness.context import Claim, require
-from ..models.darcy import Darcy, Reference
+from ..models.darcy import Darcy
+from ..models.reference import Reference
 
 MODES = 10
 CHOSEN = {
@@ -66,7 +67,7 @@ def compare(
         name: sr.refine(model.problem, load, tol=0, max_dim=budget, seed=seed, selection=sr.Greedy(), **options)
         for name, options in policies.items()
     }
-    reference = Reference(model)
+    reference = model.reference
     exact = reference.solve(load)
     paths = {name: _audit(model, reference, exact, load, result) for name, result in results.items()}
     coordinates = [model.on_grid(f) for f in harmonic_coordinates(model.space, model.permeability)]

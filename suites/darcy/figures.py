@@ -3,9 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from ..harness import plots
@@ -53,9 +51,3 @@ def fields(model: Darcy, comparison: Comparison, title: str) -> Figure:
     axes[1].set_aspect("equal")
     plots.frame(axes[1], "(b) harmonic coordinate lines")
     return figure
-
-
-def label_history(axes: Axes, title: str) -> None:
-    axes.set(title=title, xlabel="accepted directions")
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    axes.grid(alpha=0.25)

@@ -68,7 +68,7 @@ def _convergence(cases: dict[str, Comparison]) -> Figure:
     for panel, (name, case) in zip(axes, cases.items(), strict=True):
         for policy, style in figures.STYLES.items():
             panel.plot(case.paths[policy].errors, label=policy, **style)
-        figures.label_history(panel, name)
+        plots.label_history(panel, name)
     axes[0].set_ylabel("relative energy error")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure

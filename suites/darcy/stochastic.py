@@ -125,7 +125,7 @@ def _convergence(cases: dict[tuple[int, int], Comparison]) -> Figure:
             errors = np.array([case.paths[policy].errors for (e, _), case in cases.items() if e == exponent])
             panel.plot(errors.T, linewidth=0.6, alpha=0.5, color=style["color"])
             panel.plot(np.median(errors, axis=0), linewidth=2.2, label=policy, **style)
-        figures.label_history(panel, f"contrast $10^{exponent}$: each field (thin) and the median")
+        plots.label_history(panel, f"contrast $10^{exponent}$: each field (thin) and the median")
     axes[0].set_ylabel("relative energy error")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure

@@ -8,6 +8,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 FORMATS = ("png", "pdf")
@@ -61,3 +62,9 @@ def symmetric(values: NDArray) -> dict[str, Any]:
     """Colour options for signed values, with zero as white."""
     limit = np.abs(values).max()
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def label_history(axes: Axes, title: str) -> None:
+    axes.set(title=title, xlabel="accepted directions")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    axes.grid(alpha=0.25)

@@ -24,7 +24,7 @@ _PACKAGES = ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy", "pymor")
 
 def make_record(table: Table, context: Context, seconds: float) -> Record:
     claims = [asdict(claim) | {"holds": bool(claim.holds)} for claim in table.claims]
-    return {
+    record = {
         "format_version": FORMAT_VERSION,
         "table": table.name,
         "kind": table.kind,
@@ -37,6 +37,7 @@ def make_record(table: Table, context: Context, seconds: float) -> Record:
         "provenance": {"commit": _commit(), "versions": _versions(), "cpu": _cpu(), "seconds": round(seconds, 1)}
         | run_identity(context),
     }
+    return json.loads(dump_record(record))  # so that every rendering shows just what the file holds
 
 
 def run_identity(context: Context) -> dict[str, Any]:

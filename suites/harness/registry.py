@@ -20,6 +20,28 @@ SUITES = (
     Suite("spe10", "darcy.spe10", ("spe10",), ("spe10-fields", "spe10-convergence"), 5),
     Suite("spe10-model2", "darcy.spe10_model2", ("spe10-model2",), ("spe10-model2",), 20),
     Suite("stochastic-darcy", "darcy.stochastic", ("stochastic-darcy",), ("darcy-fields", "darcy-convergence"), 20),
+    Suite("paired-infsup-pilot", "helmholtz.pilot", ("paired-infsup-pilot",), (), 5, serial=True),
+    Suite("helmholtz-paired", "helmholtz.paired", ("helmholtz-paired",), (), 5, serial=True),
+    Suite(
+        "heterogeneous-helmholtz",
+        "helmholtz.heterogeneous",
+        ("heterogeneous-helmholtz", "heterogeneous-helmholtz-norms"),
+        (),
+        10,
+    ),
+    Suite(
+        "locked-noncoercive-suites",
+        "helmholtz.locked",
+        ("locked-noncoercive-suites",),
+        ("noncoercive-convergence-cost",),
+        60,
+    ),
+    Suite("bulk-audit", "helmholtz.bulk_audit", ("bulk-audit",), (), 20),
+    Suite("helmholtz-covariance", "helmholtz.covariance", ("helmholtz-covariance",), (), 60),
+    Suite("helmholtz-3d-adjoint", "helmholtz.adjoint_3d", ("helmholtz-3d-adjoint",), (), 60),
+    Suite("helmholtz-3d-mfem-target", "helmholtz.mfem_target", ("helmholtz-3d-mfem-target",), (), 60, serial=True),
+    Suite("helmholtz-3d-adaptive-hp", "helmholtz.adaptive_hp", ("helmholtz-3d-adaptive-hp",), (), 60, serial=True),
+    Suite("auto-transfer-crossclass", "controls.auto_transfer", ("auto-transfer-crossclass",), (), 30),
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 200, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 60),
 )
@@ -40,8 +62,8 @@ def find(kind: str, name: str) -> Suite:
 
 
 def listing() -> str:
-    lines = [f"{'target':<30}{'suite':<22}run time"]
+    lines = [f"{'target':<38}{'suite':<28}run time"]
     for suite in SUITES:
         for target in [f"table-{name}" for name in suite.tables] + [f"figure-{name}" for name in suite.figures]:
-            lines.append(f"{target:<30}{suite.name:<22}about {suite.seconds} s{', one rank only' * suite.serial}")
+            lines.append(f"{target:<38}{suite.name:<28}about {suite.seconds} s{', one rank only' * suite.serial}")
     return "\n".join(lines)

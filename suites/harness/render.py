@@ -27,13 +27,13 @@ def cell_text(value: Any) -> str:
 
 
 def _beside_published(record: Record) -> list[list[str]]:
-    """The cells as text, each measured number followed by the paper's in brackets."""
+    """The cells as text, each measured one followed by the paper's in brackets."""
     published = json.loads(Path(__file__).with_name("published.json").read_text()).get(record["table"], {"rows": []})
     rows = [[cell_text(value) for value in row] for row in record["rows"]]
     if record["provenance"]["size"] == "full":
-        for texts, row, paper in zip(rows, record["rows"], published["rows"], strict=False):
-            for column, (value, printed) in enumerate(zip(row, paper, strict=False)):
-                if isinstance(value, float):
+        for texts, paper in zip(rows, published["rows"], strict=False):
+            for column, printed in enumerate(paper[: len(texts)]):
+                if column >= published["labels"] and printed is not None:
                     texts[column] += f" ({printed})"
     return rows
 

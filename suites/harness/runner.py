@@ -10,6 +10,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from srfire.linalg.pairs import NATIVE_COMPLEX
 from srfire.linalg.parallel import shared_failure
 
 from ..demo import demonstrate
@@ -23,6 +24,9 @@ _TABLE_FORMATS = {"md": render.markdown, "csv": render.comma_separated, "tex": r
 
 def execute(options: argparse.Namespace, suites: list[Suite]) -> int:
     context = Context(options.seed, options.quick)
+    if NATIVE_COMPLEX:
+        print("srfire: the suites need a real PETSc build, on which they solve complex problems too", file=sys.stderr)
+        return 2
     try:
         if options.command == "demo":
             demonstrate(context)

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.forms import FormOperator
 
+from .reference import Reference, positions
+
 Well = tuple[float, float, float]  # x and y as fractions of the sides, and the rate
 WELLS: dict[str, list[Well]] = {
     "diagonal": [(0.15, 0.2, 1.0), (0.85, 0.8, -1.0)],
@@ -39,16 +41,20 @@ class Darcy:
         self.form = fd.inner(self.permeability * fd.grad(pressure), fd.grad(test)) * fd.dx(degree=3)
         self.bc = fd.DirichletBC(self.space, 0, "on_boundary")
         self._mass = FormOperator(fd.inner(pressure, test) * fd.dx(degree=3))
-        self._nodes = self._positions(self.space)
+        self._nodes = positions(self.space)
 
     @cached_property
     def problem(self) -> sr.Problem:
         return sr.Problem(self.form, bcs=self.bc)
 
+    @cached_property
+    def reference(self) -> Reference:
+        return Reference(self.form, self.bc)
+
     def coefficient(self, kx: NDArray, ky: NDArray | None = None) -> Any:
         """Cell values as a scalar coefficient, or as a diagonal matrix if there are two."""
         cells = fd.FunctionSpace(self.mesh, "DG", 0)
-        column, row = (self._positions(cells) / self.sides * kx.shape[::-1]).astype(int).T
+        column, row = (positions(cells) / self.sides * kx.shape[::-1]).astype(int).T
         diagonal = []
         for values in (kx,) if ky is None else (kx, ky):
             diagonal.append(fd.Function(cells))
@@ -65,43 +71,9 @@ class Darcy:
         table = np.array(wells)
         return self.gaussians(table[:, :2], width) @ table[:, 2]
 
-    def cofunction(self, load: NDArray) -> fd.Cofunction:
-        cofunction = fd.Cofunction(self.space.dual())
-        cofunction.dat.data_wo[:] = load
-        return cofunction
-
     def on_grid(self, function: fd.Function) -> NDArray:
         """A Q1 function's values indexed [y, x], on every rank. For pictures only."""
         grid = np.zeros(np.add(self.kx.shape, 1))
         column, row = np.rint(self._nodes / self.sides * self.kx.shape[::-1]).astype(int).T
         grid[row, column] = function.dat.data_ro
         return self.mesh.comm.allreduce(grid)
-
-    def _positions(self, space: Any) -> NDArray:
-        vectors = fd.VectorFunctionSpace(self.mesh, space.ufl_element())
-        return fd.Function(vectors).interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro.copy()
-
-
-class Reference:
-    """Full solves and true energy errors by Firedrake alone. Only audits use it."""
-
-    def __init__(self, model: Darcy) -> None:
-        self._model = model
-        self._matrix = fd.assemble(model.form, bcs=model.bc)
-        self.solver = fd.LinearSolver(self._matrix)
-
-    def solve(self, load: NDArray) -> fd.Function:
-        pressure, rhs = fd.Function(self._model.space), self._model.cofunction(load)
-        self._model.bc.zero(rhs)
-        self.solver.solve(pressure, rhs)
-        return pressure
-
-    def error(self, exact: fd.Function, approximate: NDArray) -> float:
-        """The relative energy error of an approximation's local values."""
-        return self._energy_norm(exact.dat.data_ro - approximate) / self._energy_norm(exact.dat.data_ro)
-
-    def _energy_norm(self, values: NDArray) -> float:
-        vector, image = self._matrix.petscmat.createVecs()
-        vector.array[:] = values
-        self._matrix.petscmat.mult(vector, image)
-        return float(np.sqrt(vector.dot(image)))

@@ -48,7 +48,7 @@ def test_directions_spread_over_the_sphere():
     x, y, z = nodes(case.space.mesh())
     wave = np.prod(np.sin(np.pi * np.array([x, y, z])), axis=0) * np.cos(4 * (2 * x - y + 2 * z) / 3)
     assert (
-        sr.refine(case.problem(), case.dense() @ wave, tol=0.01, candidates=[PlaneWaves(4, 30)]).status == "converged"
+        sr.refine(case.problem(), case.dense() @ wave, tol=0.01, candidates=[PlaneWaves(4, 50)]).status == "converged"
     )
 
 

@@ -17,7 +17,9 @@ def test_random_loads_have_the_matrix_as_their_covariance(name):
     free = np.setdiff1d(np.arange(problem.operator.size), problem.constraints.rows)
     loads = problem.system.random_loads(count, seed_sequence(0, Stream.BOUND))[free]
     white = np.linalg.solve(np.linalg.cholesky(case.dense()[np.ix_(free, free)]), loads)
-    assert np.abs(white @ white.T / count - np.eye(len(free))).max() < 6 / np.sqrt(count)
+    assert np.abs(
+        white @ white.conj().T / (count * (1 + problem.unknowns.is_complex)) - np.eye(len(free))
+    ).max() < 6 / np.sqrt(count)
 
 
 def test_the_estimate_follows_the_chi_square_law():

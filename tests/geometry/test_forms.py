@@ -12,8 +12,6 @@ from srfire.linalg.pairs import NATIVE_COMPLEX
 
 from .. import pdes
 
-real_build = pytest.mark.skipif(NATIVE_COMPLEX, reason="concerns the real form of a complex problem")
-
 
 def h1(space):
     u, v = pdes.arguments(space)
@@ -184,7 +182,7 @@ def test_a_complex_form_is_the_complex_matrix():
     assert sr.Space(problem, [x, 1j * fd.Function(space).interpolate(x).dat.data_ro]).dim == 1
 
 
-@real_build
+@pytest.mark.real_build
 def test_what_is_not_complex_is_refused():
     case, options = pdes.case("magnetic"), {"geometry": geometry.RawResidual(), "is_complex": True}
     for form, bcs, cause in [

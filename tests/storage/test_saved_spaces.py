@@ -142,6 +142,7 @@ def test_what_cannot_be_stored_whole_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.real_build
 @pytest.mark.parallel([1, 2])
 def test_a_file_of_format_version_1_still_opens():
     """It holds -u'' = f on 8 cells of (0, 1) with u(0) = 1, u(1) = 0, refined for f = 1. Never regenerate it."""

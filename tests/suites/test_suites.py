@@ -11,13 +11,13 @@ import pytest
 from suites.demo import demonstrate
 from suites.harness import data, records, registry, render, runner
 from suites.harness.context import Context
-from suites.models.darcy import WELLS, Darcy, Reference
+from suites.models.darcy import WELLS, Darcy
 from suites.models.fields import lognormal_field
 
 ROOT = Path(__file__).parents[2]
 PUBLISHED = json.loads((ROOT / "suites/harness/published.json").read_text())
 DATASETS = {"spe10": data.SPE10_MODEL1, "spe10-model2": data.SPE10_MODEL2}
-PACKAGES = {"bench-many-query": "pymor"}
+PACKAGES = {"bench-many-query": "pymor", "helmholtz-3d-mfem-target": "mfem", "helmholtz-3d-adaptive-hp": "mfem"}
 every_suite = pytest.mark.parametrize("suite", registry.SUITES, ids=lambda suite: suite.name)
 
 
@@ -91,7 +91,7 @@ def test_the_darcy_model_puts_each_permeability_and_well_in_its_place():
 
     uniform = Darcy(np.ones((40, 40)))
     assert uniform.gaussians(np.array([[0.4, 0.6]]), 0.05).sum() == pytest.approx(2 * np.pi * 0.05**2)
-    pressure = uniform.on_grid(Reference(uniform).solve(uniform.wells(WELLS["offset"], 0.02)))
+    pressure = uniform.on_grid(uniform.reference.solve(uniform.wells(WELLS["offset"], 0.02)))
     assert np.unravel_index(pressure.argmax(), pressure.shape) == (28, 8)
 
 

@@ -1,0 +1,1 @@
+"""Studies that cut across the classes of problems."""
