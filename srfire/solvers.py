@@ -15,7 +15,16 @@ from petsctools import OptionsManager
 from .linalg.blocks import Block
 from .linalg.definite import require_positive_curvature
 from .linalg.operators import MatrixOperator, Operator
-from .linalg.solvers import KrylovSolver, Solver, SolverError, check_convergence, cholesky, lu, pinned
+from .linalg.solvers import (
+    KrylovSolver,
+    Solver,
+    SolverError,
+    check_convergence,
+    cholesky,
+    lu,
+    pinned,
+    shows_definiteness,
+)
 from .unknowns import set_values, values_of
 
 # Unknowns up to which the default is a factorization, by the mesh's dimension: a few gigabytes of factors.
@@ -68,6 +77,8 @@ def build_solver(
     parameters = {"pc_type": preconditioner} | options.parameters
     if preconditioner in _FACTORIZATIONS:
         matrix = pinned(operator.assembled(), nullspace)
+        if definite and not shows_definiteness(matrix):
+            require_positive_curvature(operator, nullspace)
         if definite and preconditioner == "cholesky" and "pc_factor_mat_solver_type" not in parameters:
             return cholesky(matrix, parameters, options.prefix)
         if definite:

@@ -116,7 +116,10 @@ class KrylovSolver:
 
 
 def cholesky(matrix: PETSc.Mat, parameters: Mapping[str, Any] | None = None, prefix: str | None = None) -> KrylovSolver:
-    """Factorize by CHOLMOD on one rank and by MUMPS on more. Success shows that the matrix is definite."""
+    """Factorize by CHOLMOD on one rank and by MUMPS on more. Success shows that the matrix is definite.
+
+    The exception is a matrix that `shows_definiteness` denies, which gets an LU factorization.
+    """
     solver = _definite_factor(matrix, parameters or {}, prefix)
     if solver is None:
         shifted = matrix.copy()
@@ -126,18 +129,31 @@ def cholesky(matrix: PETSc.Mat, parameters: Mapping[str, Any] | None = None, pre
 
 
 def _definite_factor(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None) -> KrylovSolver | None:
-    serial = matrix.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
+    serial = _has_cholmod(matrix)
     options = {"ksp_type": "preonly", "pc_type": "cholesky"} | (_CHOLMOD if serial else _MUMPS)
-    matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+    if shows_definiteness(matrix):
+        matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+    else:
+        parameters = dict(parameters) | {"pc_type": "lu"}
     try:
         solver = KrylovSolver(matrix, options | dict(parameters), prefix)
     except SolverError as error:
         if "not positive definite" in str(error):
             return None
         raise
-    if solver.broke_down or (not serial and solver.ksp.pc.getFactorMatrix().getMumpsInfog(12) > 0):
+    if solver.broke_down:
         return None
-    return solver
+    counts_negative_pivots = not serial and shows_definiteness(matrix)
+    return None if counts_negative_pivots and solver.ksp.pc.getFactorMatrix().getMumpsInfog(12) > 0 else solver
+
+
+def shows_definiteness(matrix: PETSc.Mat) -> bool:
+    """MUMPS has no Cholesky factorization of a complex Hermitian matrix."""
+    return _has_cholmod(matrix) or not np.issubdtype(PETSc.ScalarType, np.complexfloating)
+
+
+def _has_cholmod(matrix: PETSc.Mat) -> bool:
+    return matrix.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
 
 
 def lu(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None = None) -> KrylovSolver:

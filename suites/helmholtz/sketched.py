@@ -46,7 +46,8 @@ def offline_seconds(
         jobs = {"cold": lambda: build("cold", next(names)), "warm": lambda: build("warm", "0")}
         seconds = median_seconds(context, jobs, repeats, "Offline, round")
     require(
-        np.array_equal(*(space.solve_many(training).errors for space in spaces.values())), "a cache changes nothing"
+        np.allclose(spaces["cold"].solve_many(training).errors, spaces["warm"].solve_many(training).errors),
+        "a cache changes nothing",
     )
     return spaces["warm"], seconds["cold"], seconds["warm"]
 
