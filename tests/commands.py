@@ -14,7 +14,7 @@ def run(*command, cwd=ROOT, **variables):
     environment = {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
     environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), environment["PATH"]])
     words = [str(word) for word in command]
-    return subprocess.run(words, cwd=cwd, env=environment | variables, capture_output=True, text=True, timeout=600)
+    return subprocess.run(words, cwd=cwd, env=environment | variables, capture_output=True, text=True, timeout=300)
 
 
 def output(*command, **options):

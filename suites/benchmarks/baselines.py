@@ -3,6 +3,7 @@
 import importlib.util
 import os
 from typing import Any
+from unittest import mock
 
 import firedrake as fd
 import numpy as np
@@ -41,18 +42,24 @@ def cholmod(model: Darcy) -> Backsolves:
     return Backsolves(fd.assemble(model.form, bcs=model.bc).petscmat, definite=True)
 
 
+def import_pymor() -> Any:
+    if importlib.util.find_spec("pymor") is None:
+        raise SetupError("this benchmark needs pyMOR: pip install pymor")
+    # Under mpiexec, pyMOR would otherwise take over every rank but the first. It also initializes PETSc again,
+    # which adds a collective step at exit that the other ranks never join.
+    os.environ.setdefault("PYMOR_CONFIG_DISABLE", "MPI")
+    with mock.patch("petsc4py.init"):
+        from pymor import basic
+
+    basic.set_log_levels({"pymor": "ERROR"})
+    return basic
+
+
 class Pymor:
     """Each method goes from assembled loads to an energy-orthonormal basis, assembly and factorization included."""
 
     def __init__(self, model: Darcy, loads: NDArray, dim: int, seed: int) -> None:
-        if importlib.util.find_spec("pymor") is None:
-            raise SetupError("this benchmark needs pyMOR: pip install pymor")
-        # Under mpiexec, pyMOR would otherwise take over every rank but the first.
-        os.environ.setdefault("PYMOR_CONFIG_DISABLE", "MPI")
-        from pymor import basic
-
-        basic.set_log_levels({"pymor": "ERROR"})
-        self._pymor, self._model, self._loads, self._dim, self._seed = basic, model, loads, dim, seed
+        self._pymor, self._model, self._loads, self._dim, self._seed = import_pymor(), model, loads, dim, seed
 
     def pod(self) -> NDArray:
         """Snapshots by pyMOR's own sparse solver."""

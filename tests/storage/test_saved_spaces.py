@@ -153,3 +153,14 @@ def test_a_file_of_format_version_1_still_opens():
     assert np.allclose(
         solution.u.dat.data_ro, fd.Function(space.function_space).interpolate((1 - x) * (1 + 2 * x)).dat.data_ro
     )
+
+
+@pytest.mark.real_build
+def test_a_complex_sketched_file_of_format_version_1_still_opens():
+    """It holds -i u'' = f on 8 cells of (0, 1) with zero ends, refined for f = 1. Never regenerate it."""
+    space = sr.load(Path(__file__).with_name("version-1-sketch.h5"))
+    (x,), v = fd.SpatialCoordinate(space.function_space.mesh()), fd.TestFunction(space.function_space)
+    solution = space.solve(2 * v[0] * fd.dx)
+    expected = fd.Function(space.function_space).interpolate(fd.as_vector([0, x * (x - 1)]))
+    assert solution.covered and np.allclose(solution.u.dat.data_ro, expected.dat.data_ro)
+    assert 1 < space.solve((x - 0.5) * v[1] * fd.dx).error < 10

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import sys
 
@@ -48,3 +49,9 @@ def test_make_passes_on_the_folder_the_seed_the_ranks_and_petscs_flags(tmp_path)
     provenance = json.loads((out / "stochastic-darcy" / "stochastic-darcy.json").read_text())["provenance"]
     assert (provenance["seed"], provenance["ranks"], provenance["size"]) == (3, 2, "quick")
     assert shown.count("Written to") == 1 and "srfire.refine" in shown
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("pymor"), reason="needs pymor")
+def test_a_benchmark_with_pymor_ends_under_mpi(tmp_path):
+    command = (sys.executable, "-m", "suites", "table", "bench-many-query", "--quick", "--ranks", 2, "--out", tmp_path)
+    assert "first rank alone" in output(*command)
