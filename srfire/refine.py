@@ -57,6 +57,7 @@ def grow(run: Run, sources: list[Source], policy: Bulk | Greedy, progress: Calla
         if not selection.blocks:
             return Status.BUDGET
         run.accept(audit, selection)
+        del audit  # its blocks are as large as the batch
         progress(run.dim)
 
 

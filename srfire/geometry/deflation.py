@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import whole_at_least
-from ..linalg.blocks import Block, column_scales, combine, inner
+from ..linalg.blocks import Block, column_scales, combine, inner, subtract_combination
 from ..linalg.eigen import dominant_subspace
 from ..linalg.noise import Stream, substream
 from ..schur.incumbent import Incumbent
@@ -67,7 +67,7 @@ class _Deflated(MinimumResidual):
     def weigh(self, residuals: Block) -> Block:
         weighed = self._mass.respond(residuals, accuracy=0)
         weighed *= self._bulk**2
-        weighed += combine(self._modes, inner(self.comm, self._modes, residuals))
+        subtract_combination(weighed, self._modes, -inner(self.comm, self._modes, residuals))
         return weighed
 
     @property

@@ -6,10 +6,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ..forms import WIDTH
 from ..inputs import norm_system
-from ..linalg.blocks import Block, column_scales, largest_entries
+from ..linalg.blocks import Block, chunks, column_scales, largest_entries
 from ..linalg.definite import random_vectors, require_null
 from ..linalg.dense import EPSILON, column_norms, ratio
+from ..linalg.operators import MatrixOperator
 from ..linalg.parallel import anywhere
 from ..linalg.solvers import NOT_FINITE, RESONANT, require_accurate
 from ..system import System
@@ -31,13 +33,18 @@ class MinimumResidual(Measure):
         self.solve_error = float(largest_entries(self.comm, self._trial)[1])
         require_accurate(self.solve_error)
         self.rounding = 4 * EPSILON
+        self._width = 8 if isinstance(system.stored, MatrixOperator) else WIDTH  # a narrower form product is padded
 
     @abstractmethod
     def weigh(self, residuals: Block) -> Block:
         """M residuals, for residuals that vanish on constrained unknowns."""
 
     def dual(self, functions: Block) -> Block:
-        return self.system.apply(self.tests(functions), adjoint=True)
+        # Each factor needs a block of its own, so they take a few columns at a time.
+        duals = np.empty_like(functions, order="F")
+        for part in chunks(functions.shape[1], self._width):
+            duals[:, part] = self.system.apply(self.tests(functions[:, part]), adjoint=True)
+        return duals
 
     def tests(self, functions: Block) -> Block:
         return self.weigh(self.system.apply(functions))

@@ -1,6 +1,7 @@
 """Blocks: each rank's rows of a tall matrix, as a two-dimensional array."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse
@@ -57,6 +58,14 @@ def combine(block: Block, coefficients: Matrix, spare: Block | None = None) -> B
     return (coefficients.T @ block.T).T
 
 
+def combine_in_place(block: Block, coefficients: Matrix) -> Block:
+    """block @ coefficients in the block's own leading columns, a strip of rows at a time."""
+    width = coefficients.shape[1]
+    for strip in chunks(len(block), 256):
+        block[strip, :width] = (coefficients.T @ block[strip].T).T
+    return block[:, :width]
+
+
 def subtract_combination(target: Block, block: Block, coefficients: Matrix) -> None:
     """target -= block @ coefficients, without a temporary where BLAS can avoid one."""
     if target.size == 0 or coefficients.size == 0:
@@ -87,28 +96,36 @@ def column_scales(comm: MPI.Intracomm, block: Block) -> NDArray:
 
 
 class GrowingBlock:
-    """A block that gains columns at amortised constant cost."""
+    """A block that gains columns cheaply: in place where it can, and otherwise by doubling."""
 
     def __init__(self, rows: int, dtype: DTypeLike, capacity: int = 0) -> None:
-        self._storage = np.empty((rows, capacity), dtype, order="F")
+        self._columns = np.empty((capacity, rows), dtype)
         self.width = 0
 
     @property
     def array(self) -> Block:
-        return self._storage[:, : self.width]
+        return self._columns[: self.width].T
 
     def adopt(self, block: Block) -> None:
         """Append a block that the caller will not write to again, which saves copying a first one."""
-        if self.width == 0:
-            self._storage, self.width = np.asfortranarray(block, self._storage.dtype), block.shape[1]
+        if self.width == 0 and block.flags.f_contiguous and block.dtype == self._columns.dtype:
+            self._columns, self.width = block.T, block.shape[1]
         else:
             self.append(block)
 
     def append(self, block: Block) -> None:
         width = self.width + block.shape[1]
-        if width > self._storage.shape[1]:
-            larger = np.empty((len(block), max(width, 2 * self.width)), self._storage.dtype, order="F")
-            larger[:, : self.width] = self.array
-            self._storage = larger
-        self._storage[:, self.width : width] = block
+        if width > len(self._columns):
+            self._make_room(width)
+        copy_into(self._columns[self.width : width].T, block)
         self.width = width
+
+    def _make_room(self, width: int) -> None:
+        rows, owned = self._columns.shape[1], self._columns.flags.owndata
+        if owned and self.width:
+            with suppress(ValueError):  # NumPy refuses while a view of the old memory is alive
+                self._columns.resize((width + width // 8, rows))
+                return
+        larger = np.empty((max(width, 2 * self.width * owned), rows), self._columns.dtype)
+        larger[: self.width] = self._columns[: self.width]
+        self._columns = larger

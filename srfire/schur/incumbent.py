@@ -7,7 +7,15 @@ import scipy.linalg
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..linalg.blocks import Block, GrowingBlock, Matrix, column_scales, combine, inner, subtract_combination
+from ..linalg.blocks import (
+    Block,
+    GrowingBlock,
+    Matrix,
+    column_scales,
+    combine_in_place,
+    inner,
+    subtract_combination,
+)
 from ..linalg.dense import adjoint, partial_cholesky, ratio, squares
 from .protocols import Geometry
 
@@ -37,10 +45,9 @@ class Innovation:
         return len(self.coordinates)
 
     def take_directions(self, within: Matrix | None = None) -> tuple[Block, Block]:
-        """U, or U @ within, and its duals. This uses up `functions`, so it can be called once."""
+        """U, or U @ within, and its duals. This uses up `functions` and `duals`, so it can be called once."""
         mix = self.mix if within is None else self.mix @ within
-        basis = combine(self.functions, mix)
-        return basis, combine(self.duals, mix, spare=self.functions)
+        return combine_in_place(self.functions, mix), combine_in_place(self.duals, mix)
 
     def products(self, comm: MPI.Intracomm, loads: Block) -> Matrix:
         """U* loads."""
@@ -123,6 +130,7 @@ class Incumbent:
         geometry, count = self.geometry, candidates.shape[1]
         scales = column_scales(geometry.comm, candidates)
         rest = np.divide(candidates, scales, order="F", dtype=geometry.dtype)
+        del candidates  # often a temporary, and as large as the rest
         geometry.admit(rest)
         represented = self.project_out(rest)
         found = Incumbent(geometry)
@@ -148,19 +156,19 @@ class Incumbent:
                 break
             mix = np.zeros((len(pending), len(pivots)), factor.dtype)
             mix[pivots] = _inverse(factor[:, pivots])
-            if np.linalg.cond(factor[:, pivots] / np.sqrt(squared_lengths[pivots])) <= _ONE_PASS_CONDITION:
-                block = rest
-            else:
-                block, duals, correction = self._orthogonalize_again(combine(rest, mix), found)
+            block, others = rest, np.setdiff1d(np.flatnonzero(novel), pivots)
+            rest = np.asfortranarray(rest[:, others])
+            if np.linalg.cond(factor[:, pivots] / np.sqrt(squared_lengths[pivots])) > _ONE_PASS_CONDITION:
+                del duals
+                block, duals, correction = self._orthogonalize_again(combine_in_place(block, mix), found)
                 mix, factor = _inverse(correction), correction @ factor
             first = found.dim
             coordinates[first : first + len(pivots), pending] = factor * novel
-            novel[pivots] = False
-            if first == 0 and not novel.any():
+            if first == 0 and not others.size:
                 return split(block, duals, mix)
-            found.extend(combine(block, mix), combine(duals, mix))
-            pending, rest = pending[novel], np.asfortranarray(rest[:, novel])
-            subtract_combination(rest, found.basis[:, first:], factor[:, novel])
+            found.extend(combine_in_place(block, mix), combine_in_place(duals, mix))
+            pending = pending[others]
+            subtract_combination(rest, found.basis[:, first:], factor[:, others])
             coordinates[: found.dim, pending] += found.project_out(rest, passes=1)
             represented[:, pending] += self.project_out(rest, passes=1)
         return split(found.basis, found.duals, np.eye(found.dim))

@@ -60,7 +60,7 @@ def run(context: Context) -> Outcome:
                 {name: t.automatic < t.incumbent for name, t in trials.items() if t.plain.accepted},
             ),
             count_claim(
-                "transfer about halves the Helmholtz error (to under 0.7 of it)",
+                "transfer cuts the Helmholtz error to under 0.7 of the incumbent's",
                 "0.50 on average",
                 {f"run {i}": t.automatic < 0.7 * t.incumbent for i, t in enumerate(helmholtz)},
             ),

@@ -18,8 +18,8 @@ class Suite:
 
 SUITES = (
     Suite("spe10", "darcy.spe10", ("spe10",), ("spe10-fields", "spe10-convergence"), 5),
-    Suite("spe10-model2", "darcy.spe10_model2", ("spe10-model2",), ("spe10-model2",), 20),
-    Suite("stochastic-darcy", "darcy.stochastic", ("stochastic-darcy",), ("darcy-fields", "darcy-convergence"), 20),
+    Suite("spe10-model2", "darcy.spe10_model2", ("spe10-model2",), ("spe10-model2",), 15),
+    Suite("stochastic-darcy", "darcy.stochastic", ("stochastic-darcy",), ("darcy-fields", "darcy-convergence"), 15),
     Suite("paired-infsup-pilot", "helmholtz.pilot", ("paired-infsup-pilot",), (), 5, serial=True),
     Suite("helmholtz-paired", "helmholtz.paired", ("helmholtz-paired",), (), 5, serial=True),
     Suite(
@@ -34,16 +34,16 @@ SUITES = (
         "helmholtz.locked",
         ("locked-noncoercive-suites",),
         ("noncoercive-convergence-cost",),
-        60,
+        50,
     ),
-    Suite("bulk-audit", "helmholtz.bulk_audit", ("bulk-audit",), (), 20),
-    Suite("helmholtz-covariance", "helmholtz.covariance", ("helmholtz-covariance",), (), 60),
-    Suite("helmholtz-3d-adjoint", "helmholtz.adjoint_3d", ("helmholtz-3d-adjoint",), (), 60),
-    Suite("helmholtz-3d-mfem-target", "helmholtz.mfem_target", ("helmholtz-3d-mfem-target",), (), 60, serial=True),
-    Suite("helmholtz-3d-adaptive-hp", "helmholtz.adaptive_hp", ("helmholtz-3d-adaptive-hp",), (), 60, serial=True),
-    Suite("auto-transfer-crossclass", "controls.auto_transfer", ("auto-transfer-crossclass",), (), 30),
-    Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 200, serial=True),
-    Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 60),
+    Suite("bulk-audit", "helmholtz.bulk_audit", ("bulk-audit",), (), 15),
+    Suite("helmholtz-covariance", "helmholtz.covariance", ("helmholtz-covariance",), (), 65),
+    Suite("helmholtz-3d-adjoint", "helmholtz.adjoint_3d", ("helmholtz-3d-adjoint",), (), 50),
+    Suite("helmholtz-3d-mfem-target", "helmholtz.mfem_target", ("helmholtz-3d-mfem-target",), (), 50, serial=True),
+    Suite("helmholtz-3d-adaptive-hp", "helmholtz.adaptive_hp", ("helmholtz-3d-adaptive-hp",), (), 50, serial=True),
+    Suite("auto-transfer-crossclass", "controls.auto_transfer", ("auto-transfer-crossclass",), (), 10),
+    Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
+    Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
 )
 
 

@@ -53,7 +53,8 @@ def run(context: Context) -> Outcome:
         | {
             "case": f"k = {WAVENUMBER}, in the deflated geometry",
             "cost": "a whole cycle, with the enlargement of the space, as a median",
-            "peak MiB": "the most that NumPy holds in a cycle, above what it holds at its end; no image is stored",
+            "peak MiB": "the most that NumPy holds in a cycle, above what it holds at its end, which is the space"
+            ". The paper leaves out its stored images, and here there are none",
         },
     )
     return Outcome([table])

@@ -143,13 +143,14 @@ def _figure(suites: dict[str, Cases]) -> Figure:
     for panel, (name, cases) in zip(axes, suites.items(), strict=False):
         for rule, colour in COLOURS.items():
             low, middle, high = np.percentile([case[rule].errors for case in cases.values()], [25, 50, 75], axis=0)
-            panel.semilogy(middle, color=colour, label=rule)
-            panel.fill_between(range(len(middle)), low, high, color=colour, alpha=0.15, linewidth=0)
+            panel.plot(middle, color=colour, label=rule)
+            panel.fill_between(range(len(middle)), low, high, color=colour, alpha=0.1, linewidth=0)
         plots.label_history(panel, f"{name}: median and quartiles")
-        panel.set_ylabel("relative $L^2$ error")
+        panel.set(ylabel="relative $L^2$ error", ylim=(0, 1.05))
     for offset, rule in zip((-0.27, 0, 0.27), (RAW, PRACTICAL, IDEAL), strict=True):
         seconds = [np.median([case[rule].seconds for case in cases.values()]) for cases in suites.values()]
         axes[2].bar_label(axes[2].bar(np.arange(2) + offset, seconds, 0.25, color=COLOURS[rule]), fmt="%.2f", padding=2)
     axes[2].set(title="set-up and selection, median", ylabel="seconds", xticks=[0, 1], xticklabels=list(suites))
+    axes[2].margins(y=0.1)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
