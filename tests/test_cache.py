@@ -27,7 +27,9 @@ def offline(case, folder, chosen=SKETCH, seed=0):
     ids=["sketch", "deflation", "ideal", "energy"],
 )
 def test_a_warm_run_gives_the_same_space_and_builds_no_solver_for_the_operator(pde, chosen, shared_path, monkeypatch):
-    case = pdes.case(pde)
+    # Deflation solves with its norm in every run, and parallel MUMPS varies in the last bits, which can cost a miss.
+    case = pdes.case(pde, serial=isinstance(chosen, geometry.Deflation))
+    shared_path = shared_path / str(fd.COMM_WORLD.rank * (case.space.comm.size == 1))
     plain, cold = offline(case, None, chosen), offline(case, shared_path / "new", chosen)
     built, build = [], system.build_solver
     monkeypatch.setattr(

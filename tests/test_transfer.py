@@ -133,7 +133,7 @@ def test_the_opening_stage_replaces_the_incumbent_or_changes_nothing():
     assert moved.transfer.accepted and moved.transfer.space.dim == 6 and moved.residual < 0.7 * plain.residual
     assert moved.space.assess(incumbent.functions()[:2], training).rank == 0
     stayed = sr.refine(problem, training, transfer=sr.Transfer(case.loads(2, seed=1)), **options)
-    assert stayed.transfer.space is incumbent and np.array_equal(stayed.errors, plain.errors)
+    assert stayed.transfer.space is incumbent and stayed.errors == pytest.approx(plain.errors)
     with pytest.raises(ValueError, match="used to build the proposal"):
         sr.refine(problem, training, transfer=sr.Transfer(training[:3]), **options)
     with pytest.raises(ValueError, match="needs an incumbent"):

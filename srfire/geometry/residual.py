@@ -41,7 +41,7 @@ class MinimumResidual(Measure):
 
     def dual(self, functions: Block) -> Block:
         # Each factor needs a block of its own, so they take a few columns at a time.
-        duals = np.empty_like(functions, order="F")
+        duals: Block = np.empty(functions.shape, self.dtype, order="F")
         for part in chunks(functions.shape[1], self._width):
             duals[:, part] = self.system.apply(self.tests(functions[:, part]), adjoint=True)
         return duals
