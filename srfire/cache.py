@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import uuid
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from .atomic import replacing
 from .linalg.parallel import anywhere, shared_failure
 
 FORMAT_VERSION = 1
@@ -76,14 +76,9 @@ def _read(path: Path) -> NDArray | None:
 
 
 def _write(path: Path, array: NDArray) -> None:
-    partial = path.with_name(f".srfire-{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("w+b") as stream:
-            stream.write(bytes(_DIGEST_SIZE))
-            np.lib.format.write_array(stream, array, allow_pickle=False)
-            checksum = _checksum(path, stream)
-            stream.seek(0)
-            stream.write(checksum)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as stream:
+        stream.write(bytes(_DIGEST_SIZE))
+        np.lib.format.write_array(stream, array, allow_pickle=False)
+        checksum = _checksum(path, stream)
+        stream.seek(0)
+        stream.write(checksum)

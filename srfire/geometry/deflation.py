@@ -70,10 +70,6 @@ class _Deflated(MinimumResidual):
         subtract_combination(weighed, self._modes, -inner(self.comm, self._modes, residuals))
         return weighed
 
-    @property
-    def has_probes(self) -> bool:
-        return self._mass.system.has_roots
-
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
         # Mixing the modes by a second white noise, and not by loose numbers, makes their signs irrelevant.
         first, second = (self._mass.system.random_loads(count, s) for s in (seed, substream(seed, Stream.SKETCH)))

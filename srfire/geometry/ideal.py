@@ -49,9 +49,5 @@ class PhysicalError(MinimumResidual):
     def meter(self, loads: Block, accuracy: float) -> Meter:
         return Measure.meter(self, loads, accuracy)
 
-    @property
-    def has_probes(self) -> bool:
-        return self.norm.has_roots
-
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
         return self.respond(self.norm.random_loads(count, seed), accuracy=0, adjoint=True, overwrite=True)

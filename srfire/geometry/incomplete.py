@@ -49,10 +49,6 @@ class _Preconditioned(MinimumResidual):
     def weigh(self, residuals: Block) -> Block:
         return self._factors.solve(self.norm.apply(self._factors.solve(residuals)), adjoint=True)
 
-    @property
-    def has_probes(self) -> bool:
-        return self.norm.has_roots
-
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
         return self._factors.solve(self.norm.random_loads(count, seed), adjoint=True)
 

@@ -21,8 +21,6 @@ class RawResidual(Geometry):
 
 
 class _Raw(MinimumResidual):
-    has_probes = True
-
     def weigh(self, residuals: Block) -> Block:
         return residuals
 

@@ -64,6 +64,11 @@ class MinimumResidual(Measure):
 
         return errors
 
+    @property
+    def has_probes(self) -> bool:
+        """Probes start from noise whose covariance is the norm, or the identity if there is none."""
+        return self.norm is None or self.norm.has_roots
+
     def calibrated(self, floor: float = 0.0) -> Self:
         """Measure the rounding, once the norm is set up."""
 

@@ -41,9 +41,5 @@ class DualNorm(MinimumResidual):
     def marking_weights(self) -> NDArray:
         return self.riesz.marking_weights
 
-    @property
-    def has_probes(self) -> bool:
-        return self.riesz.system.has_roots
-
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
         return self.weigh(self.riesz.system.random_loads(count, seed))

@@ -13,6 +13,7 @@ from petsctools import OptionsManager
 
 from .blocks import Block
 from .operators import local_rows, through_petsc
+from .pairs import NATIVE_COMPLEX
 from .parallel import anywhere
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
@@ -149,7 +150,7 @@ def _definite_factor(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: s
 
 def shows_definiteness(matrix: PETSc.Mat) -> bool:
     """MUMPS has no Cholesky factorization of a complex Hermitian matrix."""
-    return _has_cholmod(matrix) or not np.issubdtype(PETSc.ScalarType, np.complexfloating)
+    return _has_cholmod(matrix) or not NATIVE_COMPLEX
 
 
 def _has_cholmod(matrix: PETSc.Mat) -> bool:

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 import h5py
 from mpi4py import MPI
 
+from ..atomic import partial_path
 from ..linalg.parallel import shared_failure
 from .checkpoint import DataCheckpoint
 
@@ -24,7 +24,7 @@ _TRAILER_SIZE = len(_TRAILER) + hashlib.sha256().digest_size
 def writing(path: Path, header: dict[str, Any], comm: MPI.Intracomm) -> Iterator[DataCheckpoint]:
     """A file that takes the place of `path` only once it is complete and on disk."""
     path = path.resolve()
-    partial = comm.bcast(path.with_name(f".srfire-{uuid.uuid4().hex}.partial"))
+    partial = comm.bcast(partial_path(path))
     try:
         with shared_failure(comm):
             if comm.rank == 0:

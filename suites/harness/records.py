@@ -5,13 +5,13 @@ import json
 import os
 import platform
 import subprocess
-import uuid
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import srfire
+from srfire.atomic import replacing
 
 from .context import Context, Table
 
@@ -66,15 +66,10 @@ def read_record(path: Path) -> Record:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".srfire-{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as stream:
+        stream.write(content)
+        stream.flush()
+        os.fsync(stream.fileno())
 
 
 def _commit() -> str:
