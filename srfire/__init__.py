@@ -3,6 +3,7 @@
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
 
 from . import candidates, certify, geometry
+from .balanced import BalancedVCycle
 from .certify import Guarantee
 from .complex_forms import complex_form, complex_space
 from .linalg.solvers import SolverError
@@ -17,6 +18,7 @@ from .space import Space, load
 from .transfer import Decision, Transfer, safe_transfer
 
 __all__ = [
+    "BalancedVCycle",
     "Batch",
     "Bulk",
     "Decision",

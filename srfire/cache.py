@@ -36,14 +36,14 @@ class Cache:
     def __init__(self, folder: str | os.PathLike, comm: MPI.Intracomm) -> None:
         self._comm = comm
         with shared_failure(comm):
-            self._folder = Path(folder).expanduser().absolute()
-            if self._folder.exists() and not self._folder.is_dir():
-                raise ValueError(f"the cache must be a folder, but {self._folder} is a file")
-            self._folder.mkdir(parents=True, exist_ok=True)
+            self.folder = Path(folder).expanduser().absolute()
+            if self.folder.exists() and not self.folder.is_dir():
+                raise ValueError(f"the cache must be a folder, but {self.folder} is a file")
+            self.folder.mkdir(parents=True, exist_ok=True)
 
     def remember(self, compute: Callable[[], NDArray], *key: object) -> NDArray:
         """The stored array, or else a new one. `compute` may be collective, so all ranks hit or all miss."""
-        path = self._folder / f"{fingerprint(self._comm, FORMAT_VERSION, *key)}-{self._comm.rank}.srfire"
+        path = self.folder / f"{fingerprint(self._comm, FORMAT_VERSION, *key)}-{self._comm.rank}.srfire"
         stored = _read(path)
         if not anywhere(self._comm, stored is None) and stored is not None:
             return stored
@@ -51,7 +51,7 @@ class Cache:
         try:
             _write(path, array)
         except OSError as error:
-            warnings.warn(f"could not write to the cache in {self._folder}: {error}", stacklevel=2)
+            warnings.warn(f"could not write to the cache in {self.folder}: {error}", stacklevel=2)
         return array
 
 

@@ -33,12 +33,17 @@ def cell_slots(space: FunctionSpace, *, ghosts: bool = True) -> NDArray:
     return np.hstack(slots)
 
 
+def point_keys(points: NDArray) -> NDArray:
+    """A hash of each row of coordinates."""
+    keys = np.zeros(len(points), np.uint64)
+    for axis in points.T:
+        keys = scramble(keys + (axis + 0.0).view(np.uint64) + np.uint64(1))  # adding 0.0 turns -0.0 into 0.0
+    return keys
+
+
 def cell_keys(mesh: fd.MeshGeometry) -> NDArray:
     """A hash of each owned cell's coordinates that ignores the order of its vertices."""
-    coordinates = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
-    keys = np.zeros(len(coordinates), np.uint64)
-    for axis in coordinates.T:
-        keys = scramble(keys + (axis + 0.0).view(np.uint64) + np.uint64(1))  # adding 0.0 turns -0.0 into 0.0
+    keys = point_keys(mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension))
     return keys[_cell_nodes(mesh.coordinates.function_space())].sum(axis=1, dtype=np.uint64)
 
 

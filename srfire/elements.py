@@ -70,7 +70,7 @@ class ElementRoots:
         space = form.arguments()[0].function_space()
         if has_interior_facets(form) or form.base_form_operators() or not _is_on_one_mesh(space):
             return None
-        found = cls._factorizing(space, _element_matrices(form, space, compiler_parameters))
+        found = cls._factorizing(space, element_matrices(form, space, compiler_parameters))
         return found if found and found._reproduces(operator, constrained) else None
 
     @classmethod
@@ -119,7 +119,7 @@ def _is_on_one_mesh(space: FunctionSpace) -> bool:
     return all(field.mesh() is mesh and can_fold(field) for field in space) and not mesh.variable_layers
 
 
-def _element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: Mapping | None) -> NDArray:
+def element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: Mapping | None) -> NDArray:
     """On the broken space the form's product with one unknown of every cell is one column of every element matrix."""
     fields = []
     for field in space:

@@ -69,8 +69,9 @@ class ReducedModel:
 class Solution:
     """The answer `u` to one load.
 
-    `error` bounds its relative error against the full discrete solution, with the stated
-    `guarantee`. It is `covered` if that is within the tolerance. `fell_back` marks a full solve.
+    `error` bounds its relative error with the stated `guarantee`: against the PDE's solution for "majorant", and
+    otherwise against the full discrete one. It is `covered` if that is within the tolerance.
+    `fell_back` marks a full solve.
     """
 
     u: Field
@@ -105,6 +106,6 @@ class Batch(Sequence[Solution]):
             u=self._unknowns.wrap(self.array[:, index]),
             error=float(self.errors[index]),
             covered=bool(self.covered[index]),
-            guarantee=Guarantee.EXACT if fell_back else self.guarantee,
+            guarantee=Guarantee.EXACT if fell_back and self.guarantee == Guarantee.PROBABILISTIC else self.guarantee,
             fell_back=fell_back,
         )

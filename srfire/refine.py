@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from .adapt import MAX_CELLS, adapt
 from .arguments import probabilities, real_in, whole_at_least
 from .candidates import Family, Responses
 from .candidates.family import Source
 from .candidates.functions import as_families
-from .certify.error import choose_guarantee
+from .certify.error import Guarantee, choose_guarantee
+from .certify.flux.data import read_forms
 from .certify.independence import Fingerprints
 from .certify.inf_sup import InfSupGate
 from .exchange import refine_with_exchange
@@ -21,6 +24,7 @@ from .policies import Bulk, Greedy
 from .problem import Problem
 from .result import Result, Status
 from .run import Run, Task
+from .schur.incumbent import Incumbent
 from .space import Space, require_problem, span_of
 from .steering import Steering
 from .transfer import Decision, Transfer, safe_transfer
@@ -41,12 +45,15 @@ def grow(run: Run, sources: list[Source], policy: Bulk | Greedy, progress: Calla
         for last_resort in (False, True):
             stage = run.stage(last_resort=last_resort)
             proposals = [proposal for source in sources for proposal in source(stage)]
-            audit = run.auditor.audit(proposals, policy.screen, needed)
+            fitting = [proposal for proposal in proposals if proposal.least_room <= run.room]
+            audit = run.auditor.audit(fitting, policy.screen, needed)
             if audit and audit.pool_gain >= needed:
                 break
 
         # Test the joint coverage.
         run.coverage = min(audit.pool_gain / run.squared_residual, 1.0) if audit and run.squared_residual else 0.0
+        if len(fitting) < len(proposals) and not (audit and audit.pool_gain >= needed):
+            return Status.BUDGET
         if audit is None:
             return Status.NO_GAIN
         if audit.pool_gain < needed:
@@ -79,6 +86,7 @@ def refine(
     gate: InfSupGate | None = None,
     max_cycles: int | None = None,
     guarantee: str | None = None,
+    max_cells: int | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Result:
     """Grow a space until every load's relative error is certified to be at most `tol`.
@@ -86,7 +94,7 @@ def refine(
     Args:
         problem: the form and its boundary conditions.
         loads: linear forms or Cofunctions, in a list or a generator, or a block with a column for each.
-        tol: the relative error to reach in the problem's norm, against the full discrete solution.
+        tol: the relative error to reach in the problem's norm. The guarantee says against which solution.
         max_dim: the largest dimension, the incumbent's included.
         candidates: a list of families, UFL expressions or Functions. None means operator responses.
         incumbent: a space, or functions, to start from. The result contains it, unless a transfer replaces it.
@@ -99,15 +107,19 @@ def refine(
         transfer: first offer to replace the incumbent by as many operator responses, by `safe_transfer`.
         gate: an `InfSupGate`, which refuses candidates that would make the space unstable.
         max_cycles: the most batches to accept.
-        guarantee: "probabilistic" or "exact". The default is the first where the form allows it.
+        guarantee: "probabilistic" or "exact", against the full discrete solution; the default is the first where the
+            form allows it. Or "majorant", against the PDE's solution, which also refines the problem's mesh.
+        max_cells: the most cells of that refined mesh, by default 100,000. With 0 the mesh stays as it is.
         progress: called with the dimension after each cycle.
     """
     require_problem(problem)
     tol, seed = real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
     marking = real_in("marking", marking, 0, 1, open_below=True)
-    geometry = problem.geometry
-    budget = whole_at_least("max_dim", (geometry.capacity or problem.operator.size) if max_dim is None else max_dim, 0)
-    geometry.require_room(budget)
+    if max_dim is not None:
+        problem.geometry.require_room(whole_at_least("max_dim", max_dim, 0))
+    if max_cells is not None and guarantee != Guarantee.MAJORANT:
+        raise ValueError("max_cells limits the refinement of the mesh, which needs guarantee='majorant'")
+    cells = MAX_CELLS if max_cells is None else whole_at_least("max_cells", max_cells, 0)
     cycles = math.inf if max_cycles is None else whole_at_least("max_cycles", max_cycles, 0)
     if not isinstance(gate, InfSupGate | None):
         raise TypeError(f"gate must be an InfSupGate, got {gate!r}")
@@ -119,19 +131,27 @@ def refine(
         raise TypeError(f"selection must be Bulk(...) or Greedy(...), got {selection!r}")
     families = as_families(Responses() if candidates is None else candidates)
 
-    counts = problem.system.solves, problem.system.applications
-    block = problem.read_loads(loads)
-    law = probabilities(weights, block.shape[1])
-    if not law.all():
-        block, law = block[:, law > 0], law[law > 0]
-    decision = None
+    counts, adaptation = (problem.system.solves, problem.system.applications), None
+    if guarantee == Guarantee.MAJORANT:
+        forms = read_forms(loads)
+        law = probabilities(weights, len(forms))
+        adaptation = adapt(problem, list(compress(forms, law)), tol, marking, cells)
+        counts = counts if adaptation.majorant.problem is problem else (0, 0)
+        problem, block = adaptation.majorant.problem, adaptation.resolution.loads
+    else:
+        block = problem.read_loads(loads)
+        law = probabilities(weights, block.shape[1])
+        block = block if law.all() else block[:, law > 0]
+    geometry, law, decision = problem.geometry, law[law > 0], None
+    promise = choose_guarantee(geometry, guarantee)
     if transfer is not None:
-        options = {"tol": tol, "seed": seed, "weights": law, "guarantee": guarantee, "gate": gate}
+        options = {"tol": tol, "seed": seed, "weights": law, "guarantee": promise, "gate": gate}
         decision = _open_with_transfer(problem, block, incumbent, transfer, **options)
     start, known = span_of(problem, decision.space if decision else incumbent)
+    first_mesh = _absorb_starts(problem, start, families)
+    budget = (geometry.capacity or problem.operator.size) if max_dim is None else int(max_dim)
     if start.dim > budget:
         raise ValueError(f"max_dim is {budget}, but the incumbent already has dimension {start.dim}")
-    promise = choose_guarantee(geometry, guarantee)
     steering = Steering(problem, block, law, promise, tol=tol, seed=seed, dim=start.dim)
     task = Task(
         problem=problem,
@@ -148,6 +168,8 @@ def refine(
         fingerprints=(known or Fingerprints.empty(problem.system)).including(block),
         gate=gate.bind(geometry) if gate else None,
         max_cycles=cycles,
+        adaptation=adaptation,
+        first_mesh=first_mesh,
     )
 
     def policy_for(members: list[Family]) -> Bulk | Greedy:
@@ -174,11 +196,23 @@ def enrich(space: Space, loads: Loads, *, tol: float | None = None, **options: A
     if not isinstance(space, Space):
         raise TypeError(f"expected a srfire.Space, got {type(space).__name__}")
     problem = space._require_problem("enrich")
-    block = problem.read_loads(loads)
-    if tol in (None, space.tol) and space.solve_many(block).covered.all():
-        return space
     options = {"guarantee": space.guarantee} | options
-    return refine(problem, block, space.tol if tol is None else tol, incumbent=space, **options).space
+    wants_pde = options["guarantee"] == Guarantee.MAJORANT
+    loads = read_forms(loads) if wants_pde or space.majorant else problem.read_loads(loads)
+    if tol in (None, space.tol) and (space.majorant or not wants_pde) and space.solve_many(loads).covered.all():
+        return space
+    return refine(problem, loads, space.tol if tol is None else tol, incumbent=space, **options).space
+
+
+def _absorb_starts(problem: Problem, incumbent: Incumbent, families: list[Family]) -> Any:
+    """Add what the families start from, and return the adaptive mesh among that."""
+    starts = [start for family in families if (start := family.starting_proposal(problem))]
+    meshes = [start.mesh for start in starts if start.mesh is not None]
+    if len(meshes) > 1:
+        raise ValueError("a run refines one mesh, but the candidates hold more than one AdaptiveMesh")
+    for start in starts:
+        incumbent.absorb(start.pool.columns(start.indices))
+    return meshes[0] if meshes else None
 
 
 def _open_with_transfer(problem: Problem, loads: Block, incumbent: Any, transfer: Transfer, **options: Any) -> Decision:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
+from typing import Any
 
 from numpy.typing import NDArray
 
@@ -18,6 +19,7 @@ class Status(StrEnum):
     NO_GAIN = "no_gain"  # no candidate has a gain that exceeds its margin
     NO_COVERAGE = "no_coverage"  # the candidates together hold too little of the residual
     BUDGET = "budget"  # max_dim or max_cycles leaves no room
+    MESH_LIMIT = "mesh_limit"  # the finest mesh allowed is too coarse for the tolerance against the PDE
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Cycle:
     decreases in its square. `alpha` is the share of the squared residual that the pool covered, and
     `theta` the share of that which was accepted. `predicted_gain` is <b, D^+ b>, within `margin` of
     the truth; `realised_gain` is the fall in the energy functional. `families` counts the directions
-    that each family gave, and `work` is their cost.
+    that each family gave, and `work` is their cost. `mesh` is that of an `AdaptiveMesh` after the cycle.
     """
 
     dimension: int
@@ -40,6 +42,16 @@ class Cycle:
     margin: float
     families: dict[str, int]
     work: float
+    mesh: Any = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Level:
+    """One of the problem's meshes, and the majorant's largest relative bound on a full discrete solution there."""
+
+    cells: int
+    unknowns: int
+    error: float
 
 
 @dataclass(frozen=True)
@@ -48,7 +60,7 @@ class Result:
 
     `coverage` is the alpha of the last audit, the diagnostic of "no_coverage". `solves` and
     `applications` count the columns that the operator solved for and was applied to. `transfer` is the
-    decision of the opening stage, if there was one.
+    decision of the opening stage, if there was one. Under the majorant, `meshes` has the problem's meshes in turn.
     """
 
     status: Status
@@ -62,6 +74,7 @@ class Result:
     applications: int
     _levels: list[tuple[Matrix, Matrix]] = field(repr=False)
     transfer: Decision | None = None
+    meshes: list[Level] = field(default_factory=list, repr=False)
 
     @property
     def residual(self) -> float:

@@ -3,12 +3,15 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from .adapt import Adaptation
 from .audit import Audit, Auditor, Candidate, Gate
 from .candidates import Stage
 from .certify.error import ROUNDING_SAFETY, Guarantee, probe_factor
@@ -48,7 +51,14 @@ class Task:
     fingerprints: Fingerprints
     gate: Gate | None
     max_cycles: float
+    adaptation: Adaptation | None = None  # if errors are measured against the PDE
+    first_mesh: Any = None  # of an adaptive family
     attempts: Iterator[int] = field(default_factory=count)  # at a certificate; they share one failure probability
+
+    @property
+    def allowed(self) -> NDArray | float:
+        """The relative errors against the discrete solutions at which the run may stop."""
+        return self.adaptation.resolution.allowed(self.tol) if self.adaptation else self.tol
 
     def residuals(self, incumbent: Incumbent) -> Residuals:
         return Residuals(incumbent, self.normal_loads, self.steering.scales, self.loads)
@@ -62,6 +72,7 @@ class _Batch:
     predicted: RankedGain
     realised: float
     level: tuple[Matrix, Matrix]
+    mesh: Any
 
 
 class Run:
@@ -73,7 +84,7 @@ class Run:
         self.coverage = 0.0
         self._batches: list[_Batch] = []
         self._certificate: tuple[ReducedModel, NDArray, NDArray] | None = None
-        reachable = max(task.tol - ROUNDING_SAFETY * task.problem.geometry.rounding, 0)
+        reachable = np.maximum(task.allowed - ROUNDING_SAFETY * task.problem.geometry.rounding, 0)
         self._aim = reachable if task.guarantee == Guarantee.EXACT else reachable / (probe_factor() * _HEADROOM)
 
     @property
@@ -94,9 +105,18 @@ class Run:
 
     def stage(self, *, last_resort: bool) -> Stage:
         task = self.task
-        return Stage(
-            task.problem, self.residuals, self.room, self.errors, self._goals(), task.marking, task.seed, last_resort
-        )
+        state = task.problem, self.residuals, self.room, self.errors, self._goals()
+        density = partial(self._error_density, task.adaptation) if task.adaptation else None
+        return Stage(*state, task.marking, task.seed, last_resort, self._mesh, density)
+
+    @property
+    def _mesh(self) -> Any:
+        return self._batches[-1].mesh if self._batches else self.task.first_mesh
+
+    def _error_density(self, adaptation: Adaptation, mix: Matrix) -> NDArray:
+        errors = adaptation.resolution.responses @ (self.residuals.scales[:, None] * mix)
+        errors -= self.residuals.incumbent.basis @ (self.residuals.coefficients @ mix)
+        return adaptation.majorant.nodal_energies(errors.T)
 
     def looks_converged(self) -> bool:
         """By the estimates that steer the run. Only `certify` can confirm it."""
@@ -132,8 +152,9 @@ class Run:
         own = innovation.coordinates[:, columns]
         incumbent = self.residuals.incumbent
         gram = inner(geometry.comm, incumbent.basis[:, start:], incumbent.duals[:, start:])
+        candidates = [audit.candidates[i] for i in kept]
         batch = _Batch(
-            candidates=[audit.candidates[i] for i in kept],
+            candidates=candidates,
             ranks=ranks,
             pool_gain=audit.pool_gain,
             predicted=rounded_gain(own, audit.residual, geometry.rounding),
@@ -142,6 +163,7 @@ class Run:
                 innovation.represented[self.task.incumbent.dim :, columns],
                 adjoint(directions[:, : len(coefficients)]) @ own,
             ),
+            mesh=next((c.proposal.mesh for c in candidates if c.proposal.mesh is not None), self._mesh),
         )
         self._batches.append(batch)
         self._certificate = None
@@ -150,11 +172,11 @@ class Run:
 
     def certify(self) -> bool:
         """Bound every load's error with probes that the run has not seen. If one is too large, aim lower."""
-        error = self._certified()[2].max()
-        if error > self.task.tol:
+        errors, allowed = self._certified()[2], self.task.allowed
+        if falls_short := np.any(errors > allowed):
             estimate = ratio(self.errors, self.task.steering.solution_norms(self.residuals, self.errors)).max()
-            self._aim = 0.8 * estimate * self.task.tol / error
-        return bool(error <= self.task.tol)
+            self._aim = 0.8 * estimate * allowed / errors.max()
+        return not falls_short
 
     @PETSc.Log.EventDecorator("srfire.certify")
     def _certified(self) -> tuple[ReducedModel, NDArray, NDArray]:
@@ -187,9 +209,12 @@ class Run:
         for batch, old, new in zip(self._batches, before[:-1], before[1:], strict=True):
             dim += sum(batch.ranks)
             history.append(_cycle(batch, dim, float(old), float(new)))
+        if task.adaptation:
+            relative = task.adaptation.resolution.total(relative)
+            status = Status.MESH_LIMIT if status == Status.CONVERGED else status
         return Result(
             status=Status.CONVERGED if relative.max() <= task.tol else status,
-            space=Space._of(model, task.problem, task.tol),
+            space=Space._of(model, task.problem, task.tol, task.adaptation.majorant if task.adaptation else None),
             error=float(relative.max()),
             errors=relative,
             history=history,
@@ -198,6 +223,7 @@ class Run:
             solves=system.solves - task.counts_before[0],
             applications=system.applications - task.counts_before[1],
             _levels=[batch.level for batch in self._batches],
+            meshes=task.adaptation.levels if task.adaptation else [],
         )
 
 
@@ -217,4 +243,5 @@ def _cycle(batch: _Batch, dim: int, squared_before: float, squared_after: float)
         margin=batch.predicted.margin,
         families=dict(families),
         work=sum(candidate.cost for candidate in batch.candidates),
+        mesh=batch.mesh,
     )

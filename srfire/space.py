@@ -1,7 +1,7 @@
 """A reduced space: solve loads in it, assess candidates against it, and store it."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,8 @@ from .arguments import probabilities, real_in, whole_at_least
 from .certify.error import Errors, Guarantee, choose_guarantee, exact_errors
 from .certify.independence import Fingerprints
 from .certify.inf_sup import Visibility
+from .certify.majorant import Majorant
+from .certify.oracle import NearOracle, near_oracle
 from .certify.ranking import rounded_gain
 from .certify.riesz import RieszBounds, successive_riesz
 from .linalg.blocks import inner
@@ -51,6 +53,7 @@ class Space:
 
     Redundant functions drop out, and Dirichlet values are set to zero. A load is covered if its
     error bound is at most `tol`. `guarantee` is "probabilistic" where the form allows, else "exact".
+    With "majorant", errors are against the PDE's solution, and loads must be forms.
     """
 
     def __init__(
@@ -64,21 +67,22 @@ class Space:
     ) -> None:
         require_problem(problem)
         tol, seed = real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
+        majorant = Majorant(problem) if guarantee == Guarantee.MAJORANT else None
         incumbent, fingerprints = span_of(problem, functions)
         model = ReducedModel.of(problem, incumbent, choose_guarantee(problem.geometry, guarantee), fingerprints, seed)
-        self._hold(model, problem, tol)
+        self._hold(model, problem, tol, majorant)
 
     @classmethod
-    def _of(cls, model: ReducedModel, problem: Problem | None, tol: float) -> "Space":
+    def _of(cls, model: ReducedModel, problem: Problem | None, tol: float, majorant: Majorant | None = None) -> "Space":
         space = cls.__new__(cls)
-        space._hold(model, problem, tol)
+        space._hold(model, problem, tol, majorant)
         return space
 
-    def _hold(self, model: ReducedModel, problem: Problem | None, tol: float) -> None:
-        self._model, self.problem, self.tol = model, problem, tol
+    def _hold(self, model: ReducedModel, problem: Problem | None, tol: float, majorant: Majorant | None) -> None:
+        self._model, self.problem, self.tol, self.majorant = model, problem, tol, majorant
         self.dim: int = model.basis.shape[1]
         self.function_space = model.unknowns.function_space
-        self.guarantee: Guarantee = model.bound.guarantee
+        self.guarantee: Guarantee = Guarantee.MAJORANT if majorant else model.bound.guarantee
 
     def __repr__(self) -> str:
         return f"<Space of dimension {self.dim}, tol={self.tol:g}, {self.guarantee} bounds>"
@@ -98,12 +102,14 @@ class Space:
     def solve_many(self, loads: Loads, *, tol: float | None = None, fallback: bool = False) -> Batch:
         """Solve a family of loads together, which is several times faster than one by one."""
         model, tol = self._model, self.tol if tol is None else real_in("tol", tol, 0)
-        block = dense(model.unknowns.loads(loads))
+        resolution = self.majorant and self.majorant.resolve(loads)
+        block = resolution.loads if resolution else dense(model.unknowns.loads(loads))
+        reported = resolution.total if resolution else np.asarray
         self._require_unchanged()
         model.constraints.require_compatible(block)
         coefficients = inner(model.unknowns.comm, model.tests, block)
         errors = model.relative(model.bound(block, coefficients))
-        fell_back = (errors > tol) & bool(fallback)
+        fell_back = (reported(errors) > tol) & bool(fallback)
         uncovered = block[:, fell_back]
         is_our_copy = not isinstance(loads, np.ndarray | PETSc.Mat)
         fields = model.fields(coefficients, spare=block if is_our_copy else None)
@@ -113,7 +119,7 @@ class Space:
             fields[:, fell_back] = full + model.lift[:, None]
             absolute = exact_errors(geometry, uncovered, full)
             errors[fell_back] = model.relative(Errors(absolute, np.maximum(geometry.norms(full) - absolute, absolute)))
-        return Batch(model.unknowns, fields, errors, tol, self.guarantee, fell_back)
+        return Batch(model.unknowns, fields, reported(errors), tol, self.guarantee, fell_back)
 
     def readout(self, outputs: Loads) -> Readout:
         """A map from loads to linear outputs, such as the pressures at `point_loads(V, sensors)`."""
@@ -141,6 +147,31 @@ class Space:
         return Assessment(
             innovation.rank, widths, float(lower), float(upper), gains, sizes**2 * margins, float(law @ gains)
         )
+
+    def near_oracle(
+        self,
+        pool: Iterable[Field | Iterable[Field]],
+        loads: Loads,
+        chosen: int | Sequence[int],
+        *,
+        weights: ArrayLike | None = None,
+        ranking_error: float = 0.0,
+    ) -> NearOracle:
+        """Certify some members of a pool, each a function or a block, against the best choice of as many.
+
+        `chosen` lists their indices in the order of their choice, or is a number to choose greedily. Gains are
+        weighted means of those of `assess`. `ranking_error` declares the relative error in the gains that chose.
+        """
+        problem = self._require_problem("near_oracle")
+        members, block = [problem.unknowns.functions(member) for member in pool], problem.read_loads(loads)
+        if not members or not all(member.shape[1] for member in members):
+            raise ValueError("the pool, and each of its blocks, must hold at least one function")
+        innovation = self._incumbent(problem).innovate(np.hstack(members))
+        residual = innovation.products(problem.comm, problem.geometry.pull_back(block))
+        residual *= np.sqrt(probabilities(weights, block.shape[1]))
+        ends = np.cumsum([member.shape[1] for member in members])
+        blocks = np.split(np.arange(ends[-1]), ends[:-1])
+        return near_oracle(innovation.coordinates, residual, blocks, chosen, ranking_error)
 
     def riesz_bounds(self, levels: Iterable[Iterable[Field]]) -> RieszBounds:
         """The successive Riesz bound of blocks added one after another, modulo this space."""

@@ -17,6 +17,7 @@ from .kfold import FunctionSpace, can_fold
 from .linalg.blocks import Block, GrowingBlock
 from .linalg.pairs import NATIVE_COMPLEX
 from .linalg.parallel import all_reduce, owned_range, shared_failure
+from .meshes.nesting import carry
 
 Load = Any  # a UFL linear form, a Cofunction, a sum of them, or a 1-D array
 Loads = Any  # one load, an iterable of loads, or a dense or sparse block with a column for each
@@ -173,6 +174,7 @@ class FunctionSpaceUnknowns(Unknowns):
             raise TypeError(f"{name} must be a linear form or a Cofunction, got {type(load).__name__}")
         if isinstance(load, ufl.Form) and all(isinstance(i.integrand(), ufl.classes.Zero) for i in load.integrals()):
             return np.zeros(self.local_size)  # UFL drops the test function from 0*v*dx
+        load = carry(load, self.function_space.mesh())
         terms = load.components() if isinstance(load, ufl.FormSum) else [load]
         for arguments in (term.arguments() for term in terms):
             if len(arguments) != 1:
@@ -191,6 +193,7 @@ class FunctionSpaceUnknowns(Unknowns):
             return values_of(function).view(self.dtype)
         if not isinstance(function, ufl.classes.Expr):
             raise TypeError(f"{name} must be a Function or a UFL expression, got {type(function).__name__}")
+        function = carry(function, space.mesh())
         if ufl.algorithms.extract_arguments(function):
             raise ValueError(f"{name} must not hold a test or trial function")
         if self.paired and function.ufl_shape == () and space.value_shape == (2,):

@@ -6,6 +6,8 @@ import runpy
 import firedrake as fd
 import pytest
 
+from srfire.meshes.nesting import carry
+
 from . import pdes
 from .commands import ROOT
 
@@ -45,6 +47,20 @@ def test_scattering():
     exact, solution = pdes.Case(names["form"]).reference(names["antenna"](0.43)), names["solution"]
     assert names["result"].transfer.accepted and solution.covered
     assert abs(fd.errornorm(exact, solution.u) / fd.norm(exact)) <= solution.error
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.real_build
+def test_heat_sink():
+    names = example("heat_sink")
+    solution, refined = names["solution"], names["result"].space.problem
+    assert names["result"].status == "converged" and solution.covered
+    form, load = refined.system.forms.form, carry(names["load"], refined.function_space.mesh())
+    richer = fd.FunctionSpace(refined.function_space.mesh(), "CG", 4)
+    arguments = dict(zip(form.arguments(), pdes.arguments(richer)[::-1], strict=True))
+    case = pdes.Case(fd.replace(form, arguments), pdes.zero_on(richer, names["CLAMPS"]))
+    error = case.error(fd.replace(load, arguments), fd.Function(richer).interpolate(solution.u))
+    assert error <= solution.error <= 1.5 * error
 
 
 def test_links_in_the_docs_lead_somewhere():

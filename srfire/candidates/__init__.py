@@ -1,5 +1,6 @@
 """Families of candidates, one to a file. Any list of them competes on one scale."""
 
+from .adaptive import AdaptiveMesh
 from .family import Family, Proposal
 from .functions import Functions
 from .harmonic import HarmonicModes, harmonic_coordinates
@@ -8,16 +9,23 @@ from .layers import OutflowLayers
 from .local import Bubbles, Hats
 from .modes import Modes
 from .responses import Responses
+from .singular import CornerSingularities
+from .spectral import LocalSpectral, ideal_multiscale
 from .stage import Stage
+from .tents import ComposedTents
 from .waves import PlaneWaves, WindowedWaves
 
 __all__ = [
+    "AdaptiveMesh",
     "Bubbles",
+    "ComposedTents",
+    "CornerSingularities",
     "Family",
     "Functions",
     "HarmonicModes",
     "Hats",
     "Krylov",
+    "LocalSpectral",
     "Modes",
     "OutflowLayers",
     "PlaneWaves",
@@ -26,4 +34,5 @@ __all__ = [
     "Stage",
     "WindowedWaves",
     "harmonic_coordinates",
+    "ideal_multiscale",
 ]

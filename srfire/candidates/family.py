@@ -26,6 +26,7 @@ class Proposal:
     `offered` flags those in play (None for all). With `together` they are one block that stands or
     falls whole. A `prospect` must pass the prospective gate before any of them is admitted.
     `products` is C* R for this cycle's residuals, if the family has it: that saves a pass over the loads.
+    A block may complete the finite elements of a `mesh`. It is not audited with less than `least_room` dimensions left.
     """
 
     family: str
@@ -35,6 +36,8 @@ class Proposal:
     together: bool = False
     prospect: Prospect | None = None
     products: Matrix | None = None
+    mesh: Any = None
+    least_room: float = 0
 
     @property
     def indices(self) -> NDArray:
@@ -63,6 +66,10 @@ class Family:
     def functions(self, problem: Problem) -> Iterable[Field]:
         """UFL expressions or Functions, or arrays for a problem given as a matrix."""
         raise TypeError(f"{type(self).__name__} must define functions(problem) or bind(problem)")
+
+    def starting_proposal(self, problem: Problem) -> Proposal | None:
+        """Functions that a run's space holds from the outset, if the family builds on some."""
+        return None
 
     def bind(self, problem: Problem) -> Source:
         """Prepare for one run, and return what to call in each cycle."""

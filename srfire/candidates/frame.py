@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import scipy.sparse
-import scipy.spatial
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -13,6 +12,7 @@ from ..box import bounding_box
 from ..kfold import FunctionSpace, can_fold, scalar_element
 from ..linalg.operators import local_rows
 from ..linalg.parallel import all_reduce, anywhere
+from ..meshes.triangulation import Location, Triangulation, point_tree
 from ..problem import Problem
 from ..unknowns import field_rows
 
@@ -26,16 +26,17 @@ class Frame:
 
     `points` are the nodes of the Lagrange space `nodes`, ghosts included, in the unit bounding box.
     `fixed[axis]` tells if Dirichlet conditions hold on the low and the high face, where f should
-    vanish. Towards any other Dirichlet boundary the embedding itself fades f out.
+    vanish. Towards any other Dirichlet boundary the embedding itself fades f out. `plain` neither fades nor fixes.
     """
 
     nodes: FunctionSpace
     points: NDArray
     embedding: scipy.sparse.csr_array
     fixed: NDArray
+    plain: scipy.sparse.csr_array
 
 
-def frames(problem: Problem) -> list[Frame]:
+def frames(problem: Problem, *, fade: bool = True) -> list[Frame]:
     space = problem.function_space
     if space is None:
         raise ValueError("this family needs a mesh, and the problem is a matrix: pass arrays as candidates")
@@ -50,7 +51,7 @@ def frames(problem: Problem) -> list[Frame]:
             rows = slice(rows.start // 2, rows.stop // 2)
         placement = scipy.sparse.eye_array(len(constrained), rows.stop - rows.start, k=-rows.start)
         for embedding in embeddings:
-            found.append(_frame(problem.comm, nodes, points, (placement @ embedding).tocsr(), constrained))
+            found.append(_frame(problem.comm, nodes, points, (placement @ embedding).tocsr(), constrained, fade))
     return found
 
 
@@ -58,12 +59,28 @@ def lagrange_space(field: FunctionSpace) -> FunctionSpace:
     return fd.FunctionSpace(field.mesh(), "CG", max(1, int(np.max(field.ufl_element().degree()))))
 
 
-def node_positions(nodes: FunctionSpace) -> NDArray:
-    """The nodes, ghosts included, in the unit bounding box. A side without length has no coordinate."""
+def node_coordinates(nodes: FunctionSpace) -> NDArray:
+    """Of a scalar space's nodes, ghosts included."""
     mesh = nodes.mesh()
     position = fd.Function(fd.VectorFunctionSpace(mesh, nodes.ufl_element())).interpolate(fd.SpatialCoordinate(mesh))
-    low, sides = bounding_box(mesh)
-    return (position.dat.data_ro_with_halos.real.reshape(-1, len(low)) - low)[:, sides > 0] / sides[sides > 0]
+    return position.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
+
+
+def node_positions(nodes: FunctionSpace) -> NDArray:
+    """The same in the unit bounding box. A side without length has no coordinate."""
+    low, sides = bounding_box(nodes.mesh())
+    return (node_coordinates(nodes) - low)[:, sides > 0] / sides[sides > 0]
+
+
+def locate(nodes: FunctionSpace, triangulation: Triangulation) -> Location:
+    """The nodes in a coarse mesh, which must hold them all."""
+    points, dimension = node_coordinates(nodes), triangulation.points.shape[1]
+    if points.shape[1] != dimension:
+        raise ValueError(f"the coarse mesh has dimension {dimension}, and the problem's has {points.shape[1]}")
+    location = triangulation.locate(points)
+    if anywhere(nodes.comm, not location.covered):
+        raise ValueError("the coarse mesh does not cover the problem's: it may be larger, but not smaller")
+    return location
 
 
 def _embeddings(field: FunctionSpace, nodes: FunctionSpace) -> list[scipy.sparse.csr_array]:
@@ -88,7 +105,12 @@ def _embeddings(field: FunctionSpace, nodes: FunctionSpace) -> list[scipy.sparse
 
 
 def _frame(
-    comm: MPI.Intracomm, nodes: FunctionSpace, points: NDArray, embedding: scipy.sparse.csr_array, constrained: NDArray
+    comm: MPI.Intracomm,
+    nodes: FunctionSpace,
+    points: NDArray,
+    embedding: scipy.sparse.csr_array,
+    constrained: NDArray,
+    fades: bool,
 ) -> Frame:
     weights = abs(embedding)
     involved = weights.sum(axis=1) > 0
@@ -100,9 +122,9 @@ def _frame(
     )
     elsewhere = is_fixed & ~(on_faces & fixed).any(axis=(1, 2))
     fade = np.ones(len(points))
-    if anywhere(comm, elsewhere.any()):
-        boundary = scipy.spatial.KDTree(np.vstack(comm.allgather(places[elsewhere])))
+    if fades and anywhere(comm, elsewhere.any()):
+        boundary = point_tree(np.vstack(comm.allgather(places[elsewhere])))
         distances = boundary.query(points)[0]
         fade = np.tanh(np.where(distances < _ON_FACE, 0, distances) / _CUTOFF_WIDTH)
     free = scipy.sparse.diags_array((~constrained).astype(float))
-    return Frame(nodes, points, (free @ embedding @ scipy.sparse.diags_array(fade)).tocsr(), fixed)
+    return Frame(nodes, points, (free @ embedding @ scipy.sparse.diags_array(fade)).tocsr(), fixed, embedding)

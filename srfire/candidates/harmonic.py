@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..forms import FormOperator
 from ..kfold import FunctionSpace
+from ..meshes.nesting import carry
 from ..problem import Problem
 from .family import Cost
 from .frame import Frame, node_positions
@@ -38,7 +39,7 @@ class HarmonicModes(Modes):
         system = problem.system.forms
         if self._coefficient is not None:
             spaces = dict.fromkeys(frame.nodes for frame in components)
-            solved = {nodes: harmonic_coordinates(nodes, self._coefficient) for nodes in spaces}
+            solved = {nodes: harmonic_coordinates(nodes, carry(self._coefficient, nodes.mesh())) for nodes in spaces}
         elif system and problem.system.definite and problem.function_space == components[0].nodes:
             options = {
                 "solver_parameters": problem.system.options.parameters,

@@ -1,12 +1,15 @@
 """What a family may know of the current cycle: the residuals, the budget and the marked unknowns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..linalg.blocks import Matrix
 from ..linalg.dense import TIE, squares
 from ..linalg.noise import Stream, seed_sequence
 from ..linalg.parallel import all_reduce
@@ -22,7 +25,8 @@ class Stage:
 
     `room` is the number of dimensions left. `errors` and `goals` give each load's estimated error
     and the error at which it may stop, both in the scale of `residuals`. `last_resort` asks for everything
-    that a family has, after its first offer fell short.
+    that a family has, after its first offer fell short. `mesh` is the last adaptive mesh accepted, if any.
+    `error_density` gives the indicators of a mix of the loads, where their errors are known.
     """
 
     problem: Problem
@@ -33,26 +37,38 @@ class Stage:
     marking: float
     seed: int
     last_resort: bool = False
+    mesh: Any = None
+    error_density: Callable[[Matrix], NDArray] | None = None
 
     @property
     def dim(self) -> int:
         return self.residuals.incumbent.dim
 
+    @property
+    def marks_everything(self) -> bool:
+        return self.marking == 1 or self.last_resort
+
     @cached_property
     def marked(self) -> NDArray:
-        """Flags on the local unknowns that hold the share `marking` of the residual's indicators."""
-        if self.marking == 1 or self.last_resort:
+        """Flags on the local unknowns that hold the share `marking` of the indicators."""
+        if self.marks_everything:
             return np.ones(self.problem.unknowns.local_size, dtype=bool)
+        return doerfler(self.problem.comm, self.indicators, self.marking)
+
+    @cached_property
+    def indicators(self) -> NDArray:
+        """Each local unknown's part in the squared errors: by the majorant, or else by the residuals' entries."""
         count = self.residuals.count
         mix = (
             np.eye(count)
             if count <= _MARKING_MIXTURES
             else self.random(Stream.MARKING).normal(size=(count, _MARKING_MIXTURES))
         )
+        if self.error_density:
+            return self.error_density(mix)
         residuals = self.residuals.mixtures(mix)
         residuals[self.problem.constraints.rows] = 0
-        indicators = squares(residuals, axis=1) * self.problem.geometry.marking_weights
-        return doerfler(self.problem.comm, indicators, self.marking)
+        return squares(residuals, axis=1) * self.problem.geometry.marking_weights
 
     def random(self, stream: Stream) -> np.random.Generator:
         """A generator that is the same on every rank, and new in every cycle."""

@@ -32,6 +32,15 @@ def continuum_enclosure(lower: float, upper: float, *, discretization_error: flo
     return Enclosure(max(lower - eta, 0.0), upper + eta)
 
 
+def factorized_enclosure(galerkin: float, remainder: float, *, defect: float = 0.0) -> Enclosure:
+    """The dual norm of a residual R, in a norm |v| = |C v|, from the norm of its Galerkin representative z.
+
+    `remainder` is the norm of a g with R(v) - (z, v) = (g, C v) for all v, up to a functional of norm `defect`.
+    """
+    unresolved = real_in("remainder", remainder, 0) + real_in("defect", defect, 0)
+    return Enclosure(real_in("galerkin", galerkin, 0), math.hypot(galerkin, unresolved))
+
+
 def residual_enclosure(
     lower: float, upper: float, *, inf_sup: float | None = None, continuity: float | None = None
 ) -> Enclosure:

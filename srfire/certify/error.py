@@ -24,6 +24,7 @@ class Guarantee(StrEnum):
 
     PROBABILISTIC = "probabilistic"  # fails for a given load with probability at most FAILURE
     EXACT = "exact"  # the residual's dual norm, at the cost of a full solve
+    MAJORANT = "majorant"  # against the PDE's own solution, at the cost of a solve and an equilibrated flux
 
 
 class Errors(NamedTuple):
@@ -111,10 +112,10 @@ def exact_errors(geometry: Measure, loads: Block, solutions: Block) -> NDArray:
 
 
 def choose_guarantee(geometry: Measure, requested: str | None) -> Guarantee:
-    """The requested guarantee, or else probes where the norm has the square roots to draw them."""
+    """The bound against the discrete solution: as requested, or else by probes where the norm can draw them."""
     if requested is not None and requested not in list(Guarantee):
-        raise ValueError(f"guarantee must be 'probabilistic' or 'exact', got {requested!r}")
-    if requested != Guarantee.EXACT and geometry.judge.has_probes:
+        raise ValueError(f"guarantee must be 'probabilistic' or 'exact', or else 'majorant', got {requested!r}")
+    if requested in (None, Guarantee.PROBABILISTIC) and geometry.judge.has_probes:
         return Guarantee.PROBABILISTIC
     if requested == Guarantee.PROBABILISTIC:
         raise ValueError("a probabilistic bound needs a norm that is a sum of positive semidefinite cell terms")

@@ -28,6 +28,14 @@ def owned_range(comm: MPI.Intracomm, local_size: int) -> range:
     return range(start, start + local_size)
 
 
+def route(comm: MPI.Intracomm, destinations: NDArray, *arrays: NDArray) -> list[NDArray]:
+    """Send each row of the arrays to its rank, and return the rows that arrive."""
+    if comm.size == 1:
+        return list(arrays)
+    arrived = comm.alltoall([[array[destinations == rank] for array in arrays] for rank in range(comm.size)])
+    return [np.concatenate(parts) for parts in zip(*arrived, strict=True)]
+
+
 @contextmanager
 def shared_failure(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on every rank what the body raises on some. The body must not communicate."""

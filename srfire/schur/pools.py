@@ -43,9 +43,9 @@ class DensePool:
 class SparsePool:
     """Local candidates. Those of one colour are expected to be orthogonal, by their supports."""
 
-    def __init__(self, comm: MPI.Intracomm, matrix: scipy.sparse.sparray, colours: NDArray) -> None:
+    def __init__(self, comm: MPI.Intracomm, matrix: scipy.sparse.sparray, colours: NDArray | None = None) -> None:
         self._comm, self._matrix = comm, scipy.sparse.csc_array(matrix)
-        self._colours = np.unique(colours, return_inverse=True)[1]
+        self._colours = None if colours is None else np.unique(colours, return_inverse=True)[1]
         self.size = matrix.shape[1]
 
     def columns(self, indices: NDArray) -> Block:
@@ -60,19 +60,21 @@ class SparsePool:
 
     def squared_norms(self, geometry: Geometry) -> NDArray:
         """One application per colour gives all its norms. A second, reweighted, exposes any interference."""
-        plain = self._probe(geometry, np.ones(self.size))
-        reweighted = self._probe(geometry, np.random.default_rng(0).uniform(1, 2, self.size))
+        if self._colours is None:
+            return streamed_norms(self, geometry, np.arange(self.size))
+        plain = self._probe(geometry, self._colours, np.ones(self.size))
+        reweighted = self._probe(geometry, self._colours, np.random.default_rng(0).uniform(1, 2, self.size))
         interfering = np.flatnonzero(np.abs(plain - reweighted) > 1e-9 * np.abs(plain))
         plain[interfering] = streamed_norms(self, geometry, interfering)
         return plain
 
-    def _probe(self, geometry: Geometry, weights: NDArray) -> NDArray:
-        members = scipy.sparse.csc_array((weights, (np.arange(self.size), self._colours)))
+    def _probe(self, geometry: Geometry, colours: NDArray, weights: NDArray) -> NDArray:
+        members = scipy.sparse.csc_array((weights, (np.arange(self.size), colours)))
         norms = np.zeros(self.size)
         for part in chunks(members.shape[1]):
             products = self.products(geometry.dual((self._matrix @ members[:, part]).toarray()))
-            inside = np.flatnonzero((self._colours >= part.start) & (self._colours < part.stop))
-            norms[inside] = products[inside, self._colours[inside] - part.start].real
+            inside = np.flatnonzero((colours >= part.start) & (colours < part.stop))
+            norms[inside] = products[inside, colours[inside] - part.start].real
         return norms / weights
 
 

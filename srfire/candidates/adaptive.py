@@ -1,0 +1,213 @@
+"""A conforming mesh that refines itself (h), with polynomial modes on its edges and cells (p)."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy.special import eval_legendre
+
+from ..arguments import whole_at_least
+from ..linalg.parallel import all_reduce
+from ..meshes.nesting import ancestors
+from ..meshes.simplices import require_simplices
+from ..meshes.triangulation import Location, Triangulation
+from ..problem import Problem
+from ..schur.pools import SparsePool
+from .family import Cost, Family, Proposal, Source
+from .frame import Frame, frames, locate
+from .stage import Stage, doerfler
+
+MAX_ENTRIES = 250_000_000  # a mesh's functions times the problem's unknowns, since a basis is held dense
+_ORTHOGONAL = 1e-9
+
+
+class AdaptiveMesh(Family):
+    """Finite elements on a mesh of simplices, which the run refines where the error is marked.
+
+    The space starts with the elements of `degree` on the mesh. Each cycle offers the next conforming mesh as one
+    block, "h", and each mode up to `max_degree` on the marked cells, "p". The default is the problem's degree.
+
+    The mesh is refined on its own and interpolated into the problem's space, so it should be much the coarser.
+    Without one, the meshes are the problem's own, from the first of those that it was refined from.
+    A label is ("h" or "p", degree).
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry | None = None,
+        degree: int = 1,
+        max_degree: int | None = None,
+        *,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(name=name, cost=cost)
+        if mesh is not None:
+            require_simplices(mesh, "AdaptiveMesh")
+        if not (callable(self.cost) or np.isscalar(self.cost)):
+            raise ValueError("the candidates of AdaptiveMesh change, so its cost must be a number or a function")
+        self._mesh, self._degree = mesh, whole_at_least("degree", degree, 1)
+        self._max_degree = None if max_degree is None else whole_at_least("max_degree", max_degree, self._degree)
+
+    def starting_proposal(self, problem: Problem) -> Proposal:
+        first = self._levels(problem)[0]
+        if first.is_too_large:
+            raise ValueError(
+                f"the mesh has {first.elements.size:,} functions, and a dense basis of them would pass the limit of "
+                f"{MAX_ENTRIES:,} entries: give AdaptiveMesh a coarser mesh"
+            )
+        return replace(self._offer("h", problem, first.elements), mesh=first.triangulation.mesh)
+
+    def bind(self, problem: Problem) -> Source:
+        levels = self._levels(problem)
+        highest = self._max_degree or max(frame.nodes.ufl_element().degree() for frame in levels[0].components)
+        offered: dict[object, _Level] = {}
+
+        def finer(level: _Level, stage: Stage) -> _Level | None:
+            if self._mesh is not None:
+                return replace(level, triangulation=level.triangulation.refined(level.marked(stage)))
+            return dict(itertools.pairwise(levels)).get(level)
+
+        def source(stage: Stage) -> list[Proposal]:
+            nonlocal offered
+            known = {level.triangulation.mesh: level for level in levels} | offered
+            current = known.get(stage.mesh) or replace(levels[0], triangulation=Triangulation.of(stage.mesh))
+            offered = {stage.mesh: current}
+            proposals = []
+            if highest > self._degree:
+                modes = current.modes(range(self._degree + 1, highest + 1), current.marked(stage))
+                proposals.append(self._offer("p", problem, modes))
+            trial = current
+            while (step := finer(trial, stage)) and (self._mesh is None or step.elements.size > trial.elements.size):
+                trial, block = step, self._next_mesh(problem, current, step)
+                # New vertices can all miss the error, or an incumbent may hold them: then look one mesh further.
+                if block.least_room > stage.room or _sees_residual(block, stage):
+                    offered[block.mesh] = trial
+                    return [block, *proposals]
+            return proposals
+
+        return source
+
+    def _levels(self, problem: Problem) -> list["_Level"]:
+        components = frames(problem)
+        if self._mesh is not None:
+            triangulations = [Triangulation.of(self._mesh).replica()]
+        else:
+            own = components[0].nodes.mesh()
+            require_simplices(own, "AdaptiveMesh without a mesh of its own")
+            triangulations = [Triangulation.of(mesh) for mesh in [*ancestors(own)[::-1], own]]
+        return [_Level(problem, components, self._degree, triangulation) for triangulation in triangulations]
+
+    def _next_mesh(self, problem: Problem, current: "_Level", trial: "_Level") -> Proposal:
+        """The old space and the modes on the new faces span the new one. The price is that of the added dimensions."""
+        new = trial.elements.select(~np.isin(trial.elements.keys, current.elements.keys))
+        block, added = self._offer("h", problem, new), max(trial.elements.size - current.elements.size, 1)
+        return replace(
+            block,
+            costs=block.costs * added / max(new.size, 1),
+            together=True,
+            mesh=trial.triangulation.mesh,
+            least_room=np.inf if trial.is_too_large else added,
+        )
+
+    def _offer(self, kind: str, problem: Problem, modes: "_Modes") -> Proposal:
+        proposal = self.offer(SparsePool(problem.comm, modes.matrix), ((kind, int(p)) for p in modes.degrees))
+        return replace(proposal, family=f"{self.name} {kind}".strip())
+
+
+def _sees_residual(block: Proposal, stage: Stage) -> bool:
+    residuals = stage.residuals
+    mix = np.random.default_rng(0).uniform(1, 2, (residuals.count, 1))
+    parts = (
+        residuals.loads @ (residuals.scales[:, None] * mix),
+        residuals.incumbent.duals @ (residuals.coefficients @ mix),
+    )
+    net, gross = block.pool.products(parts[0] - parts[1]), block.pool.products(abs(parts[0]) + abs(parts[1]))
+    return bool(np.abs(net).max(initial=0) > _ORTHOGONAL * np.abs(gross).max(initial=0))
+
+
+@dataclass(frozen=True)
+class _Modes:
+    """Functions as sparse columns, with each one's degree and the key of its face."""
+
+    matrix: scipy.sparse.csc_array
+    degrees: NDArray
+    keys: NDArray
+
+    @property
+    def size(self) -> int:
+        return len(self.keys)
+
+    def select(self, kept: NDArray) -> "_Modes":
+        return _Modes(self.matrix[:, kept], self.degrees[kept], self.keys[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """One mesh, as the problem's space sees it."""
+
+    problem: Problem
+    components: list[Frame]
+    degree: int
+    triangulation: Triangulation
+
+    @cached_property
+    def _locations(self) -> dict[object, Location]:
+        return {nodes: locate(nodes, self.triangulation) for nodes in dict.fromkeys(f.nodes for f in self.components)}
+
+    @cached_property
+    def elements(self) -> _Modes:
+        return self.modes(range(1, self.degree + 1), slice(None))
+
+    @property
+    def is_too_large(self) -> bool:
+        return self.elements.size * self.problem.operator.size > MAX_ENTRIES
+
+    def marked(self, stage: Stage) -> NDArray:
+        if stage.marks_everything:
+            return np.ones(len(self.triangulation.cells), dtype=bool)
+        indicators = np.zeros(len(self.triangulation.cells))
+        for frame in self.components:
+            weights = abs(frame.plain)
+            spread = stage.indicators / np.maximum(weights.sum(axis=1), 1e-300)
+            indicators += spread @ weights @ self._locations[frame.nodes].shares
+        return doerfler(MPI.COMM_SELF, all_reduce(self.problem.comm, indicators), stage.marking)
+
+    def modes(self, degrees: range, cells: NDArray | slice) -> _Modes:
+        """Those of the cells that vanish on the Dirichlet boundary, and that the problem's nodes do not all miss."""
+        triangulation, columns, labels = self.triangulation, [], []
+        faces = [triangulation.faces(dimension, cells) for dimension in range(triangulation.cells.shape[1])]
+        for frame, degree, group in itertools.product(self.components, degrees, faces):
+            for orders in _orders(group.shape[1] - 1, degree):
+                columns.append(frame.plain @ _face_modes(self._locations[frame.nodes].hats, group, orders))
+                labels.append((np.full(len(group), degree), triangulation.keys(group)))
+        modes = _Modes(scipy.sparse.hstack(columns, format="csc"), *map(np.concatenate, zip(*labels, strict=True)))
+        sizes = abs(modes.matrix)
+        total, fixed = all_reduce(
+            self.problem.comm, [part.sum(axis=0) for part in (sizes, sizes[self.problem.constraints.rows])]
+        )
+        return modes.select((total > 0) & (fixed == 0))
+
+
+def _orders(dimension: int, degree: int) -> list[tuple[int, ...]]:
+    """The Legendre degrees that, with the bubble of a face of this dimension, make up exactly `degree`."""
+    rest = degree - dimension - 1
+    return [orders for orders in itertools.product(range(max(rest + 1, 0)), repeat=dimension) if sum(orders) == rest]
+
+
+def _face_modes(hats: scipy.sparse.csr_array, faces: NDArray, orders: tuple[int, ...]) -> scipy.sparse.coo_array:
+    """The product of a face's hats, times Legendre polynomials in their differences. It is continuous, as they are."""
+    modes = hats[:, faces[:, 0]]
+    for vertices in faces.T[1:]:
+        modes = modes.multiply(hats[:, vertices])
+    modes = modes.tocoo()
+    for vertices, order in zip(faces.T[1:], orders, strict=True):
+        if order and modes.nnz:
+            factor = eval_legendre(order, hats[modes.row, vertices[modes.col]] - hats[modes.row, faces[modes.col, 0]])
+            modes.data *= np.where(np.abs(factor) < 1e-9, 0, factor)  # a root of the polynomial, up to rounding
+    return modes

@@ -1,0 +1,102 @@
+"""Take the integrands of a user's form apart."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, GeometricQuantity, Grad, Zero
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_pre_traversal
+
+VALUE = -1  # where an axis would name a derivative
+
+
+def integrals(form: ufl.Form, mesh: Any, name: str) -> list[ufl.Integral]:
+    """One for each measure, with derivatives on terminals only. It refuses what no diffusion problem has."""
+    if form.base_form_operators() or any(domain is not mesh for domain in form.ufl_domains()):
+        raise ValueError(f"the majorant needs {name} to be an integral over the problem's own mesh")
+    grouped: dict[tuple, ufl.Integral] = {}
+    for integral in expand_derivatives(form).integrals():
+        kind, integrand = integral.integral_type(), integral.integrand()
+        if kind not in ("cell", "exterior_facet"):
+            raise ValueError(f"the majorant is not valid for {name}, which has an {kind.replace('_', ' ')} term")
+        for node in unique_pre_traversal(integrand):
+            if isinstance(node, GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate | ufl.FacetNormal):
+                raise ValueError(f"the majorant is not valid for {name}, which depends on the mesh's cells by {node}")
+            if isinstance(node, Grad) and ufl.algorithms.extract_arguments(node):
+                if kind != "cell":
+                    raise ValueError(f"the majorant is not valid for {name}, which has a derivative on the boundary")
+                if isinstance(node.ufl_operands[0], Grad):
+                    raise ValueError(f"the majorant is not valid for {name}, which has second derivatives")
+        key = kind, integral.subdomain_id()
+        grouped[key] = integral.reconstruct(grouped[key].integrand() + integrand) if key in grouped else integral
+    return list(grouped.values())
+
+
+def factor(integrand: Expr, picks: Mapping[ufl.Argument, int], dimension: int) -> Expr:
+    """What multiplies each argument's VALUE, or its derivative along the given axis."""
+    mapping = {}
+    for argument, pick in picks.items():
+        mapping[argument] = ufl.as_ufl(int(pick == VALUE))
+        mapping[Grad(argument)] = ufl.as_vector([int(pick == axis) for axis in range(dimension)])
+    return ufl.replace(integrand, mapping)
+
+
+def weighted(integral: ufl.Integral, integrand: Expr, degree: int) -> ufl.Form:
+    """Another integrand on the same part of the mesh, under a rule of our choice."""
+    return ufl.Form([integral.reconstruct(integrand, metadata={"quadrature_degree": int(degree)})])
+
+
+def vanishes(expression: Expr) -> bool:
+    return all(
+        isinstance(expression[index] if index else expression, Zero) for index in np.ndindex(expression.ufl_shape)
+    )
+
+
+def polynomial_degree(expression: Expr) -> float:
+    """On each cell, or infinity. Unlike UFL's estimate, a finite value proves that a quadrature rule is exact."""
+    return float(map_expr_dag(_Degree(), expression, compress=False))
+
+
+class _Degree(MultiFunction):
+    def expr(self, node: Expr, *operands: float) -> float:
+        return math.inf if any(operands) else 0
+
+    def terminal(self, node: Expr) -> float:
+        return 0
+
+    def spatial_coordinate(self, node: Expr) -> float:
+        return 1
+
+    def coefficient(self, node: Expr) -> float:
+        element = node.ufl_element()
+        is_piecewise = (
+            "quadrature" in element.family().lower() or node.function_space().finat_element.complex.is_macrocell()
+        )
+        return math.inf if is_piecewise else element.embedded_superdegree
+
+    def sum(self, node: Expr, *operands: float) -> float:
+        return max(operands)
+
+    list_tensor = indexed = index_sum = component_tensor = variable = conj = real = imag = sum
+
+    def product(self, node: Expr, left: float, right: float) -> float:
+        return left + right
+
+    def division(self, node: Expr, numerator: float, denominator: float) -> float:
+        return math.inf if denominator else numerator
+
+    def grad(self, node: Expr, operand: float) -> float:
+        return max(operand - 1, 0)
+
+    def power(self, node: Expr, base: float, exponent: float) -> float:
+        given = node.ufl_operands[1]
+        is_whole = isinstance(given, ufl.classes.RealValue) and float(given) > 0 and float(given).is_integer()
+        return base * float(given) if is_whole else self.expr(node, base, exponent)
+
+    def conditional(self, node: Expr, condition: float, *branches: float) -> float:
+        return math.inf if condition else max(branches)

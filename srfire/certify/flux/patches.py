@@ -1,0 +1,140 @@
+"""The Raviart-Thomas problems on all vertex patches, solved at once.
+
+A residual R splits by the hats as the sum of R(hat v). Each part is represented by the field of least norm on its
+patch. With multipliers on the facets, the patches are the blocks of one block-diagonal definite matrix, so its
+factorization and its solves cost time and memory in proportion to the mesh, and need no overlap between ranks.
+"""
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ...cells import Ghosts
+from ...linalg.blocks import largest_entries
+from ...linalg.parallel import all_reduce, route
+from ...linalg.solvers import cholesky
+from ...meshes.simplices import global_vertices
+from .diffusion import Diffusion, Functional
+from .reference import Part
+
+_UNBALANCED = 1e-7  # of the largest term in the residual; a solve to working precision leaves far less
+_PINCHED = "the majorant cannot balance a flux: two parts of the mesh may meet only at a vertex, or not at all"
+
+
+class Patches:
+    """Unless they are `local`, the whole mesh is the only patch."""
+
+    @PETSc.Log.EventDecorator("srfire.patches")
+    def __init__(self, diffusion: Diffusion, *, local: bool) -> None:
+        tables, vertices = diffusion.reference, global_vertices(diffusion.mesh)
+        self._diffusion, self._parts = diffusion, tables.corners if local else [tables.whole]
+        self._shape = tables.dimension if local else 1, tables.facet_size  # of the multipliers on one facet
+        self._facets, self._ghosts = diffusion.facets.cell_node_map().values, Ghosts(diffusion.facets)
+        self._inverses = [self._inverse_mass(part) for part in self._parts]
+        matrix = self._matrix(vertices if local else 0 * vertices)
+        try:
+            self._solver = cholesky(matrix)
+        except ValueError as error:
+            raise ValueError(_PINCHED) from error
+
+    @PETSc.Log.EventDecorator("srfire.equilibrate")
+    def represent(self, residual: Functional, term_size: float) -> NDArray:
+        """A field g with (g, grad v) = residual(v) for every admissible v, if the residual vanishes on the hats."""
+        tables, metric = self._diffusion.reference, self._diffusion.metric
+        flat = (len(metric), tables.dimension * tables.size)
+        fluxes = []
+        for part, inverse in zip(self._parts, self._inverses, strict=True):
+            divergence = residual.source @ part.hat[: tables.source_size, : tables.source_size]
+            divergence += part.slope @ residual.field[:, :, : tables.source_size]
+            lift = divergence @ part.lifts
+            misfit = metric @ (residual.field @ part.hat - lift.reshape(residual.field.shape))
+            fluxes.append(lift + _times(inverse, misfit.reshape(flat) @ part.solenoidal.T) @ part.solenoidal)
+        jumps = self._jumps(fluxes, residual)
+        multipliers = self._ghosts.fill(self._solver.solve(jumps.reshape(-1, 1)).reshape(jumps.shape))
+        for part, inverse, flux in zip(self._parts, self._inverses, fluxes, strict=True):
+            own = multipliers.reshape(-1, *self._shape)[self._facets[:, part.facets], part.slots]
+            forces = own.reshape(len(flux), part.fluxes.shape[1]) @ (part.solenoidal @ part.fluxes).T
+            flux -= _times(inverse, forces) @ part.solenoidal
+        if largest_entries(self._diffusion.comm, self._jumps(fluxes, residual)).max() > _UNBALANCED * term_size:
+            raise ValueError(_PINCHED)
+        return residual.field - np.sum(fluxes, axis=0).reshape(residual.field.shape)
+
+    def _jumps(self, fluxes: list[NDArray], residual: Functional) -> NDArray:
+        """What each patch's flux leaves unbalanced, with a row for each owned facet."""
+        jumps = np.zeros((self._ghosts.local_size, *self._shape), PETSc.ScalarType)
+        for part, flux in zip(self._parts, fluxes, strict=True):
+            outflow = np.einsum("cfm,fmn->cfn", residual.flux[:, part.facets], part.facet_hats, optimize=True)
+            outflow += (flux @ part.fluxes).reshape(outflow.shape)
+            outflow[self._diffusion.dirichlet[:, part.facets]] = 0
+            np.add.at(jumps, (self._facets[:, part.facets], part.slots), outflow)
+        return self._ghosts.sum_into_owners(jumps.reshape(len(jumps), np.prod(self._shape)))
+
+    def _inverse_mass(self, part: Part) -> NDArray:
+        tables = self._diffusion.reference
+        fields = part.solenoidal.reshape(-1, tables.dimension, tables.size)
+        return np.linalg.inv(np.tensordot(self._diffusion.metric, np.einsum("ain,bjn->ijab", fields, fields), 2))
+
+    def _matrix(self, patches: NDArray) -> PETSc.Mat:
+        """`patches` numbers the patch of each cell's parts."""
+        diffusion, (slots, modes) = self._diffusion, self._shape
+        entries, anchors = [], []
+        for part, inverse, patch in zip(self._parts, self._inverses, patches.T, strict=False):
+            size, outflows = part.fluxes.shape[1], part.solenoidal @ part.fluxes
+            starts = (diffusion.facet_numbers[:, part.facets] * slots + part.slots) * modes
+            rows = (starts[:, :, None] + np.arange(modes)).reshape(len(starts), size).astype(PETSc.IntType)
+            blocks = outflows.T @ inverse @ outflows
+            # The flux through a Dirichlet facet is free, so its multiplier is zero.
+            fixed = np.repeat(diffusion.dirichlet[:, part.facets], modes, axis=1)
+            blocks *= ~(fixed[:, :, None] | fixed[:, None, :]) | np.eye(size, dtype=bool)
+            entries.append((np.repeat(rows, size), np.tile(rows, size).ravel(), blocks.ravel()))
+            anchors.append((patch, rows[:, 0], blocks[:, 0, 0], fixed.any(axis=1)))
+        entries.append(_pins(diffusion.comm, *map(np.concatenate, zip(*anchors, strict=True))))
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        owned = (diffusion.facets.dof_dset.size * slots * modes, PETSc.DETERMINE)
+        matrix = PETSc.Mat().create(diffusion.comm)
+        matrix.setSizes((owned, owned))
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows, columns)
+        matrix.setValuesCOO(values.astype(PETSc.ScalarType))
+        return matrix
+
+
+def bottleneck(diffusion: Diffusion) -> float:
+    """The largest factor by which conductivity must fall on the way from a cell to its patch's outlet.
+
+    The outlet is a Dirichlet facet, or else the most conductive cell. It is 1 for a quasi-monotone coefficient.
+    """
+    tables, comm, parts = diffusion.reference, diffusion.comm, []
+    for part, patch in zip(tables.corners, global_vertices(diffusion.mesh).T, strict=True):
+        doors = diffusion.facet_numbers[:, part.facets] * tables.dimension + part.slots
+        parts.append((patch, diffusion.strengths, diffusion.dirichlet[:, part.facets].any(axis=1), doors))
+    members = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+    patches, strengths, outlets, doors = route(comm, members[0] % comm.size, *members)
+    outlets[_leaders(patches, strengths, outlets)] = True
+    doors = np.unique(doors, return_inverse=True)[1].reshape(doors.shape)
+    reach, at_doors = strengths * outlets, np.zeros(doors.size)
+    while True:
+        np.maximum.at(at_doors, doors, reach[:, None])
+        before, reach = reach, np.minimum(strengths, at_doors[doors].max(axis=1))
+        if np.array_equal(before, reach):
+            worst = np.inf if np.any(reach == 0) else (strengths / reach).max(initial=1)
+            return float(all_reduce(comm, worst, MPI.MAX))
+
+
+def _pins(comm: MPI.Intracomm, *anchors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """A patch with no Dirichlet facet fixes its multipliers up to a constant. Pin it in its stiffest cell."""
+    patches, rows, stiffness, fixed = route(comm, anchors[0] % comm.size, *anchors)
+    pinned = _leaders(patches, stiffness, fixed)
+    pinned = pinned[~fixed[pinned]]
+    return rows[pinned], rows[pinned], stiffness[pinned]
+
+
+def _leaders(patches: NDArray, scores: NDArray, preferred: NDArray) -> NDArray:
+    """The index of each patch's best member, which is a preferred one if it has any."""
+    order = np.lexsort((-scores, ~preferred, patches))
+    return order[np.unique(patches[order], return_index=True)[1]]
+
+
+def _times(matrices: NDArray, vectors: NDArray) -> NDArray:
+    return np.einsum("cab,cb->ca", matrices, vectors)

@@ -1,0 +1,88 @@
+"""How near k chosen blocks come to the best k of their pool, in the coordinates of the pool's joint innovation."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arguments import real_in, whole_at_least
+from ..linalg.blocks import Matrix
+from ..linalg.dense import TIE, adjoint, range_basis, squares
+from ..schur.incumbent import REDUNDANT
+from ..schur.selection import block_gains
+
+MAX_SUBSETS = 100_000
+
+
+@dataclass(frozen=True)
+class NearOracle:
+    """Two certificates for the `gain` of the `chosen` blocks, against the best gain G* of as many.
+
+    The paper's is gain >= `factor` G* - `penalty`. It rests on `riesz_lower` (A_2k), the least eigenvalue over all
+    sets of up to 2k blocks. Each block is made orthonormal, so B_1 is 1 and gamma is `riesz_lower` too.
+    The sharper one is gain >= `share` G*, because no k blocks gain more than `pool_gain`, that of all of them.
+    `oracle_gain` is G* itself, or None if there are too many sets to try.
+    """
+
+    chosen: tuple[int, ...]
+    gain: float
+    riesz_lower: float
+    factor: float
+    penalty: float
+    pool_gain: float
+    share: float
+    oracle_gain: float | None
+
+
+def near_oracle(
+    columns: Matrix, residual: Matrix, blocks: Sequence[NDArray], chosen: int | Sequence[int], ranking_error: float
+) -> NearOracle:
+    """`ranking_error` is the relative error of the gains that ranked each step.
+
+    The theorem needs each step's choice within delta of the best, so a larger shortfall counts in full.
+    """
+    ranking_error = real_in("ranking_error", ranking_error, 0, 1)
+    given = [whole_at_least("a chosen index", i, 0) for i in chosen] if isinstance(chosen, Iterable) else None
+    k = whole_at_least("the number chosen", chosen if given is None else len(given), 1)
+    if k > len(blocks) or (given and (len(set(given)) < k or max(given) >= len(blocks))):
+        raise ValueError(f"cannot choose {chosen} among {len(blocks)} members of the pool, each at most once")
+    bases = [range_basis(columns[:, block], REDUNDANT) for block in blocks]
+
+    def span(members: Sequence[int]) -> Matrix:
+        return range_basis(np.hstack([columns[:, :0], *(bases[i] for i in members)]), REDUNDANT)
+
+    def gain(members: Sequence[int]) -> float:
+        return float(squares(adjoint(span(members)) @ residual))
+
+    riesz_lower = _restricted_lower([basis for basis in bases if basis.size], 2 * k)
+    contraction, penalty = 1 - riesz_lower / k, 0.0
+    order: list[int] = []
+    for step in range(k):
+        held = span(order)
+        gains = block_gains(columns - held @ (adjoint(held) @ columns), residual, blocks)[0]
+        gains[order] = -1
+        order.append(given[step] if given else int(np.argmax(gains >= gains.max() * (1 - TIE))))
+        penalty = contraction * penalty + max(2 * ranking_error * gains.max(), gains.max() - gains[order[-1]])
+    subsets = combinations(range(len(blocks)), k)
+    oracle = max(map(gain, subsets)) if math.comb(len(blocks), k) <= MAX_SUBSETS else None
+    found, pool = gain(order), gain(range(len(blocks)))
+    share = min(found / pool, 1.0) if pool else 1.0
+    return NearOracle(tuple(order), found, riesz_lower, 1 - contraction**k, float(penalty), pool, share, oracle)
+
+
+def _restricted_lower(bases: list[Matrix], size: int) -> float:
+    """The least positive eigenvalue over the sets of up to `size` blocks.
+
+    If they are too many, the whole pool's least eigenvalue is still a lower bound, by interlacing, though it may be 0.
+    """
+    sizes = range(1, min(size, len(bases)) + 1)
+    if sum(math.comb(len(bases), count) for count in sizes) > MAX_SUBSETS:
+        pool = np.hstack(bases)
+        return 0.0 if pool.shape[1] > len(pool) else float(np.linalg.svd(pool, compute_uv=False)[-1] ** 2)
+    widths = (
+        np.linalg.svd(np.hstack(some), compute_uv=False) for count in sizes for some in combinations(bases, count)
+    )
+    return min([1.0] + [float(values[values > REDUNDANT][-1] ** 2) for values in widths])
