@@ -19,7 +19,7 @@ from .schur.pools import DensePool
 from .schur.protocols import Pool
 from .schur.residuals import Residuals
 from .schur.screen import Screen
-from .schur.selection import Selection, select
+from .schur.selection import Selection, reliable_shares, select
 
 LARGEST_AUDIT = 2048  # how far a screened subpool is widened before its coverage counts as the pool's
 _LARGEST_HELD = 128  # wider shortlists of generated candidates are streamed, and only the chosen ones are held
@@ -85,11 +85,13 @@ class Auditor:
             elif self._spent() == spent:
                 return audit
 
-    def choose(self, audit: Audit, theta: float, room: int) -> tuple[Audit, Selection]:
+    def choose(self, audit: Audit, theta: float, room: int, caution: float) -> tuple[Audit, Selection]:
         """A cheap batch with the share `theta` of the pool's gain, and an explicit audit that holds it."""
 
         def pick(audit: Audit, target: float) -> Selection:
             costs = np.array([candidate.cost for candidate in audit.candidates])
+            if caution:
+                costs /= reliable_shares(audit.columns, audit.residual, audit.blocks, caution)
             return select(audit.columns, audit.residual, audit.blocks, costs, target=target, room=room)
 
         selection = pick(audit, theta * audit.pool_gain)

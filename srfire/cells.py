@@ -23,6 +23,11 @@ def _cell_nodes(field: FunctionSpace) -> NDArray:
     return (nodes[:, None, :] + layers * field.offset).reshape(-1, nodes.shape[1])
 
 
+def on_cells(function: fd.Function | fd.Cofunction) -> NDArray:
+    """A copy of the owned cells' unknowns, indexed [cell, node, ...]."""
+    return function.dat.data_ro_with_halos[_cell_nodes(function.function_space())]
+
+
 def cell_slots(space: FunctionSpace, *, ghosts: bool = True) -> NDArray:
     """The unknowns of each owned cell, counted field after field, with or without each field's ghosts."""
     slots, start = [], 0

@@ -16,10 +16,11 @@ from .candidates.family import Source
 from .linalg.dense import largest, squares
 from .policies import Bulk, Greedy
 from .result import Result, Status
-from .run import Run, Task
+from .run import Run
 from .schur.protocols import Pool
 from .schur.screen import Screen
 from .schur.selection import lost_directions
+from .task import Task
 
 Policy = Bulk | Greedy
 _SWAPS_PER_CANDIDATE = 4  # a cap on the search, which nearly always stops much sooner

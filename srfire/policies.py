@@ -16,6 +16,7 @@ class Bulk:
     theta: float = 0.7
     screen: int | None = 128
     coverage_floor: float = 1e-4
+    caution = 0.0
 
     def __post_init__(self) -> None:
         real_in("theta", self.theta, 0, 1, open_below=True)
@@ -24,13 +25,18 @@ class Bulk:
 
 @dataclass(frozen=True)
 class Greedy:
-    """Accept one candidate a cycle, the best by gain per cost. The other settings are as in `Bulk`."""
+    """Accept one candidate a cycle, the best by gain per cost. `screen` and `coverage_floor` are as in `Bulk`.
+
+    `caution`, from 0 to 1, lowers each audited gain by so many of its standard errors across the loads.
+    """
 
     screen: int | None = 4
     coverage_floor: float = 0.0
+    caution: float = 0.0
     theta = 0.0
 
     def __post_init__(self) -> None:
+        real_in("caution", self.caution, 0, 1)
         _check_audit(self)
 
 

@@ -23,10 +23,11 @@ from .linalg.blocks import Block
 from .policies import Bulk, Greedy
 from .problem import Problem
 from .result import Result, Status
-from .run import Run, Task
+from .run import Run
 from .schur.incumbent import Incumbent
 from .space import Space, require_problem, span_of
 from .steering import Steering
+from .task import Task
 from .transfer import Decision, Transfer, safe_transfer
 from .unknowns import Field, Loads
 
@@ -60,7 +61,7 @@ def grow(run: Run, sources: list[Source], policy: Bulk | Greedy, progress: Calla
             return Status.NO_COVERAGE
 
         # Select in bulk, and enlarge the space.
-        audit, selection = run.auditor.choose(audit, policy.theta, run.room)
+        audit, selection = run.auditor.choose(audit, policy.theta, run.room, policy.caution)
         if not selection.blocks:
             return Status.BUDGET
         run.accept(audit, selection)

@@ -1,10 +1,8 @@
 """The state of one refinement, and the steps that change it."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -12,56 +10,21 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .adapt import Adaptation
-from .audit import Audit, Auditor, Candidate, Gate
+from .audit import Audit, Auditor, Candidate
 from .candidates import Stage
 from .certify.error import ROUNDING_SAFETY, Guarantee, probe_factor
-from .certify.independence import Fingerprints
 from .certify.ranking import RankedGain, rounded_gain
-from .linalg.blocks import Block, Matrix, inner
+from .linalg.blocks import Matrix, inner
 from .linalg.dense import adjoint, ratio, squares
 from .online import ReducedModel
-from .problem import Problem
 from .result import Cycle, Result, Status
-from .schur.incumbent import Incumbent
-from .schur.residuals import Residuals
 from .schur.selection import Selection
 from .space import Space
-from .steering import Steering
+from .task import Task
 
 # A probe estimate exceeds the truth by more than this for 3 loads in 1000, so aiming this far
 # below the tolerance lets nearly every run certify at its first attempt.
 _HEADROOM = 1.35
-
-
-@dataclass(frozen=True)
-class Task:
-    """The checked arguments of `refine` that every run for it shares."""
-
-    problem: Problem
-    loads: Block
-    normal_loads: Block
-    incumbent: Incumbent
-    steering: Steering
-    tol: float
-    max_dim: int
-    marking: float
-    guarantee: Guarantee
-    seed: int
-    counts_before: tuple[int, int]
-    fingerprints: Fingerprints
-    gate: Gate | None
-    max_cycles: float
-    adaptation: Adaptation | None = None  # if errors are measured against the PDE
-    first_mesh: Any = None  # of an adaptive family
-    attempts: Iterator[int] = field(default_factory=count)  # at a certificate; they share one failure probability
-
-    @property
-    def allowed(self) -> NDArray | float:
-        """The relative errors against the discrete solutions at which the run may stop."""
-        return self.adaptation.resolution.allowed(self.tol) if self.adaptation else self.tol
-
-    def residuals(self, incumbent: Incumbent) -> Residuals:
-        return Residuals(incumbent, self.normal_loads, self.steering.scales, self.loads)
 
 
 @dataclass(frozen=True)

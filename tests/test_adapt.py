@@ -131,6 +131,30 @@ def test_a_saved_space_keeps_its_mesh_and_names_the_guarantee_that_is_left(tmp_p
     assert sr.Space(space.problem, space).solve(unit_load(v)).guarantee == "probabilistic"
 
 
+def test_data_in_mixed_and_real_spaces_follow_the_mesh_and_a_macro_element_is_refused():
+    mesh = fd.UnitSquareMesh(4, 4)
+    problem, v = poisson(mesh)
+    mixed = fd.Function(fd.FunctionSpace(mesh, "RT", 1) * fd.FunctionSpace(mesh, "DG", 0))
+    mixed.sub(1).assign(1)
+    ones = [fd.split(mixed)[1], fd.Function(fd.FunctionSpace(mesh, "R", 0), val=1.0)]
+    result = against_pde(problem, [inner(one, v) * dx for one in ones], 0.3)
+    assert len(result.meshes) > 1 and result.errors == pytest.approx(result.space.solve(unit_load(v)).error)
+    with pytest.raises(ValueError, match="not one polynomial"):
+        result.space.solve(inner(fd.Function(fd.FunctionSpace(mesh, "CG", 1, variant="iso")), v) * dx)
+
+
+def test_a_source_narrower_than_any_cell_is_found():
+    def bump(mesh):
+        x = fd.SpatialCoordinate(mesh) - fd.Constant([0.43, 0.57])
+        return fd.exp(-fd.dot(x, x) / (2 * 0.01**2))
+
+    problem, v = poisson(fd.UnitSquareMesh(4, 4))
+    load = inner(-fd.div(grad(bump(problem.function_space.mesh()))), v) * dx
+    solution = against_pde(problem, load, 0.3).space.solve(load)
+    slope = grad(bump(solution.u.function_space().mesh()) - solution.u)
+    assert np.sqrt(abs(fd.assemble(inner(slope, slope) * dx(degree=20))) / np.pi) <= solution.error <= 0.3
+
+
 def test_bad_input():
     problem, v = poisson(l_shape(1))
     with pytest.raises(ValueError, match="needs guarantee='majorant'"):

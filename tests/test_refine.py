@@ -273,3 +273,14 @@ def test_inputs_are_not_modified_and_the_seed_decides():
 def test_bad_arguments_are_named(problem, options, error, cause):
     with pytest.raises(error, match=cause):
         sr.refine(problem, **({"loads": np.ones(SIZE)} | options))
+
+
+def test_caution_prefers_a_gain_that_the_loads_share():
+    problem = sr.Problem.from_matrix(np.eye(3))
+    # The first unknown holds one load whole, a mean share of 0.25. The second holds 0.3 of three loads, or 0.225.
+    loads = np.array([[1, 0, 0, 0], [0, 0.3, 0.3, 0.3], [0, 0.7, 0.7, 0.7]]) ** 0.5
+    for caution, expected in ((0, 0), (0.1, 0), (0.2, 1)):  # the standard errors are 0.25 and 0.075
+        result = sr.refine(problem, loads, 0, 1, np.eye(3, 2), selection=sr.Greedy(caution=caution))
+        assert np.abs(result.space.functions()[0]).argmax() == expected
+    with pytest.raises(ValueError, match="caution"):
+        sr.Greedy(caution=2)

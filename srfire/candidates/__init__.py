@@ -4,13 +4,14 @@ from .adaptive import AdaptiveMesh
 from .family import Family, Proposal
 from .functions import Functions
 from .harmonic import HarmonicModes, harmonic_coordinates
+from .ideal import ideal_multiscale
 from .krylov import Krylov
 from .layers import OutflowLayers
 from .local import Bubbles, Hats
 from .modes import Modes
 from .responses import Responses
 from .singular import CornerSingularities
-from .spectral import LocalSpectral, ideal_multiscale
+from .spectral import LocalSpectral
 from .stage import Stage
 from .tents import ComposedTents
 from .waves import PlaneWaves, WindowedWaves

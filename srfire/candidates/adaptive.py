@@ -1,28 +1,23 @@
 """A conforming mesh that refines itself (h), with polynomial modes on its edges and cells (p)."""
 
 import itertools
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
-from mpi4py import MPI
-from numpy.typing import NDArray
-from scipy.special import eval_legendre
 
 from ..arguments import whole_at_least
-from ..linalg.parallel import all_reduce
+from ..linalg.blocks import Block
 from ..meshes.nesting import ancestors
 from ..meshes.simplices import require_simplices
-from ..meshes.triangulation import Location, Triangulation
+from ..meshes.triangulation import Triangulation
 from ..problem import Problem
 from ..schur.pools import SparsePool
 from .family import Cost, Family, Proposal, Source
-from .frame import Frame, frames, locate
-from .stage import Stage, doerfler
+from .frame import frames
+from .hierarchical import MAX_ENTRIES, FaceModes, MeshView
+from .stage import Stage
 
-MAX_ENTRIES = 250_000_000  # a mesh's functions times the problem's unknowns, since a basis is held dense
 _ORTHOGONAL = 1e-9
 
 
@@ -54,6 +49,11 @@ class AdaptiveMesh(Family):
         self._mesh, self._degree = mesh, whole_at_least("degree", degree, 1)
         self._max_degree = None if max_degree is None else whole_at_least("max_degree", max_degree, self._degree)
 
+    def functions(self, problem: Problem) -> Block:
+        """Those that the space starts with."""
+        start = self.starting_proposal(problem)
+        return start.pool.columns(start.indices)
+
     def starting_proposal(self, problem: Problem) -> Proposal:
         first = self._levels(problem)[0]
         if first.is_too_large:
@@ -66,9 +66,9 @@ class AdaptiveMesh(Family):
     def bind(self, problem: Problem) -> Source:
         levels = self._levels(problem)
         highest = self._max_degree or max(frame.nodes.ufl_element().degree() for frame in levels[0].components)
-        offered: dict[object, _Level] = {}
+        offered: dict[object, MeshView] = {}
 
-        def finer(level: _Level, stage: Stage) -> _Level | None:
+        def finer(level: MeshView, stage: Stage) -> MeshView | None:
             if self._mesh is not None:
                 return replace(level, triangulation=level.triangulation.refined(level.marked(stage)))
             return dict(itertools.pairwise(levels)).get(level)
@@ -93,7 +93,7 @@ class AdaptiveMesh(Family):
 
         return source
 
-    def _levels(self, problem: Problem) -> list["_Level"]:
+    def _levels(self, problem: Problem) -> list[MeshView]:
         components = frames(problem)
         if self._mesh is not None:
             triangulations = [Triangulation.of(self._mesh).replica()]
@@ -101,9 +101,9 @@ class AdaptiveMesh(Family):
             own = components[0].nodes.mesh()
             require_simplices(own, "AdaptiveMesh without a mesh of its own")
             triangulations = [Triangulation.of(mesh) for mesh in [*ancestors(own)[::-1], own]]
-        return [_Level(problem, components, self._degree, triangulation) for triangulation in triangulations]
+        return [MeshView(problem, components, self._degree, triangulation) for triangulation in triangulations]
 
-    def _next_mesh(self, problem: Problem, current: "_Level", trial: "_Level") -> Proposal:
+    def _next_mesh(self, problem: Problem, current: MeshView, trial: MeshView) -> Proposal:
         """The old space and the modes on the new faces span the new one. The price is that of the added dimensions."""
         new = trial.elements.select(~np.isin(trial.elements.keys, current.elements.keys))
         block, added = self._offer("h", problem, new), max(trial.elements.size - current.elements.size, 1)
@@ -115,7 +115,7 @@ class AdaptiveMesh(Family):
             least_room=np.inf if trial.is_too_large else added,
         )
 
-    def _offer(self, kind: str, problem: Problem, modes: "_Modes") -> Proposal:
+    def _offer(self, kind: str, problem: Problem, modes: FaceModes) -> Proposal:
         proposal = self.offer(SparsePool(problem.comm, modes.matrix), ((kind, int(p)) for p in modes.degrees))
         return replace(proposal, family=f"{self.name} {kind}".strip())
 
@@ -129,85 +129,3 @@ def _sees_residual(block: Proposal, stage: Stage) -> bool:
     )
     net, gross = block.pool.products(parts[0] - parts[1]), block.pool.products(abs(parts[0]) + abs(parts[1]))
     return bool(np.abs(net).max(initial=0) > _ORTHOGONAL * np.abs(gross).max(initial=0))
-
-
-@dataclass(frozen=True)
-class _Modes:
-    """Functions as sparse columns, with each one's degree and the key of its face."""
-
-    matrix: scipy.sparse.csc_array
-    degrees: NDArray
-    keys: NDArray
-
-    @property
-    def size(self) -> int:
-        return len(self.keys)
-
-    def select(self, kept: NDArray) -> "_Modes":
-        return _Modes(self.matrix[:, kept], self.degrees[kept], self.keys[kept])
-
-
-@dataclass(frozen=True, eq=False)
-class _Level:
-    """One mesh, as the problem's space sees it."""
-
-    problem: Problem
-    components: list[Frame]
-    degree: int
-    triangulation: Triangulation
-
-    @cached_property
-    def _locations(self) -> dict[object, Location]:
-        return {nodes: locate(nodes, self.triangulation) for nodes in dict.fromkeys(f.nodes for f in self.components)}
-
-    @cached_property
-    def elements(self) -> _Modes:
-        return self.modes(range(1, self.degree + 1), slice(None))
-
-    @property
-    def is_too_large(self) -> bool:
-        return self.elements.size * self.problem.operator.size > MAX_ENTRIES
-
-    def marked(self, stage: Stage) -> NDArray:
-        if stage.marks_everything:
-            return np.ones(len(self.triangulation.cells), dtype=bool)
-        indicators = np.zeros(len(self.triangulation.cells))
-        for frame in self.components:
-            weights = abs(frame.plain)
-            spread = stage.indicators / np.maximum(weights.sum(axis=1), 1e-300)
-            indicators += spread @ weights @ self._locations[frame.nodes].shares
-        return doerfler(MPI.COMM_SELF, all_reduce(self.problem.comm, indicators), stage.marking)
-
-    def modes(self, degrees: range, cells: NDArray | slice) -> _Modes:
-        """Those of the cells that vanish on the Dirichlet boundary, and that the problem's nodes do not all miss."""
-        triangulation, columns, labels = self.triangulation, [], []
-        faces = [triangulation.faces(dimension, cells) for dimension in range(triangulation.cells.shape[1])]
-        for frame, degree, group in itertools.product(self.components, degrees, faces):
-            for orders in _orders(group.shape[1] - 1, degree):
-                columns.append(frame.plain @ _face_modes(self._locations[frame.nodes].hats, group, orders))
-                labels.append((np.full(len(group), degree), triangulation.keys(group)))
-        modes = _Modes(scipy.sparse.hstack(columns, format="csc"), *map(np.concatenate, zip(*labels, strict=True)))
-        sizes = abs(modes.matrix)
-        total, fixed = all_reduce(
-            self.problem.comm, [part.sum(axis=0) for part in (sizes, sizes[self.problem.constraints.rows])]
-        )
-        return modes.select((total > 0) & (fixed == 0))
-
-
-def _orders(dimension: int, degree: int) -> list[tuple[int, ...]]:
-    """The Legendre degrees that, with the bubble of a face of this dimension, make up exactly `degree`."""
-    rest = degree - dimension - 1
-    return [orders for orders in itertools.product(range(max(rest + 1, 0)), repeat=dimension) if sum(orders) == rest]
-
-
-def _face_modes(hats: scipy.sparse.csr_array, faces: NDArray, orders: tuple[int, ...]) -> scipy.sparse.coo_array:
-    """The product of a face's hats, times Legendre polynomials in their differences. It is continuous, as they are."""
-    modes = hats[:, faces[:, 0]]
-    for vertices in faces.T[1:]:
-        modes = modes.multiply(hats[:, vertices])
-    modes = modes.tocoo()
-    for vertices, order in zip(faces.T[1:], orders, strict=True):
-        if order and modes.nnz:
-            factor = eval_legendre(order, hats[modes.row, vertices[modes.col]] - hats[modes.row, faces[modes.col, 0]])
-            modes.data *= np.where(np.abs(factor) < 1e-9, 0, factor)  # a root of the polynomial, up to rounding
-    return modes

@@ -62,7 +62,11 @@ def lagrange_space(field: FunctionSpace) -> FunctionSpace:
 def node_coordinates(nodes: FunctionSpace) -> NDArray:
     """Of a scalar space's nodes, ghosts included."""
     mesh = nodes.mesh()
-    position = fd.Function(fd.VectorFunctionSpace(mesh, nodes.ufl_element())).interpolate(fd.SpatialCoordinate(mesh))
+    position = mesh.coordinates
+    if scalar_element(position.function_space()) != nodes.ufl_element():
+        position = fd.Function(fd.VectorFunctionSpace(mesh, nodes.ufl_element())).interpolate(
+            fd.SpatialCoordinate(mesh)
+        )
     return position.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
 
 

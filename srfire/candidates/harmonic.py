@@ -7,8 +7,9 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..forms import FormOperator
+from ..forms import FormOperator, constrained_rows
 from ..kfold import FunctionSpace
+from ..linalg.parallel import anywhere
 from ..meshes.nesting import carry
 from ..problem import Problem
 from .family import Cost
@@ -45,7 +46,7 @@ class HarmonicModes(Modes):
                 "solver_parameters": problem.system.options.parameters,
                 "form_compiler_parameters": system.compiler_parameters,
             }
-            solved = {problem.function_space: _extend_coordinates(system.form, **options)}
+            solved = {problem.function_space: _extend_coordinates(system.form, problem, **options)}
         else:
             raise ValueError("HarmonicModes needs a coefficient, unless the form is coercive and scalar Lagrange")
         return [np.column_stack([f.dat.data_ro_with_halos.real for f in solved[frame.nodes]]) for frame in components]
@@ -60,11 +61,14 @@ def harmonic_coordinates(space: FunctionSpace, coefficient: Any) -> list[fd.Func
     )
 
 
-def _extend_coordinates(form: Any, **options: Any) -> list[fd.Function]:
+def _extend_coordinates(form: Any, problem: Problem | None = None, **options: Any) -> list[fd.Function]:
+    """A `problem` of the form lends its solver, if it holds the whole boundary fixed."""
     space = form.arguments()[0].function_space()
     has_lids = space.mesh().extruded and not space.mesh().extruded_periodic
     boundary = ["on_boundary", *(["bottom", "top"] if has_lids else [])]
-    problem = Problem(form, [fd.DirichletBC(space, 0, part) for part in boundary], **options)
+    bcs = [fd.DirichletBC(space, 0, part) for part in boundary]
+    if not problem or anywhere(space.comm, not np.array_equal(constrained_rows(space, bcs), problem.constraints.rows)):
+        problem = Problem(form, bcs, **options)
     positions = node_positions(space)[: problem.unknowns.local_size]
     defects = FormOperator(form, (), options.get("form_compiler_parameters")).apply(positions)
     return [problem.unknowns.wrap(column) for column in (positions - problem.geometry.respond(defects)).T]

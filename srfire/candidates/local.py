@@ -13,7 +13,7 @@ from ..arguments import whole_at_least
 from ..problem import Problem
 from ..schur.pools import SparsePool
 from .family import Cost, Family, Source, require_pool_size
-from .frame import Frame, frames
+from .frame import frames
 
 
 class _GridFamily(Family):
@@ -30,11 +30,12 @@ class _GridFamily(Family):
     def _belongs(self, level: int, indices: NDArray) -> NDArray:
         """Which columns of per-axis indices are members of this family."""
 
+    def functions(self, problem: Problem) -> scipy.sparse.csc_array:
+        """All of them, as a sparse block."""
+        return scipy.sparse.hstack([matrix for matrix, _ in self._grids(problem)], format="csc")
+
     def bind(self, problem: Problem) -> Source:
-        components = frames(problem)
-        finest = self._degree * 2 ** min(self._levels[-1], 64) + 1
-        require_pool_size(self, sum(finest ** frame.points.shape[1] for frame in components))
-        matrices, labels = zip(*self._grids(components), strict=True)
+        matrices, labels = zip(*self._grids(problem), strict=True)
         table = np.vstack(labels)
         # Functions three cells apart on one grid have disjoint supports, with a cell to spare.
         colours = np.unique(np.hstack([table[:, :2], table[:, 2:] % (3 * self._degree)]), axis=0, return_inverse=True)[
@@ -44,7 +45,10 @@ class _GridFamily(Family):
         proposal = self.offer(pool, (tuple(map(int, label)) for label in table))
         return lambda stage: [replace(proposal, offered=pool.touching(stage.marked))]
 
-    def _grids(self, components: list[Frame]) -> Iterator[tuple[scipy.sparse.csc_array, NDArray]]:
+    def _grids(self, problem: Problem) -> Iterator[tuple[scipy.sparse.csc_array, NDArray]]:
+        components = frames(problem)
+        finest = self._degree * 2 ** min(self._levels[-1], 64) + 1
+        require_pool_size(self, sum(finest ** frame.points.shape[1] for frame in components))
         for component, frame in enumerate(components):
             for level in self._levels:
                 last = self._degree * 2**level

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from mpi4py import MPI
@@ -13,10 +14,10 @@ from ..linalg.parallel import all_reduce
 from ..problem import Problem
 from ..schur.pools import JoinedPool, streamed_norms
 from ..schur.protocols import Geometry
-from .family import Cost, Family, Source, require_pool_size
+from .family import Cost, Family, Proposal, Source, require_pool_size
 from .frame import Frame, frames
 
-_POINTS_AT_ONCE = 4096
+_ENTRIES_AT_ONCE = 2**16  # so that the row products stay in the cache
 
 
 class Modes(Family):
@@ -32,7 +33,16 @@ class Modes(Family):
         super().__init__(name=name, cost=cost)
         self._counts = [whole_at_least("count", c, 1) for c in (count if isinstance(count, Sequence) else [count])]
 
+    def functions(self, problem: Problem) -> Block:
+        """All of them, as a dense block."""
+        proposal = self._proposal(problem)
+        return proposal.pool.columns(proposal.indices)
+
     def bind(self, problem: Problem) -> Source:
+        proposal = self._proposal(problem)
+        return lambda stage: [proposal]
+
+    def _proposal(self, problem: Problem) -> Proposal:
         components = frames(problem)
         axes = components[0].points.shape[1]
         if len(self._counts) not in (1, axes):
@@ -46,8 +56,7 @@ class Modes(Family):
             )
             for frame, points in placed
         ]
-        proposal = self.offer(JoinedPool(pools), np.ndindex(len(components), *counts))
-        return lambda stage: [proposal]
+        return self.offer(JoinedPool(pools), np.ndindex(len(components), *counts))
 
     def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
         return [frame.points for frame in components]
@@ -67,13 +76,15 @@ class TensorPool:
 
     def products(self, duals: Block) -> Matrix:
         at_points = self._embedding.T.conj() @ duals
-        *leading, last = self._tables
-        total = np.zeros((self.size // last.shape[1], last.shape[1] * duals.shape[1]), at_points.dtype)
-        for part in chunks(len(at_points), _POINTS_AT_ONCE):
-            left = np.ones((part.stop - part.start, 1))
-            for table in leading:
-                left = _row_products(left, table[part])
-            total += left.T @ _row_products(last[part], at_points[part])
+        # The last table joins whichever side of the product stays the narrower.
+        split = len(self._tables) - (self._counts[-1] * duals.shape[1] < self.size)
+        sides = self._tables[:split], [*self._tables[split:], at_points]
+        widths = [math.prod(factor.shape[1] for factor in side) for side in sides]
+        total = np.zeros(widths, at_points.dtype)
+        for part in chunks(len(at_points), max(_ENTRIES_AT_ONCE // max(widths), 256)):
+            ones = np.ones((part.stop - part.start, 1))
+            left, right = (reduce(_row_products, (factor[part] for factor in side), ones) for side in sides)
+            total += left.T @ right
         return all_reduce(self._comm, total.reshape(self.size, duals.shape[1]))
 
     def squared_norms(self, geometry: Geometry) -> NDArray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import firedrake as fd
 import numpy as np
 import ufl
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from ..linalg.blocks import Block, GrowingBlock, largest_entries
@@ -45,7 +45,8 @@ class ErrorBound:
 class Resolution:
     """How well a mesh resolves some loads. All but the two blocks and `indicators` have an entry for each load.
 
-    `sizes` are the norms of the full discrete solutions, and `scales` lower bounds on those of the PDE's.
+    `sizes` are the norms of the full discrete solutions, and `scales` what makes a bound relative to the PDE's.
+    `margins` are the relative allowances for quadrature and rounding.
     `indicators` are each cell's squared flux bounds, as shares of the scales, summed over the loads not yet resolved.
     """
 
@@ -59,13 +60,13 @@ class Resolution:
 
     def total(self, errors: NDArray | float) -> NDArray:
         """Relative errors against the PDE's solutions, from those against the discrete ones."""
-        return _relative(np.hypot(errors * self.sizes, self.fluxes) + self.margins, self.scales)
+        return _relative(np.hypot(errors * self.sizes, self.fluxes), self.scales) + self.margins
 
     def allowed(self, tol: float) -> NDArray:
         """The inverse of `total`. Where the mesh alone is past `tol`, errors that add 3% to its share."""
-        room = np.maximum(tol * self.scales - self.margins, 0)
+        room = np.maximum(tol - self.margins, 0) * self.scales
         left = room * np.sqrt(np.maximum(1 - ratio(self.fluxes, room) ** 2, 0))
-        return ratio(np.where(left > 0, left, (self.fluxes + self.margins) / 4), self.sizes)
+        return ratio(np.where(left > 0, left, self.fluxes / 4), self.sizes)
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ class _Solved:
     oscillation: float
     quadrature: float
     size: float
+    least: float
     scale: float
 
 
@@ -115,12 +117,13 @@ class Majorant:
         reducible = np.sqrt(self._diffusion.energies(error))
         enclosure = factorized_enclosure(self._norm(reducible), solved.flux)
         margin = solved.quadrature + self._floor * solved.size
+        ends = _relative(np.array([enclosure.lower, enclosure.upper]), np.array([solved.least, solved.scale]))
         indicators = fd.Function(self._diffusion.cells, name="indicators")
         indicators.dat.data_wo[indicators.cell_node_map().values[:, 0]] = np.hypot(reducible, solved.indicators)
         return ErrorBound(
             lower=max(enclosure.lower - margin, 0.0),
             upper=enclosure.upper + margin,
-            relative=float(_relative(np.array(enclosure.upper + margin), np.array(solved.scale))),
+            relative=float(ends.max() + _relative(margin, solved.least)),
             discretization=solved.flux,
             oscillation=solved.oscillation,
             quadrature=solved.quadrature,
@@ -136,9 +139,9 @@ class Majorant:
             solved = self._solve(form, f"load {i}")
             vectors.append(solved.load[:, None])
             responses.append(solved.response[:, None])
-            floor = self._floor * solved.size
-            numbers[:, i] = solved.size, solved.scale, solved.flux, solved.quadrature + floor
-            if solved.flux + solved.quadrature > max(tol * solved.scale - floor, floor):
+            margin = _relative(solved.quadrature + self._floor * solved.size, solved.least)
+            numbers[:, i] = solved.size, solved.scale, solved.flux, margin
+            if _relative(solved.flux, solved.scale) + margin > max(tol, 2 * self._floor):
                 indicators += (solved.indicators / max(solved.scale, solved.flux, solved.quadrature)) ** 2
         sizes, scales, fluxes, margins = numbers
         return Resolution(vectors.array, responses.array, sizes, scales, fluxes, margins, indicators)
@@ -166,10 +169,14 @@ class Majorant:
         flux, size = self._norm(indicators), float(problem.geometry.norms(response[:, None])[0])
         quadrature = 0.0 if data.is_exact else self._difference(data, self._project(load, name, rule))
         # The error is orthogonal to the response, so it can shorten only the lift's part of the solution.
-        scale = np.hypot(max(size - quadrature, 0), max(problem.lift_norm - flux - quadrature, 0))
+        least = np.hypot(max(size - quadrature, 0), max(problem.lift_norm - flux - quadrature, 0))
+        # With no lift |u|^2 = |u_h|^2 + t^2, and (e^2 + t^2) / |u|^2 rises with t up to the flux, for e <= |u_h|.
+        scale = least if problem.lift_norm else np.hypot(least, flux)
         oscillation = self._norm(data.oscillation + data.field_oscillation)
         size = np.hypot(size, problem.lift_norm)
-        return _Solved(vector, response, indicators, flux, oscillation, quadrature, float(size), float(scale))
+        return _Solved(
+            vector, response, indicators, flux, oscillation, quadrature, float(size), float(least), float(scale)
+        )
 
     def _difference(self, fine: Data, coarse: Data) -> float:
         """How far the bound moves with the quadrature rule."""
@@ -195,5 +202,6 @@ class Majorant:
         return float(np.sqrt(self.problem.comm.allreduce(by_cell @ by_cell)))
 
 
-def _relative(errors: NDArray, scales: NDArray) -> NDArray:
+def _relative(errors: ArrayLike, scales: ArrayLike) -> NDArray:
+    errors, scales = np.asarray(errors), np.asarray(scales)
     return np.where((scales > 0) | (errors == 0), ratio(errors, scales), np.inf)

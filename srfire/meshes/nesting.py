@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..linalg.parallel import anywhere
-from .simplices import barycentric, corners, require_simplices
+from .simplices import barycentric, corners, is_cellwise_polynomial, require_simplices
 
 _OUTSIDE = 1e-5  # in barycentric coordinates, which lose digits in a tiny cell
 _PROLONGATIONS: WeakKeyDictionary = WeakKeyDictionary()  # by fine mesh
@@ -78,6 +78,8 @@ def _prolong(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
     """The same function as a broken polynomial on the fine mesh, whatever its element."""
     coarse, degree = _mesh_of(function), function.ufl_element().embedded_superdegree
     require_simplices(coarse, "carrying a Function to a refined mesh")
+    if not is_cellwise_polynomial(function):
+        raise ValueError(f"{function.name()!r} is not one polynomial on each cell, so no finer mesh holds it exactly")
     source, target = (fd.Function(_broken(part, degree, function.ufl_shape)) for part in (coarse, mesh))
     known = _PROLONGATIONS.setdefault(mesh, {})
     if (coarse, degree) not in known:

@@ -7,6 +7,8 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
+from ..cells import on_cells
+
 
 def require_simplices(mesh: object, purpose: str) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
@@ -20,8 +22,7 @@ def require_simplices(mesh: object, purpose: str) -> None:
 
 def corners(mesh: fd.MeshGeometry) -> NDArray:
     """The owned cells' corners, indexed [cell, corner, axis] in the order of the reference cell."""
-    points = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
-    return points[mesh.coordinates.cell_node_map().values]
+    return on_cells(mesh.coordinates).real.reshape(-1, mesh.topological_dimension + 1, mesh.geometric_dimension)
 
 
 def global_vertices(mesh: fd.MeshGeometry) -> NDArray:
@@ -36,7 +37,7 @@ def facets_in(mesh: fd.MeshGeometry, sub_domains: Iterable[Any]) -> NDArray:
     marker = fd.Function(space)
     for sub_domain in sub_domains:
         fd.DirichletBC(space, 0, sub_domain).set(marker, 1)
-    return marker.dat.data_ro_with_halos[space.cell_node_map().values] != 0
+    return on_cells(marker) != 0
 
 
 def jacobians(simplices: NDArray) -> NDArray:
@@ -48,6 +49,15 @@ def barycentric(simplices: NDArray, points: NDArray) -> NDArray:
     """The coordinates of each simplex's own points, which are indexed [simplex, point, axis]."""
     reference = (points - simplices[:, :1]) @ np.linalg.inv(jacobians(simplices)).transpose(0, 2, 1)
     return np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)
+
+
+def is_cellwise_polynomial(function: fd.Function) -> bool:
+    """Not so for a macro element, or for values at quadrature points."""
+    fields = [field for field in function.function_space() if field.ufl_element().family() != "Real"]
+    return not any(
+        "quadrature" in field.ufl_element().family().lower() or field.finat_element.complex.is_macrocell()
+        for field in fields
+    )
 
 
 def cell_count(mesh: fd.MeshGeometry) -> int:

@@ -40,6 +40,14 @@ def _gains(columns: Matrix, products: Matrix, residual: Matrix, blocks: Sequence
     return gains, ranks
 
 
+def reliable_shares(columns: Matrix, residual: Matrix, blocks: Sequence[NDArray], caution: float) -> NDArray:
+    """The share of each block's gain that is left after `caution` standard errors, with the loads as samples."""
+    gains = np.array([squares(adjoint(range_basis(columns[:, b], REDUNDANT)) @ residual, axis=0) for b in blocks])
+    count = residual.shape[1]
+    errors = gains.std(axis=1) * count / np.sqrt(max(count - 1, 1))
+    return np.maximum(1 - caution * ratio(errors, gains.sum(axis=1)), TIE)
+
+
 def select(
     columns: Matrix,
     residual: Matrix,

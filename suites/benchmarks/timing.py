@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import time
+import tracemalloc
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,17 @@ def peak_megabytes(job: Callable[[], Any]) -> tuple[Any, float | None]:
     except (OSError, AttributeError):
         return job(), None
     return job(), status("VmHWM") - before
+
+
+def traced_megabytes(job: Callable[[], Any]) -> float:
+    """The peak of what Python and NumPy allocate during a job. It repeats exactly, but misses PETSc's memory."""
+    gc.collect()
+    tracemalloc.start()
+    try:
+        job()
+        return tracemalloc.get_traced_memory()[1] / 2**20
+    finally:
+        tracemalloc.stop()
 
 
 def at_least(claim: str, measured: float, target: float) -> Claim:

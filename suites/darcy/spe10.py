@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from ..harness import data, plots
 from ..harness.context import Claim, Context, Outcome, Table, count_claim
@@ -15,8 +16,12 @@ WELL_WIDTH = 0.05
 SHIFT = (7, 33)  # cells along z and x: a third of each side
 
 
+def model1(context: Context) -> NDArray:
+    return data.permeability(data.SPE10_MODEL1, context.comm).kx[::-1, 0, :]  # the file's first layer is the top
+
+
 def run(context: Context) -> Outcome:
-    field = data.permeability(data.SPE10_MODEL1, context.comm).kx[::-1, 0, :]  # the file's first layer is the top
+    field = model1(context)
     model = Darcy(field, sides=SIDES, comm=context.comm)
     shifted = model.coefficient(np.roll(field, SHIFT, axis=(0, 1)))
     budget = 4 if context.quick else BUDGET

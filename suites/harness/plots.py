@@ -7,8 +7,9 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 FORMATS = ("png", "pdf")
@@ -62,6 +63,13 @@ def symmetric(values: NDArray) -> dict[str, Any]:
     """Colour options for signed values, with zero as white."""
     limit = np.abs(values).max()
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """For a logarithmic axis of a decade or two."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def label_history(axes: Axes, title: str) -> None:

@@ -20,6 +20,35 @@ SUITES = (
     Suite("spe10", "darcy.spe10", ("spe10",), ("spe10-fields", "spe10-convergence"), 5),
     Suite("spe10-model2", "darcy.spe10_model2", ("spe10-model2",), ("spe10-model2",), 15),
     Suite("stochastic-darcy", "darcy.stochastic", ("stochastic-darcy",), ("darcy-fields", "darcy-convergence"), 15),
+    Suite(
+        "bulk-hp",
+        "darcy.bulk_hp",
+        ("bulk-hp-computation", "pde-quality", "darcy-mechanism-ablation"),
+        ("bulk-hp-computation",),
+        60,
+        serial=True,
+    ),
+    Suite("near-oracle", "darcy.near_oracle", ("mixed-near-oracle-audit",), (), 20),
+    Suite("darcy-policies", "darcy.policies", ("darcy-policies",), ("darcy-residual-policy",), 200),
+    Suite(
+        "spe10-matched-mesh",
+        "darcy.matched_mesh",
+        ("spe10-matched-mesh",),
+        ("spe10-matched-mesh", "spe10-matched-convergence"),
+        10,
+    ),
+    Suite(
+        "spe10-conforming",
+        "darcy.conforming",
+        ("spe10-conforming-scaling", "spe10-ideal-multiscale"),
+        ("spe10-theorem-validation", "spe10-scaling"),
+        60,
+    ),
+    Suite("computational-gain-audit", "darcy.gain_audit", ("computational-gain-audit",), (), 40, serial=True),
+    Suite("irregular-domains", "darcy.irregular", ("irregular-domains",), ("locked-hc-scaling-submission",), 120),
+    Suite("cem-vcycle", "darcy.vcycle", ("cem-vcycle-submission",), (), 200),
+    Suite("lshape", "controls.lshape", ("lshape-histories", "factorized-cycle-cap"), (), 120),
+    Suite("lshape-corner", "controls.corner", ("lshape-singular-preliminary",), (), 60),
     Suite("paired-infsup-pilot", "helmholtz.pilot", ("paired-infsup-pilot",), (), 5, serial=True),
     Suite("helmholtz-paired", "helmholtz.paired", ("helmholtz-paired",), (), 5, serial=True),
     Suite(
@@ -44,6 +73,7 @@ SUITES = (
     Suite("auto-transfer-crossclass", "controls.auto_transfer", ("auto-transfer-crossclass",), (), 10),
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
+    Suite("bench-majorant", "benchmarks.majorant", ("bench-majorant",), (), 90),
 )
 
 

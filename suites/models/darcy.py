@@ -6,6 +6,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.stats
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -20,6 +21,17 @@ WELLS: dict[str, list[Well]] = {
     "offset": [(0.2, 0.7, 1.0), (0.7, 0.35, -1.0)],
     "three": [(0.2, 0.3, 1.0), (0.8, 0.25, -0.5), (0.55, 0.8, -0.5)],
 }
+WELL_RANGE = (0.1, 0.9)
+
+
+def random_pairs(count: int, random: np.random.Generator, axes: int = 2) -> NDArray:
+    return random.uniform(*WELL_RANGE, (2, count, axes))
+
+
+def spread_pairs(count: int, random: np.random.Generator, axes: int = 2) -> NDArray:
+    """Space-filling ones, from a scrambled Halton sequence."""
+    places = scipy.stats.qmc.Halton(axes, seed=random.integers(2**32)).random(2 * count)
+    return WELL_RANGE[0] + np.ptp(WELL_RANGE) * places.reshape(2, count, axes)
 
 
 class Darcy:
@@ -70,6 +82,16 @@ class Darcy:
         """One load, of Gaussian wells."""
         table = np.array(wells)
         return self.gaussians(table[:, :2], width) @ table[:, 2]
+
+    def well_pairs(self, centres: NDArray, width: float) -> NDArray:
+        """A block of loads, each with a source and an equal sink. The centres are indexed [well, load, axis]."""
+        return self.gaussians(centres[0], width) - self.gaussians(centres[1], width)
+
+    def well_quadrature(self, width: float) -> NDArray:
+        """Wells on a grid, less their mean. That has the covariance of pairs in independent uniform places."""
+        line = np.linspace(*WELL_RANGE, 9)
+        loads = self.gaussians(np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2), width)
+        return loads - loads.mean(axis=1, keepdims=True)
 
     def on_grid(self, function: fd.Function) -> NDArray:
         """A Q1 function's values indexed [y, x], on every rank. For pictures only."""

@@ -49,11 +49,16 @@ class Reference:
         """Of each column. One exact column may stand for all."""
         return self._norms(exact - approximate) / self._norms(exact)
 
-    def _norms(self, block: NDArray) -> NDArray:
+    def products(self, left: NDArray, right: NDArray) -> NDArray:
+        """The real inner product of each column with its partner."""
         vector, image = self._norm.createVecs()
-        squares = []
-        for column in block.T:
-            vector.array.view(column.dtype)[:] = column
+        found = []
+        for first, second in zip(left.T, right.T, strict=True):
+            vector.array.view(first.dtype)[:] = first
             self._norm.mult(vector, image)
-            squares.append(vector.dot(image))
-        return np.sqrt(squares)
+            vector.array.view(second.dtype)[:] = second
+            found.append(vector.dot(image))
+        return np.array(found)
+
+    def _norms(self, block: NDArray) -> NDArray:
+        return np.sqrt(self.products(block, block))

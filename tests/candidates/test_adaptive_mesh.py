@@ -6,7 +6,7 @@ import pytest
 from firedrake import dx
 
 import srfire as sr
-from srfire.candidates import AdaptiveMesh, Modes, adaptive
+from srfire.candidates import AdaptiveMesh, Modes, hierarchical
 
 from .. import pdes
 from ..diffusion import l_shape, poisson, refined, unit_load
@@ -43,8 +43,8 @@ def test_each_cycle_is_the_finite_element_solution_on_its_mesh(degree):
 def test_the_modes_of_the_problems_own_mesh_span_its_space(mesh, degree):
     problem, v = poisson(mesh(), degree)
     free = problem.operator.size - problem.comm.allreduce(len(problem.constraints.rows))
-    start = AdaptiveMesh(degree=degree).starting_proposal(problem)
-    assert start.pool.size == free == sr.Space(problem, start.pool.columns(start.indices), guarantee="exact").dim
+    start = AdaptiveMesh(degree=degree).functions(problem)
+    assert start.shape[1] == free == sr.Space(problem, start, guarantee="exact").dim
     assert sr.refine(problem, unit_load(v), 1e-8, candidates=AdaptiveMesh(), guarantee="exact").status == "converged"
 
 
@@ -100,7 +100,7 @@ def test_bad_input(monkeypatch):
         AdaptiveMesh(degree=3, max_degree=2)
     with pytest.raises(ValueError, match="needs a mesh"):
         sr.refine(sr.Problem.from_matrix(np.eye(2)), np.ones(2), candidates=AdaptiveMesh())
-    monkeypatch.setattr(adaptive, "MAX_ENTRIES", 49 * 10)
+    monkeypatch.setattr(hierarchical, "MAX_ENTRIES", 49 * 10)
     with pytest.raises(ValueError, match="a coarser mesh"):
         sr.refine(problem, unit_load(v), candidates=AdaptiveMesh())
     result = sr.refine(problem, unit_load(v), candidates=AdaptiveMesh(fd.UnitSquareMesh(2, 2)))

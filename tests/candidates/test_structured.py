@@ -7,7 +7,14 @@ import scipy.linalg
 from firedrake import dx, grad, inner
 
 import srfire as sr
-from srfire.candidates import ComposedTents, CornerSingularities, LocalSpectral, ideal_multiscale, spectral
+from srfire.candidates import (
+    ComposedTents,
+    CornerSingularities,
+    HarmonicModes,
+    LocalSpectral,
+    ideal_multiscale,
+    subdomains,
+)
 
 from .. import pdes
 from ..diffusion import l_shape, poisson, polar, unit_load
@@ -73,6 +80,17 @@ def test_tents_are_compositions_and_the_right_depth_is_chosen():
     assert result.status == "converged" and result.space.dim == 1 and result.work == 5
 
 
+def test_a_problem_lends_its_solver_to_the_harmonic_coordinates_only_if_it_holds_the_whole_boundary():
+    problem, _, k = channels()
+    one_side = sr.Problem(problem.system.forms.form, fd.DirichletBC(problem.function_space, 0, 1))
+    for candidate, solves in ((problem, 2), (one_side, 0)):
+        before = candidate.system.solves
+        assert HarmonicModes(2).functions(candidate) == pytest.approx(
+            HarmonicModes(2, k).functions(candidate), abs=1e-8
+        )
+        assert candidate.system.solves - before == solves
+
+
 def channels(comm=fd.COMM_WORLD, contrast=1e4, cells=16):
     mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
     x, y = fd.SpatialCoordinate(mesh)
@@ -85,7 +103,7 @@ def channels(comm=fd.COMM_WORLD, contrast=1e4, cells=16):
 
 @pytest.mark.parametrize("dense_limit", [200, 0])
 def test_spectral_functions_with_global_patches_are_the_dense_minimizers(dense_limit, monkeypatch):
-    monkeypatch.setattr(spectral, "_DENSE", dense_limit)
+    monkeypatch.setattr(subdomains, "_DENSE", dense_limit)
     problem, v, k = channels()
     mesh, u = k.function_space().mesh(), fd.TrialFunction(problem.function_space)
     x, y = fd.SpatialCoordinate(mesh)

@@ -11,12 +11,17 @@ import pytest
 from suites.demo import demonstrate
 from suites.harness import data, records, registry, render, runner
 from suites.harness.context import Context
+from suites.models import domains
 from suites.models.darcy import WELLS, Darcy
 from suites.models.fields import lognormal_field
+from suites.models.lshape import LShape
+
+from ..diffusion import L_SHAPE_ENERGY
 
 ROOT = Path(__file__).parents[2]
 PUBLISHED = json.loads((ROOT / "suites/harness/published.json").read_text())
 DATASETS = {"spe10": data.SPE10_MODEL1, "spe10-model2": data.SPE10_MODEL2}
+DATASETS |= dict.fromkeys(["spe10-matched-mesh", "spe10-conforming", "computational-gain-audit"], data.SPE10_MODEL1)
 PACKAGES = {"bench-many-query": "pymor", "helmholtz-3d-mfem-target": "mfem", "helmholtz-3d-adaptive-hp": "mfem"}
 every_suite = pytest.mark.parametrize("suite", registry.SUITES, ids=lambda suite: suite.name)
 
@@ -56,7 +61,7 @@ def test_the_committed_results_are_full_size_and_match_their_records(suite):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("name", ["spe10", "stochastic-darcy"])
+@pytest.mark.parametrize("name", ["spe10", "stochastic-darcy", "spe10-matched-mesh"])
 def test_a_table_does_not_depend_on_the_ranks(name, shared_path, tmp_path):
     suite = registry.find("table", name)
     (together,), (alone,) = run_quick(suite, shared_path), run_quick(suite, tmp_path, comm=fd.COMM_SELF)
@@ -93,6 +98,23 @@ def test_the_darcy_model_puts_each_permeability_and_well_in_its_place():
     assert uniform.gaussians(np.array([[0.4, 0.6]]), 0.05).sum() == pytest.approx(2 * np.pi * 0.05**2)
     pressure = uniform.on_grid(uniform.reference.solve(uniform.wells(WELLS["offset"], 0.02)))
     assert np.unravel_index(pressure.argmax(), pressure.shape) == (28, 8)
+
+
+def test_the_domains_have_their_areas_and_the_l_shape_its_known_energy():
+    for squares, area in ((domains.L_SHAPE, 3), (domains.PERFORATED, 3.75)):
+        for diagonal in ("left", "right", "crossed"):
+            assert fd.assemble(1 * fd.dx(domains.triangulate(squares, 2, fd.COMM_WORLD, diagonal))) == pytest.approx(
+                area
+            )
+    assert LShape(Context(quick=True)).energy == pytest.approx(L_SHAPE_ENERGY, rel=4e-6)
+
+
+def test_the_well_quadrature_has_the_covariance_of_pairs():
+    model = Darcy(np.ones((8, 8)))
+    line = np.linspace(0.1, 0.9, 9)
+    places = np.array([(x, y) for x in line for y in line])
+    pairs, centred = model.well_pairs(places[np.indices((81, 81)).reshape(2, -1)], 0.1), model.well_quadrature(0.1)
+    assert pairs @ pairs.T / 81**2 == pytest.approx(2 * centred @ centred.T / 81)
 
 
 def test_a_generated_field_has_the_stated_contrast():

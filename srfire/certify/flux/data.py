@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from ...cells import on_cells
 from ...kfold import FunctionSpace
 from ...unknowns import Loads, is_single
 from .diffusion import Diffusion, Functional
@@ -113,7 +114,7 @@ class Projector:
             pieces, measures = diffusion.cells, diffusion.volumes[:, None]
         rule = rule if degree == math.inf else 2 * int(max(degree, kept))
         inverse = np.linalg.inv(basis)
-        nodal = diffusion.on_cells(fd.assemble(weighted(integral, ufl.inner(datum, fd.TestFunction(space)), rule)))
+        nodal = on_cells(fd.assemble(weighted(integral, ufl.inner(datum, fd.TestFunction(space)), rule)))
         moments = np.einsum("ij,cj...->ci...", inverse, nodal, optimize=True)
         if degree <= kept:
             return moments, np.zeros(pieces.cell_node_map().values.shape)
@@ -122,5 +123,5 @@ class Projector:
         projection.dat.data_wo_with_halos[space.cell_node_map().values] = values
         rest = datum - projection
         square = ufl.inner(self._resistivity * rest if space is self._fields else rest, rest)
-        squares = diffusion.on_cells(fd.assemble(weighted(integral, ufl.inner(square, fd.TestFunction(pieces)), rule)))
+        squares = on_cells(fd.assemble(weighted(integral, ufl.inner(square, fd.TestFunction(pieces)), rule)))
         return moments, np.sqrt(np.abs(squares))

@@ -12,6 +12,8 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ...meshes.simplices import is_cellwise_polynomial
+
 VALUE = -1  # where an axis would name a derivative
 
 
@@ -73,11 +75,7 @@ class _Degree(MultiFunction):
         return 1
 
     def coefficient(self, node: Expr) -> float:
-        element = node.ufl_element()
-        is_piecewise = (
-            "quadrature" in element.family().lower() or node.function_space().finat_element.complex.is_macrocell()
-        )
-        return math.inf if is_piecewise else element.embedded_superdegree
+        return node.ufl_element().embedded_superdegree if is_cellwise_polynomial(node) else math.inf
 
     def sum(self, node: Expr, *operands: float) -> float:
         return max(operands)

@@ -1,0 +1,107 @@
+"""Recognise a diffusion problem in a form, and check what the majorant assumes of it."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from ...cells import on_cells
+from ...forms import constrained_rows
+from ...geometry.energy import Energy
+from ...kfold import FunctionSpace
+from ...linalg.blocks import largest_entries
+from ...linalg.parallel import anywhere
+from ...meshes.simplices import facets_in, require_simplices
+from ...problem import Problem
+from .integrands import VALUE, factor, integrals, polynomial_degree, vanishes, weighted
+
+_MISMATCH = 1e-10
+
+
+def lagrange_space(problem: Problem) -> FunctionSpace:
+    space = problem.function_space
+    if not isinstance(problem.geometry, Energy):
+        raise ValueError("the majorant bounds the energy error, so the problem must have no other geometry")
+    if (
+        len(space) > 1
+        or space.value_shape
+        or space.ufl_element().family() not in ("Lagrange", "Q", "TensorProductElement")
+    ):
+        raise ValueError(f"the majorant needs a scalar Lagrange space, and is not valid for {space.ufl_element()}")
+    require_simplices(space.mesh(), "the majorant")
+    if space.mesh().topological_dimension == 1 or space.finat_element.complex.is_macrocell():
+        raise ValueError("the majorant needs one polynomial on each triangle or tetrahedron")
+    return space
+
+
+def coefficients(form: ufl.Form) -> tuple[NDArray, NDArray, NDArray]:
+    """The integrals of K and of c over each owned cell, and of alpha over its facets."""
+    test, trial = form.arguments()
+    mesh, axes = test.function_space().mesh(), range(test.function_space().mesh().topological_dimension)
+    tensors = fd.TensorFunctionSpace(mesh, "DG", 0)
+    cells, facets = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "HDiv Trace", 0)
+    conductivity, reaction, robin = (on_cells(fd.Function(space)).real for space in (tensors, cells, facets))
+    for integral in integrals(form, mesh, "this form"):
+        picks = product([VALUE, *axes], repeat=2)
+        parts = {(i, j): factor(integral.integrand(), {test: i, trial: j}, len(axes)) for i, j in picks}
+        if not all(vanishes(parts[i, VALUE]) and vanishes(parts[VALUE, i]) for i in axes):
+            raise ValueError("the majorant is not valid for this form, which has first-order terms")
+        if integral.integral_type() == "cell":
+            conductivity += _integrate(integral, ufl.as_matrix([[parts[i, j] for j in axes] for i in axes]), tensors)
+            reaction += _integrate(integral, parts[VALUE, VALUE], cells)
+        else:
+            robin += _integrate(integral, parts[VALUE, VALUE], facets)
+    conductivity = conductivity[:, 0]
+    skew = np.abs(conductivity - conductivity.transpose(0, 2, 1)).max(axis=(1, 2), initial=0)
+    values = np.linalg.eigvalsh(conductivity)
+    if anywhere(mesh.comm, np.any((values[:, 0] <= 0) | (skew > _MISMATCH * values[:, -1]))):
+        raise ValueError("the majorant needs a diffusion coefficient that is symmetric positive definite in every cell")
+    if anywhere(mesh.comm, np.any(reaction < 0) or np.any(robin < 0)):
+        raise ValueError("the majorant is not valid for a negative reaction or Robin coefficient")
+    return conductivity, reaction[:, 0], robin
+
+
+def _integrate(integral: ufl.Integral, coefficient: Any, space: FunctionSpace) -> NDArray | float:
+    if vanishes(coefficient):
+        return 0.0
+    if polynomial_degree(coefficient) > 0:
+        raise ValueError(
+            "the majorant needs coefficients that are constant on each cell: "
+            "interpolate them into the space DG 0, or give each material its own dx(marker)"
+        )
+    values = on_cells(fd.assemble(weighted(integral, ufl.inner(coefficient, fd.TestFunction(space)), 0)))
+    if anywhere(space.comm, np.any(values.imag != 0)):
+        raise ValueError("the majorant needs real coefficients")
+    return values.real
+
+
+def dirichlet_facets(problem: Problem, bcs: Sequence[fd.DirichletBC]) -> NDArray:
+    space = problem.function_space
+    on_facets = constrained_rows(space, [fd.DirichletBC(space, 0, bc.sub_domain) for bc in bcs])
+    if anywhere(space.comm, not np.array_equal(on_facets, problem.constraints.rows)):
+        raise ValueError("the majorant needs Dirichlet conditions on whole facets, and not on chosen nodes")
+    for bc in bcs:
+        _require_represented(bc, problem.unknowns.wrap(problem.lift))
+    return facets_in(space.mesh(), [bc.sub_domain for bc in bcs])
+
+
+def _require_represented(bc: fd.DirichletBC, lift: fd.Function) -> None:
+    """The error must vanish on the Dirichlet boundary."""
+    data, space = ufl.as_ufl(bc._original_arg), lift.function_space()
+    if vanishes(data) and not anywhere(space.comm, lift.dat.data_ro.any()):
+        return
+    # Data that vanish on the boundary do so only up to rounding, in the scale of their other values.
+    values = np.append(lift.dat.data_ro, fd.Function(space).interpolate(data).dat.data_ro)
+    size = largest_entries(space.comm, values[np.isfinite(values), None])[0]
+    part = "everywhere" if "on_boundary" in bc.sub_domain else tuple(bc.sub_domain)
+    boundary = fd.ds(part, domain=space.mesh(), degree=4 * space.ufl_element().degree() + 8)
+    defect, length = (abs(fd.assemble(abs(f) ** 2 * boundary)) for f in (lift - data, fd.Constant(1)))
+    if not defect <= (_MISMATCH * size) ** 2 * length:
+        raise ValueError(
+            "the majorant needs Dirichlet data that are continuous, and that the space holds exactly: "
+            "interpolate them into one Function first, which then defines the PDE"
+        )

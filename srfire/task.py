@@ -1,0 +1,49 @@
+"""What `refine` was asked to do."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .adapt import Adaptation
+from .audit import Gate
+from .certify.error import Guarantee
+from .certify.independence import Fingerprints
+from .linalg.blocks import Block
+from .problem import Problem
+from .schur.incumbent import Incumbent
+from .schur.residuals import Residuals
+from .steering import Steering
+
+
+@dataclass(frozen=True)
+class Task:
+    """The checked arguments of `refine` that every run for it shares."""
+
+    problem: Problem
+    loads: Block
+    normal_loads: Block
+    incumbent: Incumbent
+    steering: Steering
+    tol: float
+    max_dim: int
+    marking: float
+    guarantee: Guarantee
+    seed: int
+    counts_before: tuple[int, int]
+    fingerprints: Fingerprints
+    gate: Gate | None
+    max_cycles: float
+    adaptation: Adaptation | None = None  # if errors are measured against the PDE
+    first_mesh: Any = None  # of an adaptive family
+    attempts: Iterator[int] = field(default_factory=count)  # at a certificate; they share one failure probability
+
+    @property
+    def allowed(self) -> NDArray | float:
+        """The relative errors against the discrete solutions at which the run may stop."""
+        return self.adaptation.resolution.allowed(self.tol) if self.adaptation else self.tol
+
+    def residuals(self, incumbent: Incumbent) -> Residuals:
+        return Residuals(incumbent, self.normal_loads, self.steering.scales, self.loads)

@@ -1,0 +1,71 @@
+"""The majorant's effectivity against exact solutions, and its cost as the mesh grows."""
+
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+import srfire as sr
+
+from ..harness.context import Cell, Context, Outcome, Table, require
+from .timing import at_least, at_most, median_seconds
+
+# Dimension, degree, cells a side and contrast.
+ACCURACY = [(2, degree, 16, 1.0) for degree in (1, 2, 3)] + [(3, 1, 12, 1.0), (3, 2, 8, 1.0)]
+ACCURACY += [(2, 1, 16, contrast) for contrast in (1e2, 1e4, 1e6)] + [(2, 2, 16, 1e6), (3, 1, 12, 1e6)]
+SIZES, REPEATS = (64, 128, 256, 512), 3
+
+
+def run(context: Context) -> Outcome:
+    rows: list[list[Cell]] = []
+    effectivities, costs = [], []
+    plan = [(2, 1, 16, 1e6)] if context.quick else ACCURACY + [(2, 1, cells, 1e6) for cells in SIZES]
+    for dimension, degree, cells, contrast in context.track(plan, "case"):
+        problem, load, error = _layers(context, dimension, degree, cells, contrast)
+        majorant = sr.certify.Majorant(problem)
+        effectivities.append(majorant.bound(load).upper / error)
+        require(effectivities[-1] >= 1, "the majorant is above the error")
+        jobs: dict[str, Any] = {"set-up": partial(sr.certify.Majorant, problem), "load": partial(majorant.bound, load)}
+        count = context.comm.allreduce(problem.function_space.mesh().cell_set.size)
+        times = [
+            1e6 * t / count for t in median_seconds(context, jobs, 1 if context.quick else REPEATS, "times").values()
+        ]
+        costs.append(sum(times))
+        rows.append([f"P{degree} in {dimension}D", contrast, count, error, effectivities[-1], *times])
+    growth = costs[-1] / min(costs[-len(SIZES) :])
+    table = Table(
+        name="bench-majorant",
+        kind="benchmark",
+        columns=["element", "contrast", "cells", "error", "effectivity", "set-up (µs a cell)", "one load (µs a cell)"],
+        rows=rows,
+        claims=[
+            at_least("the least effectivity", min(effectivities), 1),
+            at_most("the greatest effectivity", max(effectivities), 1.2),
+            at_most("the cost of a cell on the largest mesh, over the least as the mesh grows 64-fold", growth, 1.5),
+        ],
+        from_paper={},
+        chosen={
+            "problem": "two materials that meet at x = 1/2, with the solution sin(2 pi x) sin(pi y) sin(pi z) / k",
+            "one load": "its data by two quadrature rules, two CHOLMOD backsolves, and the flux",
+            "times": f"medians of {REPEATS}",
+        },
+    )
+    return Outcome([table])
+
+
+def _layers(
+    context: Context, dimension: int, degree: int, cells: int, contrast: float
+) -> tuple[sr.Problem, Any, float]:
+    """The problem, its load, and the true energy error of its full discrete solution."""
+    mesh = (fd.UnitSquareMesh if dimension == 2 else fd.UnitCubeMesh)(*[cells] * dimension, comm=context.comm)
+    space, (x, *others) = fd.FunctionSpace(mesh, "CG", degree), fd.SpatialCoordinate(mesh)
+    k = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < 0.5, 1, fd.Constant(contrast)))
+    potential = fd.sin(2 * np.pi * x)
+    for other in others:
+        potential *= fd.sin(np.pi * other)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    problem = sr.Problem(fd.inner(k * fd.grad(u), fd.grad(v)) * fd.dx, bcs=fd.DirichletBC(space, 0, "on_boundary"))
+    load = fd.inner((3 + dimension) * np.pi**2 * potential, v) * fd.dx(degree=12)
+    slope = fd.grad(potential) / k - fd.grad(problem.solve(load))
+    return problem, load, float(np.sqrt(fd.assemble(k * fd.inner(slope, slope) * fd.dx(degree=12))))
