@@ -102,7 +102,7 @@ def refine(
         seed: of the random responses and probes.
         weights: quadrature weights of the loads' law. A load of weight zero is left out.
         selection: `Bulk(...)` or `Greedy()`. The default is `Bulk()`, with theta = 1 for responses alone.
-        marking: the Doerfler share of the residual on which local families offer candidates.
+        marking: the Doerfler share of the error on which local families offer candidates, and meshes are refined.
         exchange: under `max_dim`, also run each family alone and then swap candidates while that
             helps, so that mixing families never ends with a larger residual than one of them.
         transfer: first offer to replace the incumbent by as many operator responses, by `safe_transfer`.

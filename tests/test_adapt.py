@@ -17,7 +17,6 @@ def against_pde(problem, loads, tol, **options):
     return sr.refine(problem, loads, tol, guarantee="majorant", **options)
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize(("degree", "tol"), [(1, 0.05), (2, 0.004)])
 def test_the_corner_gets_the_optimal_rate_and_a_true_bound(degree, tol):
     problem, v = poisson(l_shape(1), degree)
@@ -31,7 +30,7 @@ def test_the_corner_gets_the_optimal_rate_and_a_true_bound(degree, tol):
     assert np.polyfit(unknowns, errors, 1)[0] < -0.45 * degree  # uniform refinement gives 1/3
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel([1, 2, 3])
 def test_accepted_functions_survive_refinement_exactly():
     mesh, layers = fd.UnitSquareMesh(4, 4), Layers(1e6)
     problem, v = poisson(mesh, 1, layers.coefficient(mesh))

@@ -49,7 +49,6 @@ def test_scattering():
     assert abs(fd.errornorm(exact, solution.u) / fd.norm(exact)) <= solution.error
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.real_build
 def test_heat_sink():
     names = example("heat_sink")

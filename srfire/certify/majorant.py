@@ -12,8 +12,9 @@ from petsc4py import PETSc
 from ..linalg.blocks import Block, GrowingBlock, largest_entries
 from ..linalg.dense import ratio
 from ..meshes.nesting import carry
+from ..meshes.simplices import is_cellwise_polynomial
 from ..problem import Problem
-from ..unknowns import Field, Load, Loads
+from ..unknowns import Load, Loads
 from .continuum import factorized_enclosure
 from .error import ROUNDING_SAFETY
 from .flux.data import Data, Projector, read_forms
@@ -104,7 +105,7 @@ class Majorant:
         self._project, self._patches = Projector(self._diffusion), Patches(self._diffusion, local=self.local)
         self._floor = ROUNDING_SAFETY * problem.geometry.rounding
 
-    def bound(self, load: Load, approximation: Field | None = None) -> ErrorBound:
+    def bound(self, load: Load, approximation: fd.Function | None = None) -> ErrorBound:
         """Of a Function in the problem's space or a coarser one, or else of the full discrete solution."""
         forms = read_forms(load)
         if len(forms) != 1:
@@ -184,11 +185,13 @@ class Majorant:
         change = fine.oscillation + fine.field_oscillation - coarse.oscillation - coarse.field_oscillation
         return float(self.problem.geometry.residual_norms(moved[:, None])[0]) + self._norm(change)
 
-    def _admissible(self, function: Field) -> NDArray:
+    def _admissible(self, function: fd.Function) -> NDArray:
         problem, degree = self.problem, self._diffusion.reference.degree
-        element = function.ufl_element() if isinstance(function, fd.Function) else None
-        if not isinstance(function, np.ndarray) and not (
-            element and element.family() == "Lagrange" and element.degree() <= degree
+        if not (
+            isinstance(function, fd.Function)
+            and function.ufl_element().family() == "Lagrange"
+            and function.ufl_element().degree() <= degree
+            and is_cellwise_polynomial(function)
         ):
             raise ValueError(f"the approximation must be a Lagrange Function of degree at most {degree}")
         values = problem.unknowns.functions(function)

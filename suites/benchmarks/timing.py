@@ -24,7 +24,8 @@ def median_seconds(
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in context.track(range(repeats), title):
         for name, job in jobs.items():
-            gc.collect()
+            if not context.quick:  # it takes longer than a quick job
+                gc.collect()
             context.comm.barrier()
             started = time.perf_counter()
             job()

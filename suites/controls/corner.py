@@ -42,7 +42,7 @@ def run(context: Context) -> Outcome:
     model = LShape(context)
     problem, caps = model.resolved(0.03 if context.quick else RESOLUTION), (4, 6) if context.quick else CAPS
     rows: list[list[Cell]] = []
-    outcomes: dict[str, dict[str, bool]] = {"certificate": {}, "error": {}, "seconds": {}, "monotone": {}}
+    outcomes: dict[str, dict[str, bool]] = {"certificate": {}, "error": {}, "monotone": {}}
     for label, (splits, diagonal) in context.track(list(MESHES.items())[: 1 if context.quick else None], "start"):
         polynomials = AdaptiveMesh(triangulate(L_SHAPE, splits, fd.COMM_SELF, diagonal), max_degree=DEGREE)
         hp, enriched = (_path(model, problem, [polynomials, *more], caps[-1]) for more in ([], [CornerSingularities()]))
@@ -65,7 +65,9 @@ def run(context: Context) -> Outcome:
         claims=[
             count_claim("the enriched certificate is the smaller", "2/2", outcomes["certificate"]),
             count_claim("so is its error against the fine reference", "left open", outcomes["error"]),
-            count_claim("certificates fall at every cycle", "they do not", outcomes["monotone"]),
+            count_claim(
+                "unlike the paper's, the certificates fall at every cycle", "not monotone", outcomes["monotone"]
+            ),
         ],
         from_paper={"load": "1", "cut-off radii": 4, "caps": CAPS, "selection": "gain for each added coordinate"},
         chosen={

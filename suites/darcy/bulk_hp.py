@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ class Method:
     candidates: list[Family]
     selection: sr.Bulk | sr.Greedy
 
-    def build(self, problem: sr.Problem, pilots: NDArray, dim: int | None, **options: Any) -> sr.Result:
+    def build(self, problem: sr.Problem, pilots: NDArray, dim: int, **options: Any) -> sr.Result:
         start = scipy.sparse.hstack([family.functions(problem) for family in self.start])
         return sr.refine(
             problem, pilots, 0, dim, self.candidates, start, selection=self.selection, marking=1, **options
@@ -75,9 +75,9 @@ def run(context: Context) -> Outcome:
         for purpose in (Purpose.MARKING, Purpose.AUDIT)
     )
     errors = partial(_errors, model, held_out)
-    reachable = errors(METHODS[HP_BULK].build(model.problem, pilots, None).space)[-1]
-    tolerance = max(TOLERANCE, 1.05 * reachable) + 0.2 * context.quick
-    results = {name: _matched(model, method, pilots, errors, tolerance) for name, method in METHODS.items()}
+    most = 52 if context.quick else 170  # beyond the whole of hp's pool
+    tolerance = max(TOLERANCE, 1.05 * errors(METHODS[HP_BULK].build(model.problem, pilots, most).space)[-1])
+    results = {name: _matched(model, method, pilots, errors, tolerance, most) for name, method in METHODS.items()}
     rows = _costs(context, model, pilots, results, {name: errors(r.space)[-1] for name, r in results.items()})
     exactly_steered = [
         METHODS[n].build(model.problem, pilots, results[n].space.dim, guarantee="exact") for n in (HP, SR)
@@ -126,9 +126,9 @@ def _errors(model: Darcy, loads: NDArray, space: sr.Space) -> NDArray:
     return audits.path_errors(model.reference, space, loads, range(space.dim + 1)).mean(axis=1)
 
 
-def _matched(model: Darcy, method: Method, pilots: NDArray, errors: Callable, tolerance: float) -> sr.Result:
+def _matched(model: Darcy, method: Method, pilots: NDArray, errors: Callable, tolerance: float, most: int) -> sr.Result:
     """The run with the least budget that meets the tolerance, found from a longer run's path."""
-    longer = method.build(model.problem, pilots, 170)
+    longer = method.build(model.problem, pilots, most)
     path = errors(longer.space)
     least = audits.dimensions(longer)[0] + 1
     for dim in range(max(int(np.sum(path > tolerance)), least), len(path) - 1):
@@ -186,14 +186,15 @@ def _claims(rows: dict[str, dict]) -> list[Claim]:
     def saving(column: str, name: str = SR, baseline: str = HP) -> float:
         return 100 * (1 - rows[name][column] / rows[baseline][column])
 
+    shared = "both spaces also carry the bound's 32 probes, and the file holds the mesh"
     claims = [
         size_claim("fewer coordinates than hp", 38.2, saving("dim.")),
-        size_claim("less deployment memory", 38.9, saving("deploy MB")),
-        size_claim("less online time", 30.1, saving("online/RHS (µs)")),
+        replace(size_claim("less deployment memory", 38.9, saving("deploy MB")), reason=shared),
+        replace(size_claim("less online time", 30.1, saving("online/RHS (µs)")), reason=shared),
         size_claim("screening saves offline time", 24.9, saving("offline (s)", baseline=DENSE)),
     ]
     for column in ("offline (s)", "working MB", "traced MB"):
-        for baseline in (HP, HP_BULK) if rows[SR][column] is not None else ():
+        for baseline in (HP, HP_BULK) if rows[HP][column] and rows[HP_BULK][column] else ():
             claims.append(
                 at_most(f"target: {column} over that of {baseline}", rows[SR][column] / rows[baseline][column], 1)
             )

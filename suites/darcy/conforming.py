@@ -87,6 +87,7 @@ def _validation(runs: dict[str, Run], grid: str) -> Figure:
             [cycle.predicted_gain for cycle in found.result.history], found.realised, "o", label=method, **style
         )
         contraction.plot(dims[1:], found.errors[1:] / found.errors[:-1], "o-", label=method, **style)
+    plots.plain_log_ticks(riesz.yaxis)
     gains.axline((0.01, 0.01), (0.1, 0.1), color="black", linewidth=0.7)
     worst = max(found.discrepancy for found in runs.values())
     errors.set(title=f"(a) relative errors and bounds, {grid}", xlabel="dimension", ylim=(0, None))

@@ -27,20 +27,15 @@ def tables(model: Darcy, spaces: dict[str, sr.Space], loads: NDArray) -> list[Ta
     """The spaces are hp, the mix, h/p alone and the operator's functions alone."""
     found = {name: _diagnostics(model, loads, space.solve_many(loads).array) for name, space in spaces.items()}
     hp, mixed, polynomial, harmonic = found.values()
+    verdicts = dict.fromkeys([DOMINANT, WORST], "lies above zero")
+    verdicts |= dict.fromkeys(
+        ["all-face flux error", "source-response error", "mean absolute local balance"], "holds zero"
+    )
     paired = [
         paired_claim(
-            f"hp less SR in {name}: the 95% interval {verb} zero",
-            verb,
-            hp[name] - mixed[name],
-            expect_positive=verb == "is above",
+            f"the 95% interval of hp less SR in {name}", paper, hp[name] - mixed[name], expect_positive="above" in paper
         )
-        for name, verb in {
-            DOMINANT: "is above",
-            WORST: "is above",
-            "all-face flux error": "holds",
-            "source-response error": "holds",
-            "mean absolute local balance": "holds",
-        }.items()
+        for name, paper in verdicts.items()
     ]
     rows = [
         [

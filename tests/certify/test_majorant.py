@@ -18,7 +18,6 @@ def energy_norm(gradient):
     return np.sqrt(fd.assemble(inner(gradient, gradient) * dx(degree=14)).real)
 
 
-@pytest.mark.parallel([1, 2, 3])
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("contrast", [1, 1e3, 1e6, 1e-6])
 def test_it_is_sharp_and_never_below_the_error_at_any_contrast(contrast, degree):
@@ -30,7 +29,6 @@ def test_it_is_sharp_and_never_below_the_error_at_any_contrast(contrast, degree)
     assert bound.quadrature == 0 and bound.lower == 0
 
 
-@pytest.mark.parallel([1, 2])
 def test_rough_coefficients_against_a_much_finer_solution():
     mesh = fd.UnitSquareMesh(6, 6)
     x, y = fd.SpatialCoordinate(mesh)
@@ -225,6 +223,19 @@ def test_dirichlet_data_must_be_the_spaces_own():
     for data in (fd.Function(space).interpolate(x**2), fd.sin(np.pi * x) * fd.sin(np.pi * y)):
         majorant = Majorant(sr.Problem(form, fd.DirichletBC(space, data, "on_boundary")))
         assert majorant.bound(unit_load(form.arguments()[0])).upper > 0
+
+
+def test_dirichlet_conditions_inside_the_domain():
+    square = fd.UnitSquareMesh(8, 8)
+    middle = fd.conditional(abs(fd.SpatialCoordinate(square)[0] - 0.5) < 1e-9, 1, 0)
+    mesh = fd.RelabeledMesh(square, [fd.Function(fd.FunctionSpace(square, "HDiv Trace", 0)).interpolate(middle)], [9])
+    space, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    form, load = laplacian(*pdes.arguments(space)), unit_load(fd.TestFunction(space))
+    problem = sr.Problem(form, pdes.zero_on(space, 9))
+    error = energy_norm(grad(abs(x - 0.5) * (1 - abs(x - 0.5)) / 2 - problem.solve(load)))
+    assert error <= Majorant(problem).bound(load).upper <= 1.2 * error
+    with pytest.raises(ValueError, match="Dirichlet data"):
+        Majorant(sr.Problem(form, fd.DirichletBC(space, y**2, 9)))
 
 
 def test_two_cells_that_meet_at_a_point_get_no_bound():

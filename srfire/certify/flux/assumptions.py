@@ -98,8 +98,14 @@ def _require_represented(bc: fd.DirichletBC, lift: fd.Function) -> None:
     values = np.append(lift.dat.data_ro, fd.Function(space).interpolate(data).dat.data_ro)
     size = largest_entries(space.comm, values[np.isfinite(values), None])[0]
     part = "everywhere" if "on_boundary" in bc.sub_domain else tuple(bc.sub_domain)
-    boundary = fd.ds(part, domain=space.mesh(), degree=4 * space.ufl_element().degree() + 8)
-    defect, length = (abs(fd.assemble(abs(f) ** 2 * boundary)) for f in (lift - data, fd.Constant(1)))
+    mesh, rule = space.mesh(), 4 * space.ufl_element().degree() + 8
+    is_inside = anywhere(space.comm, np.any(facets_in(mesh, [bc.sub_domain]) & ~facets_in(mesh, ["on_boundary"])))
+
+    def integrate(square: Any) -> float:
+        inside = fd.avg(square) * fd.dS(part, domain=mesh, degree=rule) if is_inside else 0
+        return abs(fd.assemble(square * fd.ds(part, domain=mesh, degree=rule) + inside))
+
+    defect, length = integrate(abs(lift - data) ** 2), integrate(fd.Constant(1))
     if not defect <= (_MISMATCH * size) ** 2 * length:
         raise ValueError(
             "the majorant needs Dirichlet data that are continuous, and that the space holds exactly: "
