@@ -5,6 +5,7 @@ import firedrake  # noqa: F401  It must be first to initialize PETSc.
 from . import candidates, certify, geometry
 from .balanced import BalancedVCycle
 from .certify import Guarantee
+from .certify.spectrum.enclosure import enclose_eigenvalue
 from .complex_forms import complex_form, complex_space
 from .linalg.solvers import SolverError
 from .online import Batch, Solution
@@ -35,6 +36,7 @@ __all__ = [
     "certify",
     "complex_form",
     "complex_space",
+    "enclose_eigenvalue",
     "enrich",
     "geometry",
     "load",

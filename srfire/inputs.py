@@ -67,22 +67,22 @@ def matrix_system(
     return System(unknowns, _stored(unknowns, rows), constraints, options, None, definite, folder)
 
 
-def norm_system(system: System, norm: Any) -> System:
+def norm_system(system: System, norm: Any, name: str = "the norm") -> System:
     """An inner product on the system's free unknowns: a form, a matrix, or None for L2 (Euclidean for a matrix)."""
     unknowns, forms = system.unknowns, system.forms
     constraints = replace(system.constraints, nullspace=system.constraints.nullspace[:, :0])
     options = SolverOptions.read(None, f"{system.options.prefix}norm_")
     if forms is None:
         identity = scipy.sparse.eye_array(unknowns.local_size, system.operator.size, k=unknowns.rows.start)
-        rows = identity.tocsr() if norm is None else _matching_rows(norm, system.operator)
+        rows = identity.tocsr() if norm is None else _matching_rows(norm, system.operator, name)
         return System(unknowns, _stored(unknowns, rows), constraints, options, None, True, system.cache)
     space = unknowns.function_space
     if norm is None:
         norm = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
     if not isinstance(norm, ufl.Form) or len(norm.arguments()) != 2:
-        raise TypeError(f"a norm must be given as a UFL bilinear form, got {type(norm).__name__}")
+        raise TypeError(f"{name} must be given as a UFL bilinear form, got {type(norm).__name__}")
     if any(argument.function_space() != space for argument in norm.arguments()):
-        raise ValueError("the norm lives on another function space than the problem's")
+        raise ValueError(f"{name} lives on another function space than the problem's")
     stored: Operator = FormOperator(norm, forms.bcs, forms.compiler_parameters)
     if isinstance(system.stored, MatrixOperator):
         stored = MatrixOperator(stored.assembled())
@@ -145,7 +145,7 @@ def _rows_of(matrix: Any) -> tuple[MPI.Intracomm, scipy.sparse.csr_array]:
         raise ValueError(f"the matrix must be square and not empty, but has shape {shape}")
     if isinstance(matrix, PETSc.Mat):
         if matrix.getType() in ("python", "shell") or not matrix.assembled:
-            raise TypeError("from_matrix needs an assembled matrix: pass the form to Problem for a matrix-free one")
+            raise TypeError("a PETSc Mat must be an assembled matrix: pass the form itself for a matrix-free one")
         return matrix.comm.tompi4py(), local_rows(matrix.convert("aij", PETSc.Mat()))
     if matrix.dtype.kind not in "biufc":
         raise TypeError(f"the matrix must hold numbers, but holds {matrix.dtype}")
@@ -154,12 +154,12 @@ def _rows_of(matrix: Any) -> tuple[MPI.Intracomm, scipy.sparse.csr_array]:
     return MPI.COMM_SELF, rows
 
 
-def _matching_rows(norm: Any, operator: Operator) -> scipy.sparse.csr_array:
+def _matching_rows(norm: Any, operator: Operator, name: str) -> scipy.sparse.csr_array:
     rows = _rows_of(norm)[1]
     if rows.shape[0] == operator.size:
         rows = rows[operator.rows.start : operator.rows.stop]
     if anywhere(operator.comm, rows.shape != (operator.local_size, operator.size)):
-        raise ValueError(f"the norm's matrix must have the size ({operator.size}) and the layout of the problem's")
+        raise ValueError(f"{name}'s matrix must have the size ({operator.size}) and the layout of the problem's")
     return rows
 
 

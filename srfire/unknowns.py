@@ -68,9 +68,9 @@ class Unknowns(ABC):
         """Finite loads as columns. A block is not copied, and a sparse one stays sparse."""
         return self._block(loads, self._load_values, "load")
 
-    def functions(self, functions: Field | Iterable[Field]) -> Block:
+    def functions(self, functions: Field | Iterable[Field], noun: str = "function") -> Block:
         """Finite functions as the columns of a new block."""
-        return np.array(dense(self._block(functions, self._function_values, "function")), order="F")
+        return np.array(dense(self._block(functions, self._function_values, noun)), order="F")
 
     def _load_values(self, load: Load, name: str) -> NDArray:
         return self._array(load, name, ndim=1)

@@ -62,6 +62,17 @@ def test_heat_sink():
     assert error <= solution.error <= 1.5 * error
 
 
+@pytest.mark.real_build
+def test_membrane():
+    names = example("membrane")
+    eigenproblem = fd.LinearEigenproblem(names["stiffness"], names["mass"], names["clamped"])
+    solver = fd.LinearEigensolver(eigenproblem, 1, solver_parameters={"eps_target": 0, "st_type": "sinvert"})
+    solver.solve()
+    lowest, last = solver.eigenvalue(0).real, names["enclosures"][-1]
+    assert all(found.lower <= lowest <= found.upper for found in names["enclosures"])
+    assert last.upper - last.lower < 1e-6 and 0 < last.lower - 9.6397238 < 0.01
+
+
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):

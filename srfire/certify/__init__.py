@@ -8,8 +8,11 @@ from .oracle import NearOracle
 from .prospective import Prospect
 from .ranking import RankedGain, ranked_gain
 from .riesz import RieszBounds
+from .spectrum.enclosure import EigenvalueEnclosure
+from .spectrum.radii import ResidualRadii, residual_radii
 
 __all__ = [
+    "EigenvalueEnclosure",
     "Enclosure",
     "ErrorBound",
     "Guarantee",
@@ -18,10 +21,12 @@ __all__ = [
     "NearOracle",
     "Prospect",
     "RankedGain",
+    "ResidualRadii",
     "RieszBounds",
     "continuum_enclosure",
     "factorized_enclosure",
     "ranked_gain",
     "residual_enclosure",
+    "residual_radii",
     "two_level_enclosure",
 ]

@@ -55,6 +55,19 @@ def local_rows(mat: PETSc.Mat) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, columns, pointers), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
 
 
+def shell_of(comm: MPI.Intracomm, local_size: int, apply: Callable[[Block], Block]) -> PETSc.Mat:
+    """A square PETSc shell matrix that has only its product."""
+
+    class Product:
+        def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+            y.array_w[:] = apply(x.array_r[:, None])[:, 0]
+
+    sizes = (local_size, comm.allreduce(local_size))
+    shell = PETSc.Mat().createPython((sizes, sizes), Product(), comm=comm)
+    shell.setUp()
+    return shell
+
+
 class Operator(ABC):
     """A square operator. Subclasses supply the block products, and get the PETSc shell."""
 

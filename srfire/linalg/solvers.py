@@ -25,7 +25,7 @@ _CHOLMOD: dict[str, Any] = {
     "mat_cholmod_zrelax": "0.9,0.5,0.2",
     "mat_cholmod_print": 0,
 }
-_MUMPS: dict[str, Any] = {
+MUMPS_INERTIA: dict[str, Any] = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_13": 1,  # without ScaLAPACK at the root, every negative pivot is counted
     "mat_mumps_icntl_14": 100,
@@ -76,11 +76,17 @@ def check_convergence(ksp: PETSc.KSP) -> None:
 class KrylovSolver:
     """A PETSc KSP on a shell or assembled matrix. A factorization takes its right-hand sides in blocks."""
 
-    def __init__(self, matrix: PETSc.Mat, parameters: Mapping[str, Any], options_prefix: str | None = None) -> None:
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        parameters: Mapping[str, Any],
+        options_prefix: str | None = None,
+        preconditioning: PETSc.Mat | None = None,
+    ) -> None:
         self._comm = matrix.comm.tompi4py()
         self._options = OptionsManager(dict(parameters), options_prefix)
         self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOperators(matrix)
+        self.ksp.setOperators(matrix, preconditioning)
         try:
             self._options.set_from_options(self.ksp)
             with self._options.inserted_options():
@@ -88,9 +94,19 @@ class KrylovSolver:
         except PETSc.Error as error:
             raise SolverError(f"PETSc could not set up a solver from {dict(parameters)}:\n{error}") from error
 
+    def refresh(self) -> None:
+        """Follow new values in the matrix. A factorization keeps its symbolic analysis."""
+        self.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        with self._options.inserted_options():
+            self.ksp.pc.setUp()
+
     @property
     def broke_down(self) -> bool:
         return anywhere(self._comm, self.ksp.pc.getFailedReason() != PETSc.PC.FailedReason.NOERROR)
+
+    def require_workspace(self) -> None:
+        if anywhere(self._comm, self.ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
+            raise SolverError("the factorization ran out of workspace: raise mat_mumps_icntl_14 in solver_parameters")
 
     def solve(self, loads: Block, out: Block | None = None, *, adjoint: bool = False) -> Block:
         out = np.zeros(loads.shape, PETSc.ScalarType, order="F") if out is None else out
@@ -131,7 +147,7 @@ def cholesky(matrix: PETSc.Mat, parameters: Mapping[str, Any] | None = None, pre
 
 def _definite_factor(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None) -> KrylovSolver | None:
     serial = _has_cholmod(matrix)
-    options = {"ksp_type": "preonly", "pc_type": "cholesky"} | (_CHOLMOD if serial else _MUMPS)
+    options = {"ksp_type": "preonly", "pc_type": "cholesky"} | (_CHOLMOD if serial else MUMPS_INERTIA)
     if shows_definiteness(matrix):
         matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
     else:
@@ -162,9 +178,7 @@ def lu(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None = No
     defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     solver = KrylovSolver(matrix, defaults | dict(parameters), prefix)
     if solver.broke_down:
-        reason = solver.ksp.pc.getFailedReason()
-        if anywhere(matrix.comm.tompi4py(), reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY):
-            raise SolverError("the factorization ran out of workspace: raise mat_mumps_icntl_14 in solver_parameters")
+        solver.require_workspace()
         raise ValueError(RESONANT)
     return solver
 

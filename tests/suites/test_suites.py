@@ -68,6 +68,14 @@ def test_a_table_does_not_depend_on_the_ranks(name, shared_path, tmp_path):
     assert numbers(together) == pytest.approx(numbers(alone), rel=1e-6, abs=1e-6)
 
 
+def test_the_nonnormal_table_has_the_papers_digits(tmp_path):
+    (record,) = run_quick(registry.find("table", "nonnormal-spectrum"), tmp_path)
+    for row, printed in zip(record["rows"], PUBLISHED["nonnormal-spectrum"]["rows"], strict=True):
+        assert row[:2] + row[5:] == printed[:2] + printed[5:]
+        assert row[2] == pytest.approx(printed[2], rel=1e-3, abs=5e-6 if printed[2] > 1e-3 else 5e-7)
+        assert row[3:5] == pytest.approx(printed[3:5], rel=2e-3, abs=5e-4)
+
+
 def test_a_seed_gives_fresh_fields(tmp_path):
     first, second = (run_quick(registry.find("table", "stochastic-darcy"), tmp_path, seed=seed)[0] for seed in (1, 2))
     assert first["rows"][0][2] != second["rows"][0][2]

@@ -1,0 +1,1 @@
+"""Enclosures of the lowest eigenvalue, by complementary Schur elimination."""

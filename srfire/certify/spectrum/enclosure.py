@@ -1,0 +1,108 @@
+"""An interval that holds the lowest eigenvalue, from an approximate eigenvector."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...arguments import real_in
+from ...solvers import SolverOptions
+from .complement import Complement, Correction
+from .gap import Gap
+from .pencil import read_pencil
+from .shifts import Shifts
+
+
+@dataclass(frozen=True)
+class EigenvalueEnclosure:
+    """lower <= the lowest eigenvalue <= upper, and lower = rayleigh - correction - floor.
+
+    `correction` bounds the error of the vector's Rayleigh quotient, and `floor` is the rounding added at both ends.
+    The operator's least eigenvalue on the vector's complement exceeds `rayleigh` by between `gap` and `gap_upper`.
+    `iterations` are CG's, and `factor_entries` is the size of one of the `factorizations`.
+    """
+
+    lower: float
+    upper: float
+    rayleigh: float
+    correction: float
+    floor: float
+    gap: float
+    gap_upper: float
+    iterations: int
+    factorizations: int
+    factor_entries: int
+
+
+@PETSc.Log.EventDecorator("srfire.enclose_eigenvalue")
+def enclose_eigenvalue(
+    operator: Any,
+    vector: Any,
+    mass: Any = None,
+    bcs: Any = None,
+    *,
+    method: str = "lanczos",
+    gap_tol: float = 1e-8,
+    shift: float | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str = "srfire_eigenvalue_",
+) -> EigenvalueEnclosure:
+    """Enclose the lowest eigenvalue of H x = lambda M x, about as tightly as the square of the vector's own error.
+
+    For a unit vector y with Rayleigh quotient rho and residual r, let C be H on the complement of y, let C - rho be at
+    least g > 0, and let s = r* (C - rho)^-1 r. Then 2 s / (1 + sqrt(1 + 4 s / g)) <= rho - lambda <= s.
+
+    Args:
+        operator: H, as a SciPy or PETSc matrix or a bilinear form. It is Hermitian, or has a diagonal symmetrizer.
+        vector: an approximate lowest eigenvector of the operator as given: an array, a Function or an expression.
+        mass: M, positive definite. The default is the identity for a matrix, and the L2 product for a form.
+        bcs: a form's Dirichlet conditions. Only their places count, and the vector's values there are ignored.
+        method: how to bracket g. "lanczos" estimates it by SLEPc and then proves it; "bisection" is the paper's.
+        gap_tol: the relative width of that bracket to aim for.
+        shift: precondition CG by H - (rho - shift) M. The default reuses the factors that proved the gap positive.
+        solver_parameters: those that start with "ksp_" go to CG, and the others to the factorization.
+    """
+    if method not in ("lanczos", "bisection"):
+        raise ValueError(f"method must be 'lanczos' or 'bisection', got {method!r}")
+    gap_tol = real_in("gap_tol", gap_tol, 0, 0.01, open_below=True)
+    shift = None if shift is None else real_in("shift", shift, 0, open_below=True)
+    options = SolverOptions.read(solver_parameters, options_prefix)
+    pencil = read_pencil(operator, vector, mass, bcs)
+    complement, shifts = Complement(pencil), Shifts(pencil, options)
+    rho = complement.rayleigh
+    if pencil.operator.size == pencil.vectors.shape[1]:  # the complement is empty
+        return _enclosure(rho, Correction(0.0, 0.0, 0.0, 0), np.inf, np.inf, shifts)
+
+    gap = Gap(complement, shifts, gap_tol)
+    if method == "lanczos":
+        gap.estimate()
+    if shift is not None:
+        gap.precondition_with(rho - shift / pencil.unit)
+    correction = complement.correction(gap.inverse, (gap.upper - rho) * shifts.least_mass, options)
+    gap.narrow()
+    return _enclosure(rho, correction, gap.lower - rho, gap.upper - rho, shifts)
+
+
+def _enclosure(rho: float, correction: Correction, gap: float, gap_upper: float, shifts: Shifts) -> EigenvalueEnclosure:
+    """The computed rho and r are exact for an operator within the floor of H, so the theorem is applied to that."""
+    floor, unit = shifts.floor(rho), shifts.pencil.unit
+    gap, gap_upper = gap - 2 * floor, gap_upper + 2 * floor
+    if gap <= 0:
+        raise ValueError(f"the vector has no positive gap above the rounding floor of {unit * floor:.2g}")
+    residual = correction.residual / np.sqrt(shifts.least_mass) + floor * correction.length
+    least, most = max(correction.value, 0), max(correction.value + residual**2 / gap, 0)
+    floor *= 1 + correction.length**2  # the product with x is rounded too
+    return EigenvalueEnclosure(
+        lower=float(unit * (rho - most - floor)),
+        upper=float(unit * (rho - 2 * least / (1 + np.sqrt(1 + 4 * least / gap)) + floor)),
+        rayleigh=unit * rho,
+        correction=float(unit * most),
+        floor=float(unit * floor),
+        gap=float(unit * gap),
+        gap_upper=float(unit * gap_upper),
+        iterations=correction.iterations,
+        factorizations=shifts.factorizations,
+        factor_entries=shifts.factors.entries,
+    )

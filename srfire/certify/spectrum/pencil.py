@@ -1,0 +1,145 @@
+"""A user's eigenproblem and vector, checked and brought to one form: real, symmetric and of order one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ...inputs import form_system, matrix_system, norm_system
+from ...linalg.blocks import Block, largest_entries
+from ...linalg.dense import EPSILON
+from ...linalg.operators import MatrixOperator, from_local_rows, local_rows
+from ...linalg.pairs import NATIVE_COMPLEX, as_pairs
+from ...linalg.parallel import anywhere
+from ...solvers import SolverOptions
+from ...system import System
+from .symmetrizer import symmetrize
+
+INDEFINITE_MASS = "the mass is not positive definite"
+_ASSEMBLY_NOISE = 1e-13  # of the norm: an operator this near to its transpose needs no symmetrizer
+_ASYMMETRY = 1e-10  # of the norm: what may be left over, and is then added to the rounding
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """H x = lambda M x on the free unknowns, where M has a unit diagonal and H a norm of at most 1.
+
+    The user's eigenvalues are `unit` times these. A complex problem is in its real form, which has each eigenvalue
+    twice, and `vectors` then holds y and i y. `rounding` is the relative error of a product with either matrix.
+    `log_weights` are those of the symmetrizer, with a largest of 0.
+    """
+
+    operator: MatrixOperator
+    mass: MatrixOperator
+    vectors: Block
+    unit: float
+    rounding: float
+    log_weights: NDArray
+
+
+def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil:
+    system = _system(operator, bcs, is_complex=any(map(_is_complex, (vector, mass))))
+    comm, paired = system.comm, system.unknowns.paired
+    free = np.setdiff1d(np.arange(system.stored.local_size), system.constraints.rows, assume_unique=True)
+    matrix = _restricted(system, free, "the operator")
+    weight = _restricted(norm_system(system, mass, "the mass"), free, "the mass")
+    vectors = _vectors(system, vector, free)
+
+    scales = weight.getDiagonal()
+    if anywhere(comm, np.any(scales.array_r <= 0)):
+        raise ValueError(f"{INDEFINITE_MASS}: a diagonal entry is not positive")
+    scales.array[:] = scales.array_r**-0.5
+    for each in (matrix, weight):
+        each.diagonalScale(scales, scales)
+    unit = float(2 ** np.ceil(np.log2(_norm(matrix) or 1)))
+    matrix.scale(1 / unit)
+
+    mass_defect, defect, log_weights = _skew(weight), _skew(matrix), np.zeros(len(free), np.longdouble)
+    if mass_defect > _ASYMMETRY:
+        raise ValueError("the mass is not symmetric")
+    if defect > _ASSEMBLY_NOISE and not paired and is_diagonal(weight):
+        found = symmetrize(comm, local_rows(matrix), local_rows(_transposed(matrix)))
+        if found.defect < defect:
+            matrix, log_weights, defect = from_local_rows(comm, found.rows, len(free)), found.logarithms, found.defect
+        cause = "its ratios A_ij / A_ji do not multiply to 1 around a cycle"
+        cause = cause if found.signs_agree else "some entries A_ij and A_ji differ in sign, or only one is zero"
+    else:
+        cause = "none is sought for a complex one" if paired else "it would need a diagonal mass"
+    if defect > _ASYMMETRY:
+        raise ValueError(f"the operator is not symmetric, and has no diagonal symmetrizer: {cause}")
+
+    matrix, weight = _symmetric_part(matrix), _symmetric_part(weight)
+    width = comm.allreduce(max(np.diff(m.getValuesCSR()[0]).max(initial=0) for m in (matrix, weight)), MPI.MAX)
+    rounding = (width + 8) * EPSILON + defect + mass_defect
+    vectors = _divided(comm, vectors / scales.array_r[:, None], log_weights)
+    return Pencil(MatrixOperator(matrix), MatrixOperator(weight), vectors, unit, float(rounding), log_weights)
+
+
+def is_diagonal(matrix: PETSc.Mat) -> bool:
+    beside = local_rows(matrix).count_nonzero() - np.count_nonzero(matrix.getDiagonal().array_r)
+    return not anywhere(matrix.comm.tompi4py(), beside > 0)
+
+
+def _system(operator: Any, bcs: Any, *, is_complex: bool) -> System:
+    if NATIVE_COMPLEX:
+        raise ValueError("eigenvalue enclosures need a real PETSc build: on a complex one, MUMPS gives no inertia")
+    options = SolverOptions.read(None, None)
+    if isinstance(operator, ufl.Form):
+        settings: dict[str, Any] = {"mat_type": "aij", "compiler_parameters": None, "is_complex": False}
+        return form_system(operator, bcs, None, options, definite=False, cache=None, **settings)
+    if bcs is not None:
+        raise ValueError("bcs apply to a form: take the fixed rows and columns out of a matrix instead")
+    return matrix_system(operator, None, options, is_complex=is_complex, definite=False, cache=None)
+
+
+def _is_complex(given: Any) -> bool:
+    return (isinstance(given, np.ndarray | list | tuple) or scipy.sparse.issparse(given)) and np.iscomplexobj(given)
+
+
+def _restricted(system: System, free: NDArray, name: str) -> PETSc.Mat:
+    """A copy without the Dirichlet unknowns, whose rows would add eigenvalues of their own."""
+    kept = PETSc.IS().createGeneral((free + system.stored.rows.start).astype(PETSc.IntType), comm=system.comm)
+    matrix = system.stored.assembled().convert("aij", PETSc.Mat()).createSubMatrix(kept, kept)
+    if anywhere(system.comm, not np.isfinite(matrix.getValuesCSR()[2]).all()):
+        raise ValueError(f"{name} is not finite: it holds a NaN or an infinity")
+    return matrix
+
+
+def _vectors(system: System, vector: Any, free: NDArray) -> Block:
+    block = system.unknowns.functions(vector, "vector")
+    if block.shape[1] != 1:
+        raise ValueError(f"expected one approximate eigenvector, got {block.shape[1]}")
+    block = (as_pairs(block * [1, 1j]) if system.unknowns.paired else block)[free]
+    largest = largest_entries(system.comm, block)[0]
+    if largest == 0:
+        raise ValueError("the vector is zero" + " off the Dirichlet boundary" * bool(system.forms and system.forms.bcs))
+    return block / largest
+
+
+def _divided(comm: MPI.Intracomm, vectors: Block, logarithms: NDArray) -> Block:
+    """S^-1 vectors, scaled to a largest entry of about 1."""
+    with np.errstate(divide="ignore"):
+        sizes = np.log(np.abs(vectors).max(axis=1)) - logarithms
+    largest = comm.allreduce(sizes.max(initial=-np.inf), MPI.MAX)
+    return (vectors * np.exp(np.where(sizes > -np.inf, -logarithms - largest, 0))[:, None]).astype(float, order="F")
+
+
+def _transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    return matrix.transpose(PETSc.Mat())
+
+
+def _norm(matrix: PETSc.Mat) -> float:
+    return matrix.norm(PETSc.NormType.INFINITY)
+
+
+def _skew(matrix: PETSc.Mat) -> float:
+    return _norm(matrix - _transposed(matrix)) / 2
+
+
+def _symmetric_part(matrix: PETSc.Mat) -> PETSc.Mat:
+    return (matrix + _transposed(matrix)) * 0.5

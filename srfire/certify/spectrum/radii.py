@@ -1,0 +1,55 @@
+"""Discs that hold some eigenvalue of a symmetrizable matrix, from a residual alone."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ...arguments import real_in
+from .complement import Complement
+from .pencil import read_pencil
+
+
+@dataclass(frozen=True)
+class ResidualRadii:
+    """Some eigenvalue, not always the lowest, lies within either radius of `value`. Both include the rounding.
+
+    With S^-1 A S symmetric and r = A v - value v, `weighted` is |S^-1 r| / |S^-1 v| and `euclidean` is
+    `condition` |r| / |v|. `symmetrizer` is this rank's part of the diagonal of S, whose largest entry is 1.
+    """
+
+    value: float
+    weighted: float
+    euclidean: float
+    condition: float
+    symmetrizer: NDArray = field(repr=False)
+
+
+def residual_radii(matrix: Any, vector: Any, value: float | None = None) -> ResidualRadii:
+    """They need no gap and no factorization. The default `value` makes the weighted radius least."""
+    if isinstance(matrix, ufl.Form):
+        raise TypeError("residual_radii takes a SciPy or PETSc matrix, and not a form")
+    pencil = read_pencil(matrix, vector, None, None)
+    complement, comm = Complement(pencil), pencil.operator.comm
+    centre = complement.rayleigh if value is None else real_in("value", value, -math.inf) / pencil.unit
+    unit_vector = complement.vectors[:, :1]
+    residual = pencil.operator.apply(unit_vector) - centre * unit_vector
+    floor, weights = pencil.rounding * (1 + abs(centre)), np.exp(pencil.log_weights)[:, None]
+
+    def norm(block: NDArray) -> np.longdouble:
+        return np.sqrt(np.longdouble(comm.allreduce(np.sum(block**2))))
+
+    with np.errstate(all="ignore"):  # the condition may be past any float
+        condition = np.exp(-comm.allreduce(pencil.log_weights.min(initial=0), MPI.MIN))
+        euclidean = float(pencil.unit * (condition * norm(weights * residual) / norm(weights * unit_vector) + floor))
+        return ResidualRadii(
+            value=pencil.unit * centre if value is None else float(value),
+            weighted=float(pencil.unit * (norm(residual) + floor)),
+            euclidean=math.inf if math.isnan(euclidean) else euclidean,
+            condition=float(condition),
+            symmetrizer=weights[:: pencil.vectors.shape[1], 0].astype(float),
+        )

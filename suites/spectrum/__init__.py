@@ -1,0 +1,1 @@
+"""Eigenvalue enclosures for convection-diffusion operators."""
