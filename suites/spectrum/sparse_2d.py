@@ -19,6 +19,7 @@ from .matrix_free import GAP_TOL
 
 GRIDS, LARGEST, DENSE_UP_TO = (32, 64, 128, 192, 256), 1024, 64
 PECLETS, SINES, REPEATS = (8, 4), 4, 3
+ENTRY_BYTES = 12  # a value and its index
 
 
 def run(context: Context) -> Outcome:
@@ -39,7 +40,7 @@ def run(context: Context) -> Outcome:
         ],
         from_paper={
             "method": "bisection, with one symbolic analysis",
-            "memory": "from the number of entries in the factors",
+            "memory": f"estimated from the factors, at {ENTRY_BYTES} bytes an entry",
             "check": f"a dense projected eigensolve up to {DENSE_UP_TO}^2",
         },
         chosen={
@@ -68,7 +69,7 @@ def _measure(context: Context, grid: int, orderings: tuple[str, ...]) -> dict[st
     if grid <= DENSE_UP_TO:
         gap = _dense_gap(matrix, vector)
         require(all(each.gap <= gap <= each.gap_upper for each in found.values()), "the brackets hold the gap")
-    megabytes = {name: 8 * each.factor_entries / 2**20 for name, each in found.items()}
+    megabytes = {name: ENTRY_BYTES * each.factor_entries / 2**20 for name, each in found.items()}
     row = {"grid": f"{grid}^2", "N": grid**2}
     if orderings:
         row |= {
