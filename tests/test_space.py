@@ -112,7 +112,11 @@ def test_assess_agrees_with_dense_algebra(seed):
     innovation = block - old @ np.linalg.solve(old.T @ matrix @ old, old.T @ matrix @ block)
     gram = innovation.T @ matrix @ innovation
     spectrum = np.linalg.eigvalsh(gram)[:0:-1]
-    decrease = pdes.galerkin_errors(matrix, old, loads) - pdes.galerkin_errors(matrix, np.hstack([old, new]), loads)
+    # A difference of the two errors would carry more rounding than the margin that it is to check.
+    products = innovation[:, :4].T @ loads
+    decrease = np.sum(products * np.linalg.solve(gram[:4, :4], products), axis=0)
+    errors = [pdes.galerkin_errors(matrix, basis, loads) for basis in (old, np.hstack([old, new]))]
+    assert decrease == pytest.approx(errors[0] - errors[1], rel=1e-10)
     expected = np.trace(np.linalg.pinv(gram, 1e-10) @ innovation.T @ (loads * weights) @ loads.T @ innovation)
     assert (space.dim, found.rank) == (5, 4)
     assert found.widths == pytest.approx(np.sqrt(spectrum))
