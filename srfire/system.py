@@ -14,7 +14,7 @@ from .elements import ElementRoots
 from .linalg.blocks import Block, chunks, column_scales, copy_into
 from .linalg.definite import random_vectors
 from .linalg.noise import DiagonalRoots
-from .linalg.operators import Operator, local_rows
+from .linalg.operators import Operator, is_diagonal
 from .linalg.pairs import PairedOperator, as_complex, as_pairs
 from .linalg.parallel import anywhere
 from .linalg.solvers import SOLVE_WIDTH, Solver, SolverError
@@ -92,9 +92,8 @@ class System:
     @cached_property
     def roots(self) -> ElementRoots | DiagonalRoots | None:
         if self.forms is None:
-            entries, diagonal = local_rows(self.stored.assembled()), self.stored.diagonal()
-            is_diagonal = not anywhere(self.comm, entries.count_nonzero() > np.count_nonzero(diagonal))
-            return DiagonalRoots(self.stored.rows, diagonal) if is_diagonal else None
+            stored = self.stored
+            return DiagonalRoots(stored.rows, stored.diagonal()) if is_diagonal(stored.assembled()) else None
         rows = self.constraints.rows
         stored_rows = (2 * rows[:, None] + np.arange(2)).ravel() if self.unknowns.paired else rows
         return ElementRoots.of(self.forms.form, self.stored, stored_rows, self.forms.compiler_parameters)

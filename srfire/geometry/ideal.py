@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..linalg.blocks import Block
 from ..system import System
-from .base import Geometry, Measure, Meter
-from .residual import MinimumResidual, physical_norm
+from .base import Geometry
+from .residual import Invertible, physical_norm
 
 
 @dataclass(frozen=True)
@@ -23,13 +22,10 @@ class Ideal(Geometry):
         return measure.calibrated(measure.solve_error if system.direct else 0.0)
 
 
-class PhysicalError(MinimumResidual):
+class PhysicalError(Invertible):
     """N is H itself, so judging a candidate needs no solve."""
 
     norm: System
-
-    def weigh(self, residuals: Block) -> Block:
-        return self.respond(self.norm.apply(self.respond(residuals, accuracy=0)), accuracy=0, adjoint=True)
 
     def dual(self, functions: Block) -> Block:
         return self.norm.apply(functions)
@@ -39,15 +35,6 @@ class PhysicalError(MinimumResidual):
 
     def pull_back(self, loads: Block) -> Block:
         return self.dual(self.respond(loads, accuracy=0, remember=True))
-
-    def norms(self, functions: Block) -> NDArray:
-        return Measure.norms(self, functions)
-
-    def residual_norms(self, residuals: Block) -> NDArray:
-        return Measure.residual_norms(self, residuals)
-
-    def meter(self, loads: Block, accuracy: float) -> Meter:
-        return Measure.meter(self, loads, accuracy)
 
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
         return self.respond(self.norm.random_loads(count, seed), accuracy=0, adjoint=True, overwrite=True)

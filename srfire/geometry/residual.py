@@ -21,19 +21,35 @@ from .energy import Energy
 _RESONANT_NOISE = 1e-3  # of a product; this much rounding means a condition number of about 1e13
 
 
-class MinimumResidual(Measure):
-    """Construction refuses an operator that is singular to working precision.
+class Invertible(Measure):
+    """Construction refuses an operator that is singular to working precision, and tries its solver."""
 
-    N is applied as its three factors, so rounding grows with the condition of B and not with its square.
-    """
-
-    def __init__(self, system: System, norm: System | None = None, like: "MinimumResidual | None" = None) -> None:
+    def __init__(self, system: System, norm: System | None = None, like: "Invertible | None" = None) -> None:
         super().__init__(system, norm)
         self._trial: Block = like._trial if like else system.remember(lambda: _try_solver(system), "trial")
         self.solve_error = float(largest_entries(self.comm, self._trial)[1])
         require_accurate(self.solve_error)
         self.rounding = 4 * EPSILON
-        self._width = 8 if isinstance(system.stored, MatrixOperator) else WIDTH  # a narrower form product is padded
+
+    @property
+    def has_probes(self) -> bool:
+        """Probes start from noise whose covariance is the norm, or the identity if there is none."""
+        return self.norm is None or self.norm.has_roots
+
+    def calibrated(self, floor: float = 0.0) -> Self:
+        """Measure the rounding, once the norm is set up."""
+
+        def measure() -> NDArray:
+            smooth, _, noise = np.hsplit(self._trial, 3)
+            return ratio(4 * self.residual_norms(noise), self.norms(smooth))
+
+        self.rounding = max(self.rounding, floor)
+        self.rounding = max(self.rounding, float(self.system.remember(measure, "rounding", *self._key)[0]))
+        return self
+
+
+class MinimumResidual(Invertible):
+    """N is applied as its three factors, so rounding grows with the condition of B and not with its square."""
 
     @abstractmethod
     def weigh(self, residuals: Block) -> Block:
@@ -42,7 +58,8 @@ class MinimumResidual(Measure):
     def dual(self, functions: Block) -> Block:
         # Each factor needs a block of its own, so they take a few columns at a time.
         duals: Block = np.empty(functions.shape, self.dtype, order="F")
-        for part in chunks(functions.shape[1], self._width):
+        width = 8 if isinstance(self.system.stored, MatrixOperator) else WIDTH  # a narrower form product is padded
+        for part in chunks(functions.shape[1], width):
             duals[:, part] = self.system.apply(self.tests(functions[:, part]), adjoint=True)
         return duals
 
@@ -63,22 +80,6 @@ class MinimumResidual(Measure):
             return self.residual_norms(loads[:, part] * scales - self.system.apply(approximations))
 
         return errors
-
-    @property
-    def has_probes(self) -> bool:
-        """Probes start from noise whose covariance is the norm, or the identity if there is none."""
-        return self.norm is None or self.norm.has_roots
-
-    def calibrated(self, floor: float = 0.0) -> Self:
-        """Measure the rounding, once the norm is set up."""
-
-        def measure() -> NDArray:
-            smooth, _, noise = np.hsplit(self._trial, 3)
-            return ratio(4 * self.residual_norms(noise), self.norms(smooth))
-
-        self.rounding = max(self.rounding, floor)
-        self.rounding = max(self.rounding, float(self.system.remember(measure, "rounding", *self._key)[0]))
-        return self
 
     def _free(self, residuals: Block) -> Block:
         free = residuals.copy(order="K")

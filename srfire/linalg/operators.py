@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .blocks import Block
-from .parallel import owned_range
+from .parallel import anywhere, owned_range
 
 
 def as_dense_mat(comm: MPI.Intracomm, block: Block) -> PETSc.Mat:
@@ -53,6 +53,11 @@ def local_rows(mat: PETSc.Mat) -> scipy.sparse.csr_array:
     """This rank's rows of an assembled matrix, with global column indices."""
     pointers, columns, values = mat.getValuesCSR()
     return scipy.sparse.csr_array((values, columns, pointers), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
+
+
+def is_diagonal(matrix: PETSc.Mat) -> bool:
+    beside = local_rows(matrix).count_nonzero() - np.count_nonzero(matrix.getDiagonal().array_r)
+    return not anywhere(matrix.comm.tompi4py(), beside > 0)
 
 
 def shell_of(comm: MPI.Intracomm, local_size: int, apply: Callable[[Block], Block]) -> PETSc.Mat:

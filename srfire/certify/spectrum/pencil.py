@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ...inputs import form_system, matrix_system, norm_system
 from ...linalg.blocks import Block, largest_entries
 from ...linalg.dense import EPSILON
-from ...linalg.operators import MatrixOperator, from_local_rows, local_rows
+from ...linalg.operators import MatrixOperator, from_local_rows, is_diagonal, local_rows
 from ...linalg.pairs import NATIVE_COMPLEX, as_pairs
 from ...linalg.parallel import anywhere
 from ...solvers import SolverOptions
@@ -78,11 +78,6 @@ def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil:
     rounding = (width + 8) * EPSILON + defect + mass_defect
     vectors = _divided(comm, vectors / scales.array_r[:, None], log_weights)
     return Pencil(MatrixOperator(matrix), MatrixOperator(weight), vectors, unit, float(rounding), log_weights)
-
-
-def is_diagonal(matrix: PETSc.Mat) -> bool:
-    beside = local_rows(matrix).count_nonzero() - np.count_nonzero(matrix.getDiagonal().array_r)
-    return not anywhere(matrix.comm.tompi4py(), beside > 0)
 
 
 def _system(operator: Any, bcs: Any, *, is_complex: bool) -> System:

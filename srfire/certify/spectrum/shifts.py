@@ -9,10 +9,10 @@ from ...linalg.blocks import Block, column_dots
 from ...linalg.definite import random_vectors
 from ...linalg.eigen import dominant_subspace
 from ...linalg.inertia import inertia_of
-from ...linalg.operators import multiply
+from ...linalg.operators import is_diagonal, multiply
 from ...linalg.solvers import SolverError
 from ...solvers import SolverOptions
-from .pencil import INDEFINITE_MASS, Pencil, is_diagonal
+from .pencil import INDEFINITE_MASS, Pencil
 
 _SINGULAR_MASS = 100  # times the rounding in M
 
