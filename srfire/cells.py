@@ -67,10 +67,14 @@ class Ghosts:
 
     def fill(self, block: Block) -> Block:
         local = np.empty((self.local_size, block.shape[1]), block.dtype)
-        local[self._owned], local[~self._owned] = block, multiply(self._copy, block)
+        local[self._owned], local[~self._owned] = block, self._move(block)
         return local
 
     def sum_into_owners(self, local: Block) -> Block:
         if self._is_serial:
             return local
-        return local[self._owned] + multiply(self._copy, local[~self._owned], transpose=True)
+        return local[self._owned] + self._move(local[~self._owned], transpose=True)
+
+    def _move(self, block: Block, *, transpose: bool = False) -> Block:
+        moved = multiply(self._copy, block, transpose=transpose)
+        return moved if np.iscomplexobj(block) else moved.real  # a complex PETSc promotes a real block

@@ -302,3 +302,9 @@ def test_bad_input_is_refused_with_its_cause(arguments, cause):
 def test_bad_options_are_refused_by_name(options, cause):
     with pytest.raises(ValueError, match=cause):
         sr.enclose_eigenvalue(laplacian(6), SINE, **options)
+
+
+def test_a_complex_build_is_refused(monkeypatch):
+    monkeypatch.setattr("srfire.certify.spectrum.pencil.NATIVE_COMPLEX", True)
+    with pytest.raises(ValueError, match="real PETSc build"):
+        sr.enclose_eigenvalue(laplacian(6), SINE)
