@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse
@@ -73,12 +73,24 @@ def shell_of(comm: MPI.Intracomm, local_size: int, apply: Callable[[Block], Bloc
     return shell
 
 
+@cache
+def _hold_world() -> None:
+    """Keep PETSc's copy of the world communicator alive until PETSc ends.
+
+    Python's collector can leave one rank with a dead object and another with none. The second would free its copy,
+    and skip the collective clean-up in which the first then waits for ever at exit.
+    """
+    PETSc.Vec().create(PETSc.COMM_WORLD).incRef()
+
+
 class Operator(ABC):
     """A square operator. Subclasses supply the block products, and get the PETSc shell."""
 
     dtype: type = PETSc.ScalarType
 
     def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
+        if comm.size == PETSc.COMM_WORLD.size > 1:
+            _hold_world()
         self.comm = comm
         self.local_size = local_size
         self.size: int = comm.allreduce(local_size)
