@@ -18,8 +18,8 @@ def laplacian(size):
     return scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size)) * (size + 1) ** 2
 
 
-def grid(size, along_x=None, along_y=None):
-    return scipy.sparse.kronsum(*(laplacian(size) if part is None else part for part in (along_x, along_y))).tocsr()
+def grid(size):
+    return scipy.sparse.kronsum(laplacian(size), laplacian(size)).tocsr()
 
 
 def convection(size, peclet):

@@ -49,7 +49,7 @@ def enclose_eigenvalue(
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str = "srfire_eigenvalue_",
 ) -> EigenvalueEnclosure:
-    """Enclose the lowest eigenvalue of H x = lambda M x, about as tightly as the square of the vector's own error.
+    """Enclose the lowest eigenvalue of H x = lambda M x, far more tightly than the vector's Rayleigh quotient gives it.
 
     For a unit vector y with Rayleigh quotient rho and residual r, let C be H on the complement of y, let C - rho be at
     least g > 0, and let s = r* (C - rho)^-1 r. Then 2 s / (1 + sqrt(1 + 4 s / g)) <= rho - lambda <= s.

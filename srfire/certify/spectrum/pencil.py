@@ -99,7 +99,7 @@ def _is_complex(given: Any) -> bool:
 def _restricted(system: System, free: NDArray, name: str) -> PETSc.Mat:
     """A copy without the Dirichlet unknowns, whose rows would add eigenvalues of their own."""
     kept = PETSc.IS().createGeneral((free + system.stored.rows.start).astype(PETSc.IntType), comm=system.comm)
-    matrix = system.stored.assembled().convert("aij", PETSc.Mat()).createSubMatrix(kept, kept)
+    matrix = system.stored.assembled().createSubMatrix(kept, kept)
     if anywhere(system.comm, not np.isfinite(matrix.getValuesCSR()[2]).all()):
         raise ValueError(f"{name} is not finite: it holds a NaN or an infinity")
     return matrix
