@@ -136,7 +136,7 @@ def test_includes_are_followed(read, tmp_path):
         ("INCLUDE\n'absent.inc' /", None, "missing"),
         (DECK, (2, 3, 2), "was expected"),
         (DECK, (0, 1), "positive whole numbers"),
-        (gzip.compress(DECK.encode())[:-20], None, "truncated or damaged gzip"),
+        (gzip.compress(DECK.encode(), mtime=0)[:-20], None, "truncated or damaged gzip"),
         (b"\x89HDF\r\n\x1a\n\0\0\1", None, "not a text file"),
     ],
     ids=lambda value: str(value)[:30],
