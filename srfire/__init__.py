@@ -2,7 +2,7 @@
 
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
 
-from . import candidates, certify, geometry
+from . import candidates, certify, dpg, geometry
 from .balanced import BalancedVCycle
 from .certify import Guarantee
 from .certify.spectrum.enclosure import enclose_eigenvalue
@@ -36,6 +36,7 @@ __all__ = [
     "certify",
     "complex_form",
     "complex_space",
+    "dpg",
     "enclose_eigenvalue",
     "enrich",
     "geometry",

@@ -1,5 +1,7 @@
 """The cells that a rank owns: their unknowns, the ghosts among those, and a name for each on any partition."""
 
+from itertools import pairwise
+
 import firedrake as fd
 import numpy as np
 import scipy.sparse
@@ -38,6 +40,12 @@ def cell_slots(space: FunctionSpace, *, ghosts: bool = True) -> NDArray:
     return np.hstack(slots)
 
 
+def slot_ranges(space: FunctionSpace) -> list[slice]:
+    """Where each field lies among a cell's slots."""
+    ends = np.cumsum([0] + [field.cell_node_map().arity * field.block_size for field in space])
+    return [slice(int(start), int(stop)) for start, stop in pairwise(ends)]
+
+
 def point_keys(points: NDArray) -> NDArray:
     """A hash of each row of coordinates."""
     keys = np.zeros(len(points), np.uint64)
@@ -66,6 +74,8 @@ class Ghosts:
         self._copy = from_local_rows(space.comm, rows, int(self._owned.sum()))
 
     def fill(self, block: Block) -> Block:
+        if self._is_serial:
+            return block.copy()
         local = np.empty((self.local_size, block.shape[1]), block.dtype)
         local[self._owned], local[~self._owned] = block, self._move(block)
         return local

@@ -5,12 +5,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .linalg.blocks import Block, Matrix, column_scales, inner, subtract_combination
+from .linalg.blocks import Block, Matrix, column_scales, inner, on_used_rows, subtract_combination
 from .linalg.dense import adjoint
 from .linalg.parallel import all_reduce
 from .unknowns import LoadBlock, Unknowns, field_rows, values_of
@@ -41,9 +40,7 @@ class Constraints:
             return
         nullspace = self.nullspace
         if not isinstance(loads, np.ndarray):  # keep to the rows that sparse loads touch
-            used, rows = np.unique(loads.indices, return_inverse=True)
-            nullspace = nullspace[used]
-            loads = scipy.sparse.csc_array((loads.data, rows, loads.indptr), shape=(len(used), loads.shape[1]))
+            nullspace, loads = on_used_rows(nullspace, loads)
         net, gross = inner(self.comm, nullspace, loads), inner(self.comm, np.abs(nullspace), abs(loads))
         if rates is not None:
             net, gross = net @ rates, gross @ np.abs(rates)

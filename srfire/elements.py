@@ -68,23 +68,24 @@ class ElementRoots:
     ) -> "ElementRoots | None":
         """None if the form is not a sum of positive semidefinite cell terms that reproduces `operator`."""
         space = form.arguments()[0].function_space()
-        if has_interior_facets(form) or form.base_form_operators() or not _is_on_one_mesh(space):
+        if has_interior_facets(form) or form.base_form_operators() or not is_on_one_mesh(space):
             return None
-        found = cls._factorizing(space, element_matrices(form, space, compiler_parameters))
+        found = cls.factorizing(space, element_matrices(form, space, compiler_parameters))
         return found if found and found._reproduces(operator, constrained) else None
 
     @classmethod
     def identity(cls, space: FunctionSpace) -> "ElementRoots | None":
         """Of the identity matrix, in which each unknown is shared equally among its cells."""
-        if not _is_on_one_mesh(space):
+        if not is_on_one_mesh(space):
             return None
         slots, ghosts = cell_slots(space), Ghosts(space)
         counts = np.bincount(slots.ravel(), minlength=ghosts.local_size).astype(PETSc.ScalarType)
         shares = 1 / ghosts.fill(ghosts.sum_into_owners(counts[:, None]))[slots].real
-        return cls._factorizing(space, shares * np.eye(slots.shape[1]))
+        return cls.factorizing(space, shares * np.eye(slots.shape[1]))
 
     @classmethod
-    def _factorizing(cls, space: FunctionSpace, matrices: NDArray) -> "ElementRoots | None":
+    def factorizing(cls, space: FunctionSpace, matrices: NDArray) -> "ElementRoots | None":
+        """Of given element matrices. None if one is not positive semidefinite."""
         slots = cell_slots(space)
         values = _generic_values(space)[slots]
         order = np.argsort(np.abs(values), axis=1, kind="stable")
@@ -114,7 +115,7 @@ class ElementRoots:
         return not anywhere(operator.comm, np.any(np.abs(defect) > 1e-9 * column_scales(operator.comm, expected)))
 
 
-def _is_on_one_mesh(space: FunctionSpace) -> bool:
+def is_on_one_mesh(space: FunctionSpace) -> bool:
     mesh = space[0].mesh()
     return all(field.mesh() is mesh and can_fold(field) for field in space) and not mesh.variable_layers
 

@@ -70,8 +70,29 @@ class FormOperator(Operator):
         return fd.assemble(self._form, **options).petscmat
 
 
+class Action:
+    """Applies a form to columns in turn. Its test and trial spaces may differ."""
+
+    def __init__(self, form: ufl.Form, compiler_parameters: Mapping | None) -> None:
+        tests, trials = (argument.function_space() for argument in form.arguments())
+        self._source, self._target = fd.Function(trials), fd.Cofunction(tests.dual())
+        self._assembler = get_assembler(fd.action(form, self._source), form_compiler_parameters=compiler_parameters)
+        self._size = field_rows(tests)[-1].stop
+
+    def __call__(self, block: Block) -> Block:
+        result = np.empty((self._size, block.shape[1]), PETSc.ScalarType, order="F")
+        for column, values in zip(result.T, block.T, strict=True):
+            column[:] = self.of_vector(values)
+        return result
+
+    def of_vector(self, values: NDArray) -> NDArray:
+        """The next call overwrites the result."""
+        set_values(self._source, values)
+        return values_of(self._assembler.assemble(tensor=self._target))
+
+
 class _Action:
-    """Applies a form to columns: a few in turn, or many in one loop over the mesh."""
+    """Applies a square form to columns: a few in turn, or many in one loop over the mesh."""
 
     def __init__(self, form: ufl.Form, constrained: NDArray, compiler_parameters: Mapping | None) -> None:
         self._form, self._constrained, self._compiler_parameters = form, constrained, compiler_parameters
@@ -91,17 +112,13 @@ class _Action:
         return result
 
     @cached_property
-    def _single(self) -> tuple:
-        source = fd.Function(self._space)
-        assembler = get_assembler(fd.action(self._form, source), form_compiler_parameters=self._compiler_parameters)
-        return source, fd.Cofunction(self._space.dual()), assembler
+    def _single(self) -> Action:
+        return Action(self._form, self._compiler_parameters)
 
     def _apply_single(self, column: NDArray) -> NDArray:
-        source, target, assembler = self._single
         free = column.copy()
         free[self._constrained] = 0
-        set_values(source, free)
-        return values_of(assembler.assemble(tensor=target))
+        return self._single.of_vector(free)
 
     @cached_property
     def _folded(self) -> tuple[list, list]:

@@ -14,12 +14,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .cache import Cache
+from .cellwise import CellLayout, CellOperator, NormalOperator, inverse_roots, is_broken
 from .constraints import Constraints, nullspace_basis
-from .forms import FormOperator
+from .elements import is_on_one_mesh
+from .forms import FormOperator, constrained_rows
+from .least_squares import LeastSquaresSystem, unseen_rows
 from .linalg.blocks import column_scales
 from .linalg.definite import random_vectors
 from .linalg.operators import MatrixOperator, Operator, from_local_rows, local_rows
-from .linalg.pairs import real_form
+from .linalg.pairs import NATIVE_COMPLEX, real_form
 from .linalg.parallel import anywhere
 from .solvers import FormSystem, SolverOptions
 from .system import System
@@ -37,18 +40,58 @@ def form_system(
     is_complex: bool,
     definite: bool,
     cache: str | os.PathLike | None,
+    broken_norm: Any = None,
 ) -> System:
-    space = _space_of(form)
+    """With a `broken_norm` on the test space, that space need not be the trial space."""
+    test_space, space = _spaces_of(form)
     forms = FormSystem(form, _conditions_on(space, bcs), nullspace, dict(compiler_parameters or {}) or None)
     mat_type = mat_type or options.parameters.get("mat_type", "matfree")
     if mat_type not in ("matfree", "aij", "baij", "nest"):
         raise ValueError(f"mat_type must be 'matfree' or an assembled type such as 'aij', got {mat_type!r}")
+    folder = None if cache is None else Cache(cache, space.comm)
+    if broken_norm is not None:
+        if nullspace is not None:
+            raise ValueError("the BrokenTest geometry takes no nullspace: fix one unknown by a boundary condition")
+        if is_complex and not NATIVE_COMPLEX:
+            raise ValueError("on a real PETSc build the BrokenTest geometry takes the real form: leave out is_complex")
+        return _least_squares_system(forms, broken_norm, options, folder)
+    if space != test_space:
+        raise ValueError(
+            "the form is not symmetric, or even square: its test and trial spaces must be the same, "
+            "unless the geometry is srfire.geometry.BrokenTest"
+        )
     unknowns = FunctionSpaceUnknowns(space, forms.compiler_parameters, is_complex=is_complex)
     shell = FormOperator(form, forms.bcs, forms.compiler_parameters)
     stored = shell if mat_type == "matfree" else MatrixOperator(shell.assembled())
     constraints = Constraints(unknowns.comm, _fixed(unknowns, shell.constrained), nullspace_basis(unknowns, nullspace))
-    folder = None if cache is None else Cache(cache, unknowns.comm)
     return _complex_linear(System(unknowns, stored, constraints, options, forms, definite, folder))
+
+
+def _least_squares_system(forms: FormSystem, norm: Any, options: SolverOptions, cache: Cache | None) -> System:
+    test_space, space = _spaces_of(forms.form)
+    if not all(map(is_broken, test_space)):
+        raise ValueError("the test space is not broken: each of its elements must be discontinuous, such as DG")
+    if not (is_on_one_mesh(space) and is_on_one_mesh(test_space) and space[0].mesh() is test_space[0].mesh()):
+        raise ValueError("the BrokenTest geometry needs all fields on one mesh, and no symmetric tensor among them")
+    _require_bilinear(norm, test_space, "the test norm", "the form's test space")
+    tests, trials, parameters = CellLayout(test_space), CellLayout(space), forms.compiler_parameters
+    whitener = inverse_roots(CellOperator.of(norm, tests, tests, parameters, "the test norm"), "the test norm")
+    form = CellOperator.of(forms.form, tests, trials, parameters, "the form")
+    fixed = np.union1d(constrained_rows(space, forms.bcs), unseen_rows(form))
+    unknowns = FunctionSpaceUnknowns(space, parameters)
+    normal = NormalOperator(form.like(whitener.matrices @ form.matrices), fixed)
+    return LeastSquaresSystem(
+        unknowns=unknowns,
+        stored=normal,
+        constraints=Constraints(space.comm, fixed, nullspace_basis(unknowns, None)),
+        options=options,
+        forms=forms,
+        definite=False,
+        cache=cache,
+        test_unknowns=FunctionSpaceUnknowns(test_space, parameters),
+        form=form,
+        whitener=whitener,
+    )
 
 
 def matrix_system(
@@ -78,11 +121,8 @@ def norm_system(system: System, norm: Any, name: str = "the norm") -> System:
         return System(unknowns, _stored(unknowns, rows), constraints, options, None, True, system.cache)
     space = unknowns.function_space
     if norm is None:
-        norm = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
-    if not isinstance(norm, ufl.Form) or len(norm.arguments()) != 2:
-        raise TypeError(f"{name} must be given as a UFL bilinear form, got {type(norm).__name__}")
-    if any(argument.function_space() != space for argument in norm.arguments()):
-        raise ValueError(f"{name} lives on another function space than the problem's")
+        norm = l2_form(space, system.trace_fields)
+    _require_bilinear(norm, space, name, "the problem's")
     stored: Operator = FormOperator(norm, forms.bcs, forms.compiler_parameters)
     if isinstance(system.stored, MatrixOperator):
         stored = MatrixOperator(stored.assembled())
@@ -90,19 +130,33 @@ def norm_system(system: System, norm: Any, name: str = "the norm") -> System:
     return _complex_linear(System(unknowns, stored, constraints, options, forms, True, system.cache))
 
 
-def _space_of(form: Any) -> Any:
+def l2_form(space: Any, left_out: frozenset[int] = frozenset()) -> ufl.Form:
+    """The L2 inner product, of all but some fields."""
+    if not left_out:
+        return fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+    pairs = enumerate(zip(fd.TrialFunctions(space), fd.TestFunctions(space), strict=True))
+    return sum(fd.inner(*pair) for number, pair in pairs if number not in left_out) * fd.dx
+
+
+def _require_bilinear(norm: Any, space: Any, name: str, owner: str) -> None:
+    if not isinstance(norm, ufl.Form) or len(norm.arguments()) != 2:
+        raise TypeError(f"{name} must be given as a UFL bilinear form, got {type(norm).__name__}")
+    if any(argument.function_space() != space for argument in norm.arguments()):
+        raise ValueError(f"{name} lives on another function space than {owner}")
+
+
+def _spaces_of(form: Any) -> tuple[Any, Any]:
+    """The test space and the trial space."""
     if not isinstance(form, ufl.Form):
         raise TypeError(f"a problem needs a UFL bilinear form, got {type(form).__name__}; see Problem.from_matrix")
     if len(form.arguments()) != 2:
         raise ValueError(f"a problem needs a bilinear form, but this one has {len(form.arguments())} arguments")
-    space, trial_space = (argument.function_space() for argument in form.arguments())
-    if space != trial_space:
-        raise ValueError("the form is not symmetric, or even square: its test and trial spaces must be the same")
-    if any(field.ufl_element().family() == "Real" for field in space):
+    test_space, space = (argument.function_space() for argument in form.arguments())
+    if any(field.ufl_element().family() == "Real" for field in (*space, *test_space)):
         raise ValueError("a 'Real' field is not supported: declare a nullspace instead of a multiplier")
-    if any(field.boundary_set for field in space):
+    if any(field.boundary_set for field in (*space, *test_space)):
         raise ValueError("a restricted function space is not supported: use the whole space, with bcs")
-    return space
+    return test_space, space
 
 
 def _conditions_on(space: Any, bcs: Any) -> list[fd.DirichletBC]:

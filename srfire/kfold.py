@@ -29,6 +29,11 @@ def scalar_element(field: FunctionSpace) -> Any:
     return element.sub_elements[0] if field.shape else element
 
 
+def discontinuous(mesh: fd.MeshGeometry, degree: int) -> Any:
+    cell = mesh.ufl_cell()
+    return finat.ufl.FiniteElement("DG" if cell.is_simplex else "DQ", cell, degree)
+
+
 def kfold_space(field: FunctionSpace, width: int) -> FunctionSpace:
     """A space whose data are the rows of a block of `width` functions in the field."""
     element = finat.ufl.TensorElement(scalar_element(field), shape=(*field.shape, width))

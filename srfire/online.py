@@ -23,9 +23,11 @@ class ReducedModel:
     """u = lift + W T* F for an orthonormal basis W, with a bound on the error of each u.
 
     The geometry is folded into the tests T, so a solve costs the same in each. In the energy geometry T is W.
+    Loads and T have the rows of the `equations`.
     """
 
     unknowns: Unknowns
+    equations: Unknowns
     constraints: Constraints
     basis: Block
     tests: Block
@@ -52,7 +54,8 @@ class ReducedModel:
             stream = seed_sequence(seed, Stream.BOUND, incumbent.dim, attempt)
             bound = ProbeBound.draw(geometry, geometry.images(basis, incumbent.duals), tests, stream, attempt)
         lift, floor = (problem.lift, problem.lift_norm), ROUNDING_SAFETY * geometry.rounding
-        return cls(problem.unknowns, problem.constraints, basis, tests, *lift, bound, floor, fingerprints)
+        sides = problem.unknowns, problem.system.equations
+        return cls(*sides, problem.constraints, basis, tests, *lift, bound, floor, fingerprints)
 
     def fields(self, coefficients: Matrix, spare: Block | None = None) -> Block:
         fields = combine(self.basis, coefficients, spare)

@@ -11,12 +11,13 @@ import ufl
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .forms import FormOperator
 from .geometry.base import Geometry, Measure
+from .geometry.broken import BrokenTest
 from .geometry.energy import Energy
 from .inputs import form_system, matrix_system
 from .linalg.blocks import Block, column_dots, column_scales
 from .linalg.dense import EPSILON
+from .linalg.operators import Operator
 from .linalg.parallel import anywhere
 from .snapshot import Snapshot
 from .solvers import SolverOptions
@@ -28,8 +29,9 @@ class Problem:
     """Find u with a(u, v) = F(v) for all v, for one form `a` and many loads F.
 
     Without a `geometry` the form must be symmetric and coercive, and errors are in its energy norm. With one
-    from `srfire.geometry` it need only be invertible. `is_complex` says that, on a real PETSc build, the form is
-    the real form of a complex one: see `complex_form`. `cache` is a folder in which offline solves are kept.
+    from `srfire.geometry` it need only be invertible, and with `BrokenTest` it has a `test_space` of its own.
+    `is_complex` says that, on a real PETSc build, the form is the real form of a complex one: see `complex_form`.
+    `cache` is a folder in which offline solves are kept.
 
     The other keywords are Firedrake's. The operator is matrix-free unless `mat_type="aij"`, though a direct
     solver assembles what it factorizes. Construction checks the form and sets up the solver.
@@ -49,6 +51,7 @@ class Problem:
         mat_type: str | None = None,
         form_compiler_parameters: Mapping[str, Any] | None = None,
     ) -> None:
+        broken_norm = geometry.inner_product if isinstance(geometry, BrokenTest) else None
         system = form_system(
             a,
             bcs,
@@ -59,8 +62,9 @@ class Problem:
             is_complex=is_complex,
             definite=geometry is None,
             cache=cache,
+            broken_norm=broken_norm,
         )
-        self._set_up(system, _measure(system, geometry))
+        self._set_up(system, _measure(system, geometry), broken_norm)
 
     @classmethod
     def from_matrix(
@@ -90,11 +94,13 @@ class Problem:
         problem._set_up(geometry.system, geometry)
         return problem
 
-    def _set_up(self, system: System, geometry: Measure) -> None:
+    def _set_up(self, system: System, geometry: Measure, broken_norm: ufl.Form | None = None) -> None:
         self.system, self.geometry = system, geometry
         self.unknowns, self.operator, self.constraints = system.unknowns, system.operator, system.constraints
         self.comm, self.function_space = system.comm, system.unknowns.function_space
+        self.test_space = system.equations.function_space
         forms = [part.forms.form for part in (system, geometry.norm) if part and part.forms]
+        forms += [] if broken_norm is None else [broken_norm]
         self._snapshot = system.forms and Snapshot(forms, system.forms.bcs)
         self.lift, self.lift_norm = self._lift()
 
@@ -108,7 +114,7 @@ class Problem:
     def read_loads(self, loads: Loads) -> Block:
         """Checked loads as the columns of a block, which `refine` and `solve_many` take without a copy."""
         self.require_unchanged()
-        block = self.unknowns.loads(loads)
+        block = self.system.equations.loads(loads)
         self.require_unchanged()  # a generator of loads may have changed a Constant that the form shares
         self.constraints.require_compatible(block)
         return dense(block)
@@ -124,16 +130,15 @@ class Problem:
             return np.zeros(self.unknowns.local_size, self.unknowns.dtype), 0.0
         if anywhere(self.comm, not np.isfinite(self._snapshot.boundary_values).all()):
             raise ValueError("the boundary data are not finite")
-        stored = FormOperator(forms.form, (), forms.compiler_parameters)
-        values = np.zeros(stored.local_size, PETSc.ScalarType)
+        values = np.zeros(self.system.stored.local_size, PETSc.ScalarType)
         values[self._snapshot.boundary_rows] = self._snapshot.boundary_values
         lift: Block = values.view(self.unknowns.dtype)[:, None]
-        unconstrained = self.system.as_seen(stored)
+        unconstrained = self.system.unconstrained()
         scale = column_scales(self.comm, lift)[0]
         lift /= scale
         for _ in range(2):  # no bound sees the lift's error, and its first guess has far more energy than it
             lift -= self.geometry.respond(unconstrained.apply(lift), accuracy=0, remember=True)
-        if not isinstance(self.geometry, Energy):
+        if not (isinstance(self.geometry, Energy) and isinstance(unconstrained, Operator)):
             return scale * lift[:, 0], 0.0
         energy = column_dots(self.comm, lift, unconstrained.apply(lift))[0]
         # Constant data have no energy, and rounding must not lend them any.

@@ -61,7 +61,7 @@ class Readout:
         The cost is independent of the mesh if `loads` is a sparse block and the guarantee is probabilistic.
         """
         model, dim = self._model, self._model.basis.shape[1]
-        block = model.unknowns.loads(loads)
+        block = model.equations.loads(loads)
         mix = None if rates is None else _checked_rates(rates, block)
         model.constraints.require_compatible(block, mix)
         products = inner(model.unknowns.comm, self._tests, block)

@@ -19,14 +19,15 @@ class Snapshot:
     """
 
     def __init__(self, forms: Sequence[ufl.Form], bcs: Sequence[fd.DirichletBC]) -> None:
-        form = ufl.Form([integral for part in forms for integral in part.integrals()])
-        space = form.arguments()[0].function_space()
+        space = forms[0].arguments()[-1].function_space()
         self._comm, self._bcs, self.boundary_rows = space.comm, bcs, constrained_rows(space, bcs)
         self._scratch = fd.Function(space)
-        constants = ufl.algorithms.analysis.extract_type(form, fd.Constant)
-        self._watched = [(f"the coefficient {f.name()!r}", f) for f in form.coefficients()]
+        coefficients = dict.fromkeys(f for form in forms for f in form.coefficients())
+        constants = {c for form in forms for c in ufl.algorithms.analysis.extract_type(form, fd.Constant)}
+        meshes = dict.fromkeys(mesh for form in forms for mesh in form.ufl_domains())
+        self._watched = [(f"the coefficient {f.name()!r}", f) for f in coefficients]
         self._watched += [(f"the Constant {c.name!r}", c) for c in sorted(constants, key=lambda c: c.count())]
-        self._watched += [("the mesh's coordinates", mesh.coordinates) for mesh in form.ufl_domains()]
+        self._watched += [("the mesh's coordinates", mesh.coordinates) for mesh in meshes]
         self._values = [values_of(item).copy() for _, item in self._watched]
         self.boundary_values = self._read_boundary()
 

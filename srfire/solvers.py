@@ -32,7 +32,7 @@ DIRECT_LIMIT = {1: np.inf, 2: 3_000_000, 3: 300_000}
 
 _FACTORIZATIONS = ("cholesky", "lu")
 _NEED_THE_FORM = ("mg", "python", "fieldsplit", "composite", "ksp")
-_NEED_NO_ENTRIES = ("none", "jacobi")
+NEED_NO_ENTRIES = ("none", "jacobi")
 _MATRIX_FREE_MULTIGRID = {
     "mg_levels_pc_type": "jacobi",
     "mg_coarse_ksp_type": "preonly",
@@ -95,7 +95,7 @@ def build_solver(
             defaults = {"mg_levels_pc_type": "jacobi"} if own_coarse_solver else _MATRIX_FREE_MULTIGRID
             parameters = defaults | parameters
         return _FormSolver(system, {"mat_type": mat_type} | parameters, options.prefix)
-    matrix = operator.mat if preconditioner in _NEED_NO_ENTRIES else pinned(operator.assembled(), nullspace)
+    matrix = operator.mat if preconditioner in NEED_NO_ENTRIES else pinned(operator.assembled(), nullspace)
     return KrylovSolver(matrix, parameters, options.prefix)
 
 

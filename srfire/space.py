@@ -81,7 +81,7 @@ class Space:
     def _hold(self, model: ReducedModel, problem: Problem | None, tol: float, majorant: Majorant | None) -> None:
         self._model, self.problem, self.tol, self.majorant = model, problem, tol, majorant
         self.dim: int = model.basis.shape[1]
-        self.function_space = model.unknowns.function_space
+        self.function_space, self.test_space = model.unknowns.function_space, model.equations.function_space
         self.guarantee: Guarantee = Guarantee.MAJORANT if majorant else model.bound.guarantee
 
     def __repr__(self) -> str:
@@ -103,17 +103,17 @@ class Space:
         """Solve a family of loads together, which is several times faster than one by one."""
         model, tol = self._model, self.tol if tol is None else real_in("tol", tol, 0)
         resolution = self.majorant and self.majorant.resolve(loads)
-        block = resolution.loads if resolution else dense(model.unknowns.loads(loads))
+        block = resolution.loads if resolution else model.equations.loads(loads)
         reported = resolution.total if resolution else np.asarray
         self._require_unchanged()
         model.constraints.require_compatible(block)
         coefficients = inner(model.unknowns.comm, model.tests, block)
         errors = model.relative(model.bound(block, coefficients))
         fell_back = (reported(errors) > tol) & bool(fallback)
-        uncovered = block[:, fell_back]
-        is_our_copy = not isinstance(loads, np.ndarray | PETSc.Mat)
+        uncovered = dense(block[:, fell_back]) if fell_back.any() else None
+        is_our_copy = isinstance(block, np.ndarray) and not isinstance(loads, np.ndarray | PETSc.Mat)
         fields = model.fields(coefficients, spare=block if is_our_copy else None)
-        if fell_back.any():
+        if uncovered is not None:
             geometry = self._require_problem("fallback").geometry.judge
             full = geometry.respond(uncovered, accuracy=tol / 100)
             fields[:, fell_back] = full + model.lift[:, None]
@@ -231,7 +231,7 @@ def span_of(problem: Problem, source: Space | Iterable[Field] | None) -> tuple[I
     block = problem.unknowns.functions(functions)
     problem.geometry.require_room(block.shape[1])
     known = source._model.fingerprints if isinstance(source, Space) else None
-    if known and anywhere(problem.comm, len(known.witnesses) != len(block)):
+    if known and anywhere(problem.comm, len(known.witnesses) != problem.system.equations.local_size):
         known = None
     return Incumbent.spanning(problem.geometry, block), known
 

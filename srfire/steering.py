@@ -30,7 +30,8 @@ class Steering:
         if self.exact:
             self._meter, norms = geometry.meter(loads, accuracy=tol / 100), np.zeros(count)
             for part in chunks(count):
-                norms[part] = self._meter(part, np.ones(count)[part], np.zeros_like(loads[:, part]))
+                ones = np.ones(count)[part]
+                norms[part] = self._meter(part, ones, np.zeros((geometry.local_size, len(ones)), geometry.dtype))
         else:
             self._probes = geometry.probes(_PROBES, seed_sequence(seed, Stream.STEERING, dim))
             self._sketch = inner(geometry.comm, self._probes, loads)

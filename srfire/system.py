@@ -1,7 +1,7 @@
 """An operator on the unknowns that its constraints leave free: its products, its solves and its random loads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,11 @@ from petsc4py import PETSc
 from .cache import Cache, fingerprint
 from .constraints import Constraints
 from .elements import ElementRoots
+from .forms import FormOperator
 from .linalg.blocks import Block, chunks, column_scales, copy_into
 from .linalg.definite import random_vectors
 from .linalg.noise import DiagonalRoots
-from .linalg.operators import Operator, is_diagonal
+from .linalg.operators import LinearMap, Operator, is_diagonal
 from .linalg.pairs import PairedOperator, as_complex, as_pairs
 from .linalg.parallel import anywhere
 from .linalg.solvers import SOLVE_WIDTH, Solver, SolverError
@@ -27,7 +28,8 @@ class System:
     """`stored` is the operator as PETSc holds it: for a complex problem on a real build, its real form.
 
     Blocks always have the unknowns' own type. `applications` and `solves` count columns. The solver is
-    set up at its first use, which a warm cache may never reach.
+    set up at its first use, which a warm cache may never reach. `test_unknowns` are given if the test space is
+    not the trial space, and `equations` are the rows of a load in either case.
     """
 
     unknowns: Unknowns
@@ -37,14 +39,31 @@ class System:
     forms: FormSystem | None
     definite: bool
     cache: Cache | None = None
+    _: KW_ONLY
+    test_unknowns: Unknowns | None = None
 
     def __post_init__(self) -> None:
-        self.comm = self.unknowns.comm
+        self.comm, self.equations = self.unknowns.comm, self.test_unknowns or self.unknowns
         self.operator = self.as_seen(self.stored)
         self.applications = self.solves = 0
 
     def as_seen(self, stored: Operator) -> Operator:
         return PairedOperator(stored) if self.unknowns.paired else stored
+
+    @property
+    def fixed_equations(self) -> NDArray:
+        """The rows of a load that Dirichlet conditions leave out."""
+        return self.constraints.rows[: 0 if self.test_unknowns else None]
+
+    @cached_property
+    def trace_fields(self) -> frozenset[int]:
+        """The numbers of the fields that act on facets alone, and so have no physical norm."""
+        return frozenset()
+
+    def unconstrained(self) -> LinearMap:
+        """The form without its boundary conditions."""
+        assert self.forms is not None
+        return self.as_seen(FormOperator(self.forms.form, (), self.forms.compiler_parameters))
 
     def apply(self, functions: Block, *, adjoint: bool = False) -> Block:
         self.applications += functions.shape[1]

@@ -138,7 +138,8 @@ def _squared_errors(problem: Problem, loads: Block, *spaces: Space) -> NDArray:
     for part in chunks(loads.shape[1]):
         block = loads[:, part]
         ones = np.ones(block.shape[1])
-        sizes = np.hypot(meter(part, ones, np.zeros_like(block)), problem.lift_norm)
+        nothing = np.zeros((problem.unknowns.local_size, len(ones)), block.dtype)
+        sizes = np.hypot(meter(part, ones, nothing), problem.lift_norm)
         for row, model in zip(errors, (space._model for space in spaces), strict=True):
             answers = combine(model.basis, inner(problem.comm, model.tests, block))
             row[part] = ratio(meter(part, ones, answers), sizes)

@@ -73,6 +73,13 @@ def test_membrane():
     assert last.upper - last.lower < 1e-6 and 0 < last.lower - 9.6397238 < 0.01
 
 
+def test_tracer():
+    names = example("tracer")
+    transport, solution = names["transport"], names["solution"]
+    full = transport.problem.solve(transport.load(inflow=names["inflow"])).sub(0)
+    assert solution.covered and abs(fd.errornorm(full, solution.u.sub(0))) < 1e-3 < names["bound"].error.upper < 0.1
+
+
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):

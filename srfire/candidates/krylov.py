@@ -1,16 +1,14 @@
 """The Krylov space of the operator from the loads: what an unpreconditioned iteration would search."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 
 from ..arguments import whole_at_least
-from ..constraints import Constraints
 from ..linalg.blocks import Block
-from ..linalg.dense import EPSILON
 from ..linalg.noise import Stream
 from ..problem import Problem
+from ..schur.euclidean import Euclidean
 from ..schur.incumbent import Incumbent
 from .family import Cost, Family, Proposal, Source, require_pool_size
 from .stage import Stage
@@ -45,27 +43,12 @@ class Krylov(Family):
             np.eye(count) if count <= self._width else stage.random(Stream.RESPONSES).normal(size=(count, self._width))
         )
         unknowns, block = problem.unknowns, stage.residuals.mixtures(mix)
-        span = Incumbent(_Euclidean(problem.comm, unknowns.local_size, unknowns.dtype, problem.constraints))
+        apply: Callable[[Block], Block] = problem.system.apply
+        if problem.system.test_unknowns:  # only the normal equations are square
+            block, apply = problem.geometry.pull_back(block), problem.geometry.dual
+        span = Incumbent(Euclidean(problem.comm, unknowns.local_size, unknowns.dtype, problem.constraints.impose))
         for _ in range(self._steps):
             if not (new := span.absorb(block).rank):
                 break
-            block = problem.system.apply(span.basis[:, -new:])
+            block = apply(span.basis[:, -new:])
         return span.basis
-
-
-@dataclass
-class _Euclidean:
-    comm: MPI.Intracomm
-    local_size: int
-    dtype: type
-    constraints: Constraints
-    rounding: float = EPSILON
-
-    def admit(self, functions: Block) -> None:
-        self.constraints.impose(functions)
-
-    def dual(self, functions: Block) -> Block:
-        return functions.copy(order="F")
-
-    def images(self, basis: Block, duals: Block) -> Block:
-        return duals

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Matrix
-from ..linalg.dense import TIE, squares
+from ..linalg.dense import TIE
 from ..linalg.noise import Stream, seed_sequence
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
@@ -66,9 +66,7 @@ class Stage:
         )
         if self.error_density:
             return self.error_density(mix)
-        residuals = self.residuals.mixtures(mix)
-        residuals[self.problem.constraints.rows] = 0
-        return squares(residuals, axis=1) * self.problem.geometry.marking_weights
+        return self.problem.geometry.indicators(self.residuals.mixtures(mix))
 
     def random(self, stream: Stream) -> np.random.Generator:
         """A generator that is the same on every rank, and new in every cycle."""

@@ -25,10 +25,10 @@ class Fingerprints:
 
     @classmethod
     def empty(cls, system: System) -> "Fingerprints":
-        rows = np.array(system.unknowns.rows, dtype=int)
+        rows = np.array(system.equations.rows, dtype=int)
         noise = keyed_normals(rows, _WITNESSES, seed_sequence(0, Stream.WITNESS))
         witnesses: Block = np.asfortranarray(noise, system.unknowns.dtype)
-        witnesses[system.constraints.rows] = 0
+        witnesses[system.fixed_equations] = 0
         return cls(system.comm, witnesses, np.zeros((_WITNESSES, 0), witnesses.dtype))
 
     def including(self, loads: Block) -> "Fingerprints":

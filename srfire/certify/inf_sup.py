@@ -54,7 +54,8 @@ class Visibility:
         self._geometry, self._basis = geometry, incumbent.basis
         gram = inner(geometry.comm, self._basis, physical_norm(geometry.system, norm).apply(self._basis))
         values, vectors = np.linalg.eigh(gram)
-        self._unit = vectors / np.sqrt(values)  # coordinates of a basis that is orthonormal in the trial norm
+        kept = values > 0  # a function that is all trace has no physical norm
+        self._unit = vectors[:, kept] / np.sqrt(values[kept])  # coordinates of a basis that is orthonormal in it
 
     def constant(self, tests: Block | None) -> float:
         """With None, y ranges over the whole test space."""
@@ -74,13 +75,13 @@ class Visibility:
         return tests[:, given:] if self.constant(tests) >= least else self._geometry.tests(self._basis)
 
     def _least_seen(self, tests: Block | None) -> tuple[float, Matrix]:
-        geometry, dim = self._geometry, self._basis.shape[1]
+        geometry, dim = self._geometry, self._unit.shape[1]
         if dim == 0:
             return np.inf, self._unit
         seen = self._unit
         if tests is not None:
             if not isinstance(geometry, DualNorm | Energy):
-                raise ValueError("test functions need a norm of their own: use the TestNorm or the energy geometry")
+                raise ValueError("test functions need a norm on the trial space: use TestNorm or the energy geometry")
             span = Incumbent.spanning(geometry.riesz if isinstance(geometry, DualNorm) else geometry, tests)
             seen = inner(geometry.comm, span.basis, geometry.system.apply(self._basis)) @ self._unit
         _, values, right = np.linalg.svd(np.pad(seen, ((0, max(dim - len(seen), 0)), (0, 0))), full_matrices=False)

@@ -1,6 +1,7 @@
 """The norms in which a residual is minimised, one to a file. docs/geometries.md says which to choose."""
 
 from .base import Geometry
+from .broken import BrokenTest
 from .deflation import Deflation
 from .ideal import Ideal
 from .incomplete import IncompleteFactorization
@@ -8,4 +9,13 @@ from .raw import RawResidual
 from .riesz_map import TestNorm
 from .sketch import AdjointSketch
 
-__all__ = ["AdjointSketch", "Deflation", "Geometry", "Ideal", "IncompleteFactorization", "RawResidual", "TestNorm"]
+__all__ = [
+    "AdjointSketch",
+    "BrokenTest",
+    "Deflation",
+    "Geometry",
+    "Ideal",
+    "IncompleteFactorization",
+    "RawResidual",
+    "TestNorm",
+]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Block, column_dots, column_scales
+from ..linalg.dense import squares
 from ..system import System
 
 # The errors of approximations to some of a family's loads, each load multiplied by its scale.
@@ -65,6 +66,11 @@ class Measure(ABC):
     def marking_weights(self) -> NDArray:
         """What turns the squares of a residual's entries into indicators."""
         return np.ones(self.local_size)
+
+    def indicators(self, residuals: Block) -> NDArray:
+        """Each unknown's part in some residuals, which may be overwritten."""
+        residuals[self.system.constraints.rows] = 0
+        return squares(residuals, axis=1) * self.marking_weights
 
     def require_room(self, dim: int) -> None:
         if self.capacity is not None and dim > self.capacity:

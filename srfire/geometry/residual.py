@@ -88,8 +88,10 @@ class MinimumResidual(Invertible):
 
 
 def physical_norm(system: System, norm: Any) -> System:
-    """A user's norm of solutions, checked, or the default one."""
-    return norm_system(system, None) if norm is None else Energy.of_norm(system, norm, "the norm").system
+    """A user's norm of solutions, checked, or the default one. It need not see traces."""
+    if norm is None or system.trace_fields:
+        return norm_system(system, norm)
+    return Energy.of_norm(system, norm, "the norm").system
 
 
 def _try_solver(system: System) -> Block:

@@ -34,12 +34,27 @@ def copy_into(target: Block, source: Block) -> None:
 def inner(comm: MPI.Intracomm, left: Block, right: Block | scipy.sparse.csc_array) -> Matrix:
     """left* right. A sparse `right` touches only the rows of `left` where it has entries."""
     if scipy.sparse.issparse(right):
+        if not left.flags.c_contiguous:  # SciPy would copy all of it
+            left, right = on_used_rows(left, scipy.sparse.csc_array(right))
         return all_reduce(comm, (right.T.conj() @ left).T.conj())
     if np.iscomplexobj(left) and left.size and right.size:  # NumPy would conjugate a copy
         return all_reduce(comm, get_blas_funcs("gemm", [left, right])(1.0, left, right, trans_a=2))
     if right.shape[1] > left.shape[1]:  # BLAS is a tenth faster with the wide block first
         return all_reduce(comm, (right.T @ left).T)
     return all_reduce(comm, left.T @ right)
+
+
+def on_used_rows(block: Block, sparse: scipy.sparse.csc_array) -> tuple[Block, scipy.sparse.csc_array]:
+    """Both without the rows in which the sparse one has no entry."""
+    if 16 * sparse.nnz < len(block):
+        used, rows = np.unique(sparse.indices, return_inverse=True)
+    else:  # a pass over all rows is cheaper than a sort
+        places = np.zeros(len(block), sparse.indices.dtype)
+        places[sparse.indices] = 1
+        used = np.flatnonzero(places)
+        places[used] = np.arange(len(used))
+        rows = places[sparse.indices]
+    return block[used], scipy.sparse.csc_array((sparse.data, rows, sparse.indptr), shape=(len(used), sparse.shape[1]))
 
 
 def combine(block: Block, coefficients: Matrix, spare: Block | None = None) -> Block:
@@ -93,6 +108,12 @@ def column_scales(comm: MPI.Intracomm, block: Block) -> NDArray:
     """The largest entries, but 1 for a zero column. Dividing by them keeps squares in range."""
     largest = largest_entries(comm, block)
     return np.where(largest > 0, largest, 1.0)
+
+
+def lengths(comm: MPI.Intracomm, block: Block) -> NDArray:
+    """The columns' Euclidean norms, even where their squares would underflow or overflow."""
+    scales = column_scales(comm, block)
+    return scales * np.sqrt(column_dots(comm, block / scales, block / scales))
 
 
 class GrowingBlock:

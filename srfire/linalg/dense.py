@@ -10,7 +10,8 @@ TIE = 1e-7  # scores this close, relatively, differ by rounding, which varies wi
 
 
 def adjoint(matrix: Matrix) -> Matrix:
-    return matrix.conj().T
+    """Of a matrix, or of each in a stack."""
+    return matrix.conj().swapaxes(-1, -2) if matrix.ndim > 2 else matrix.conj().T
 
 
 def squares(matrix: Matrix, axis: int | None = None) -> NDArray:

@@ -6,7 +6,7 @@ import numpy as np
 from slepc4py import SLEPc
 
 from .blocks import Block
-from .operators import Operator, shell_of
+from .operators import LinearMap, shell_of
 from .pairs import NATIVE_COMPLEX, as_complex, as_pairs
 from .solvers import SolverError
 
@@ -14,7 +14,7 @@ _SPARE = 4  # a Krylov method finds the second copy of a multiple eigenvalue lat
 
 
 def dominant_subspace(
-    like: Operator,
+    like: LinearMap,
     apply: Callable[[Block], Block],
     count: int,
     *,

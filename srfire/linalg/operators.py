@@ -1,4 +1,4 @@
-"""Square linear operators that act on whole blocks, and that PETSc and SLEPc accept as matrices."""
+"""Linear operators that act on whole blocks, and that PETSc and SLEPc accept as matrices."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -83,16 +83,16 @@ def _hold_world() -> None:
     PETSc.Vec().create(PETSc.COMM_WORLD).incRef()
 
 
-class Operator(ABC):
-    """A square operator. Subclasses supply the block products, and get the PETSc shell."""
+class LinearMap(ABC):
+    """From `local_size` unknowns to `local_equations`. Subclasses supply the block products, and get a PETSc shell."""
 
     dtype: type = PETSc.ScalarType
 
-    def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
+    def __init__(self, comm: MPI.Intracomm, local_size: int, local_equations: int) -> None:
         if comm.size == PETSc.COMM_WORLD.size > 1:
             _hold_world()
         self.comm = comm
-        self.local_size = local_size
+        self.local_size, self.local_equations = local_size, local_equations
         self.size: int = comm.allreduce(local_size)
         self.rows = owned_range(comm, local_size)
 
@@ -104,6 +104,24 @@ class Operator(ABC):
     def apply_adjoint(self, block: Block) -> Block:
         """A* block, with the Hermitian adjoint."""
 
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        """The operator as a PETSc shell matrix."""
+        sizes = (self.local_equations, self.comm.allreduce(self.local_equations)), (self.local_size, self.size)
+        shell = PETSc.Mat().createPython(sizes, self._callbacks(), comm=self.comm)
+        shell.setUp()
+        return shell
+
+    def _callbacks(self) -> "_Shell":
+        return _Shell(self)
+
+
+class Operator(LinearMap):
+    """A square one."""
+
+    def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
+        super().__init__(comm, local_size, local_size)
+
     @abstractmethod
     def diagonal(self) -> NDArray:
         """This rank's part of the diagonal."""
@@ -112,19 +130,14 @@ class Operator(ABC):
     def assembled(self) -> PETSc.Mat:
         """The entries as an AIJ matrix, for a solver that needs them. The caller must not change it."""
 
-    @cached_property
-    def mat(self) -> PETSc.Mat:
-        """The operator as a PETSc shell matrix."""
-        sizes = (self.local_size, self.size)
-        shell = PETSc.Mat().createPython((sizes, sizes), _Shell(self), comm=self.comm)
-        shell.setUp()
-        return shell
+    def _callbacks(self) -> "_Shell":
+        return _SquareShell(self)
 
 
 class _Shell:
     """The callbacks of a PETSc Python matrix."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: LinearMap) -> None:
         self._operator = operator
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -136,9 +149,6 @@ class _Shell:
     def multTranspose(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._operator.apply_adjoint(x.array_r[:, None].conj())[:, 0].conj()
 
-    def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.array_w[:] = self._operator.diagonal()
-
     def productSetFromOptions(self, mat: PETSc.Mat, kind: str, A: PETSc.Mat, B: PETSc.Mat, C: PETSc.Mat) -> bool:
         return kind == "AB" and A.handle == mat.handle and B.getType().endswith("dense")
 
@@ -146,7 +156,7 @@ class _Shell:
         self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, A: PETSc.Mat, B: PETSc.Mat, C: PETSc.Mat
     ) -> None:
         if product.getType() is None:
-            product.setSizes(B.getSizes())
+            product.setSizes((A.getSizes()[0], B.getSizes()[1]))
             product.setType(B.getType())
             product.setUp()
             product.assemble()
@@ -155,6 +165,13 @@ class _Shell:
         self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, A: PETSc.Mat, B: PETSc.Mat, C: PETSc.Mat
     ) -> None:
         product.getDenseArray()[:] = self._operator.apply(B.getDenseArray(readonly=True))
+
+
+class _SquareShell(_Shell):
+    _operator: Operator
+
+    def getDiagonal(self, mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        diagonal.array_w[:] = self._operator.diagonal()
 
 
 class MatrixOperator(Operator):

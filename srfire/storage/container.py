@@ -15,7 +15,7 @@ from ..atomic import partial_path
 from ..linalg.parallel import shared_failure
 from .checkpoint import DataCheckpoint
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a space without a test space of its own is still written as version 1
 _TRAILER = b"srfire-sha256:"
 _TRAILER_SIZE = len(_TRAILER) + hashlib.sha256().digest_size
 
@@ -34,7 +34,7 @@ def writing(path: Path, header: dict[str, Any], comm: MPI.Intracomm) -> Iterator
                     raise FileNotFoundError(f"cannot save to {path}: its directory does not exist")
                 partial.touch()
         with DataCheckpoint(str(partial), "w", comm=comm) as file:
-            file.set_attr("/", "srfire_format_version", FORMAT_VERSION)
+            file.set_attr("/", "srfire_format_version", 2 if "test_space" in header else 1)
             file.set_attr("/", "srfire_header", json.dumps(header))
             yield file
         comm.barrier()

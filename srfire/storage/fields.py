@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
 
-from ..kfold import FunctionSpace, as_block, can_fold, kfold_space, scalar_element
+from ..kfold import FunctionSpace, as_block, can_fold, discontinuous, kfold_space, scalar_element
 from ..linalg.blocks import Block, column_scales
 from ..linalg.operators import multiply
 from ..linalg.parallel import anywhere
@@ -32,12 +32,14 @@ class _Carrier:
     """The nodal space in which a field is stored: itself, or else its values at the nodes of a broken space.
 
     Least squares recovers the field from those values exactly, on curved cells too, where
-    interpolating back would not.
+    interpolating back would not. A trace has no values inside a cell, and is stored by its moments on the facets.
     """
 
     def __init__(self, field: FunctionSpace) -> None:
         self.space, self._sampling = field, None
-        if not is_nodal(field):
+        if scalar_element(field).family() == "HDiv Trace":
+            self.space, self._sampling = _facet_moments(field.collapse())
+        elif not is_nodal(field):
             element = get_embedding_dg_element(scalar_element(field), ())
             shape = field.value_shape
             self.space = fd.FunctionSpace(
@@ -57,13 +59,24 @@ class _Carrier:
         return block + solver.solve(multiply(self._sampling, values - self.sample(block), transpose=True))
 
 
+def _facet_moments(field: FunctionSpace) -> tuple[FunctionSpace, Any]:
+    """The broken space's degree is high enough to hold each facet's bubble times the trace's polynomials."""
+    mesh = field.mesh()
+    if mesh.extruded:
+        raise NotImplementedError
+    element = discontinuous(mesh, field.ufl_element().degree() + max(mesh.topological_dimension, 2))
+    space = fd.FunctionSpace(mesh, finat.ufl.TensorElement(element, shape=field.shape) if field.shape else element)
+    moment = fd.inner(fd.TrialFunction(field), fd.TestFunction(space))
+    return space, fd.assemble((moment("+") + moment("-")) * fd.dS + moment * fd.ds, mat_type="aij").petscmat
+
+
 def describe(space: FunctionSpace) -> dict[str, Any]:
     if len({field.mesh() for field in space}) > 1:
         raise ValueError("a space whose fields live on different meshes cannot be saved")
     return {"mesh": space[0].mesh().name, "elements": [repr(field.ufl_element()) for field in space]}
 
 
-def write_fields(file: DataCheckpoint, space: FunctionSpace, block: Block) -> None:
+def write_fields(file: DataCheckpoint, space: FunctionSpace, block: Block, name: str) -> None:
     for number, (field, rows) in enumerate(zip(space, field_rows(space), strict=True)):
         parse_element(repr(field.ufl_element()))
         try:
@@ -74,16 +87,17 @@ def write_fields(file: DataCheckpoint, space: FunctionSpace, block: Block) -> No
             loss = np.ones(1)
         if anywhere(space.comm, np.any(loss > 1e-9)):
             raise ValueError(f"a space with the element {field.ufl_element()} cannot be saved without loss")
-        columns = fd.Function(kfold_space(carrier.space, block.shape[1]), name=f"columns_{number}")
+        columns = fd.Function(kfold_space(carrier.space, block.shape[1]), name=f"{name}_{number}")
         as_block(columns.dat.data_wo)[:] = carrier.sample(block[rows])
         file.save_function(columns)
 
 
-def read_fields(file: DataCheckpoint, description: dict[str, Any]) -> tuple[FunctionSpace, Block]:
-    mesh = file.load_mesh(description["mesh"])
+def read_fields(
+    file: DataCheckpoint, mesh: fd.MeshGeometry, description: dict[str, Any], name: str
+) -> tuple[FunctionSpace, Block]:
     fields = [fd.FunctionSpace(mesh, parse_element(element)) for element in description["elements"]]
     blocks = [
-        _Carrier(field).recover(as_block(file.load_function(mesh, f"columns_{number}").dat.data_ro))
+        _Carrier(field).recover(as_block(file.load_function(mesh, f"{name}_{number}").dat.data_ro))
         for number, field in enumerate(fields)
     ]
     return (fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)), np.asfortranarray(np.vstack(blocks))

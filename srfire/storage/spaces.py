@@ -26,6 +26,8 @@ from ..unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
 from . import arrays, container, fields
 from .checkpoint import DataCheckpoint
 
+_ON_TESTS = ("tests", "witnesses", "probes")  # these columns meet loads
+
 
 def write(path: str | os.PathLike, model: ReducedModel, tol: float) -> None:
     unknowns, space, bound = model.unknowns, model.unknowns.function_space, model.bound
@@ -54,27 +56,42 @@ def write(path: str | os.PathLike, model: ReducedModel, tol: float) -> None:
         numbers = np.array(systems["matrix"].stored.rows, dtype=PETSc.ScalarType)
         parts["number"] = numbers.view(unknowns.dtype)[:, None]
         parts["constrained"] = np.isin(np.arange(unknowns.local_size), model.constraints.rows)[:, None]
-    header["columns"] = [[name, part.shape[1]] for name, part in parts.items()]
-    block = np.hstack(list(parts.values()))
+    test_space = None if model.equations is unknowns else model.equations.function_space
+    if test_space:
+        header["test_space"] = fields.describe(test_space)
+        test_block = _join({name: parts.pop(name) for name in _ON_TESTS if name in parts}, header, "test_columns")
+    block = _join(parts, header, "columns")
     block = as_pairs(block) if unknowns.paired else block
     with container.writing(Path(path), header, unknowns.comm) as file:
         if space is None:
             arrays.write_rows(file.h5pyfile, "columns", block, unknowns.comm)
         else:
-            fields.write_fields(file, space, block)
+            fields.write_fields(file, space, block, "columns")
+        if test_space:
+            fields.write_fields(file, test_space, test_block, "test_columns")
         for name, matrix in small.items():
             arrays.write_rows(file.h5pyfile, name, matrix if unknowns.comm.rank == 0 else matrix[:0], unknowns.comm)
         for name, system in systems.items():
             arrays.write_matrix(file.h5pyfile, name, system.stored.assembled(), unknowns.comm)
 
 
+def _join(parts: dict[str, Block], header: dict[str, Any], key: str) -> Block:
+    header[key] = [[name, part.shape[1]] for name, part in parts.items()]
+    return np.hstack(list(parts.values()))
+
+
+def _split(block: Block, header: dict[str, Any], key: str) -> dict[str, Block]:
+    names, widths = zip(*header[key], strict=True)
+    return dict(zip(names, np.split(block, np.cumsum(widths)[:-1], axis=1), strict=True))
+
+
 def _systems_of(geometry: Measure) -> dict[str, System]:
     """The operators that an exact bound needs."""
     space = geometry.system.unknowns.function_space
-    if space is not None and not all(map(fields.is_nodal, space)):
-        raise ValueError("a space with exact bounds can be saved only if its elements are Lagrange, continuous or not")
     if not isinstance(geometry, Energy | DualNorm):
         raise ValueError("a space with exact bounds can be saved only in the energy or the TestNorm geometry")
+    if space is not None and not all(map(fields.is_nodal, space)):
+        raise ValueError("a space with exact bounds can be saved only if its elements are Lagrange, continuous or not")
     return {"matrix": geometry.system} | ({"test_norm": geometry.norm} if geometry.norm else {})
 
 
@@ -90,14 +107,16 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
             block = np.asfortranarray(arrays.read_rows(data, "columns", comm, together=1 + paired))
             unknowns = ArrayUnknowns(comm, len(block) // (1 + paired), is_complex=paired)
         else:
-            space, block = fields.read_fields(file, header["space"])
+            mesh = file.load_mesh(header["space"]["mesh"])
+            space, block = fields.read_fields(file, mesh, header["space"], "columns")
             unknowns = FunctionSpaceUnknowns(space, is_complex=paired)
+        parts, equations = _split(as_complex(block) if paired else block, header, "columns"), unknowns
+        if "test_space" in header:
+            space, block = fields.read_fields(file, mesh, header["test_space"], "test_columns")
+            parts, equations = parts | _split(block, header, "test_columns"), FunctionSpaceUnknowns(space)
         small = {name: data[name][()] for name in ("fingerprints", "overlap") if name in data}
         stored = [name for name in ("matrix", "test_norm") if f"{name}_values" in data]
         matrices = [arrays.read_matrix(data, name, comm) for name in stored]
-    names, widths = zip(*header["columns"], strict=True)
-    columns = np.split(as_complex(block) if paired else block, np.cumsum(widths)[:-1], axis=1)
-    parts: dict[str, Block] = dict(zip(names, columns, strict=True))
     basis, lift = parts["basis"], (parts["lift"][:, 0], header["lift_norm"])
 
     bound: ProbeBound | ExactBound
@@ -110,7 +129,8 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
         bound = ProbeBound(comm, parts["probes"], header["factor"], small.get("overlap"), header.get("lower_factor", 0))
         constraints = Constraints(comm, np.zeros(0, int), parts["nullspace"])  # the columns vanish on Dirichlet rows
     prints = Fingerprints(comm, parts["witnesses"], small["fingerprints"]) if "witnesses" in parts else None
-    model = ReducedModel(unknowns, constraints, basis, parts.get("tests", basis), *lift, bound, header["floor"], prints)
+    tests = parts.get("tests", basis)
+    model = ReducedModel(unknowns, equations, constraints, basis, tests, *lift, bound, header["floor"], prints)
     return model, problem, header["tol"]
 
 

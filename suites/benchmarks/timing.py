@@ -35,20 +35,25 @@ def median_seconds(
 
 def peak_megabytes(job: Callable[[], Any]) -> tuple[Any, float | None]:
     """A job's result, and how far the resident set rose during it. None where Linux's counters are missing."""
+    before = resident_megabytes()
+    return job(), None if before is None else _status("VmHWM") - before
 
-    def status(key: str) -> float:
-        lines = Path("/proc/self/status").read_text().splitlines()
-        return next(float(line.split()[1]) for line in lines if line.startswith(key)) / 1024
 
+def resident_megabytes() -> float | None:
+    """What the process holds now, which also becomes its peak."""
     gc.collect()
     try:
-        # Otherwise the job reuses what earlier jobs freed, and seems to need less.
+        # Otherwise a job reuses what earlier jobs freed, and seems to need less.
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
-        before = status("VmRSS")
+        return _status("VmRSS")
     except (OSError, AttributeError):
-        return job(), None
-    return job(), status("VmHWM") - before
+        return None
+
+
+def _status(key: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(float(line.split()[1]) for line in lines if line.startswith(key)) / 1024
 
 
 def traced_megabytes(job: Callable[[], Any]) -> float:

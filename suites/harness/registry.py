@@ -75,6 +75,28 @@ SUITES = (
     Suite("schur-spectrum", "spectrum.schur", ("schur-spectrum", "main-spectrum"), (), 5, serial=True),
     Suite("matrix-free-schur", "spectrum.matrix_free", ("matrix-free-schur",), (), 45, serial=True),
     Suite("bordered-inertia-2d", "spectrum.sparse_2d", ("bordered-inertia-2d", "main-sparse-2d"), (), 190, serial=True),
+    Suite(
+        "dpg-control", "dpg.control", ("broken-test-dpg-transport",), ("broken-test-dpg-transport",), 20, serial=True
+    ),
+    Suite("dpg-channelized", "dpg.channelized", ("channelized-broken-dpg",), (), 90, serial=True),
+    Suite(
+        "dpg-natural",
+        "dpg.natural",
+        ("natural-common-operator-dpg",),
+        ("common-operator-dpg-solutions", "common-operator-dpg-cost", "common-operator-resolution"),
+        30,
+    ),
+    Suite(
+        "dpg-locked",
+        "dpg.locked",
+        ("locked-resolution-audit", "physical-schur-decisions"),
+        ("physical-dual-diagnostic",),
+        60,
+    ),
+    Suite("dpg-richer-tests", "dpg.richer_tests", ("fortin-audit", "saturation-audit"), (), 30),
+    Suite("dpg-one-cell", "dpg.one_cell", ("graph-majorant-validation",), (), 5, serial=True),
+    Suite("dpg-majorants", "dpg.majorants", ("conforming-trace-majorant", "bilinear-interval-majorant"), (), 30),
+    Suite("bench-dpg-layer", "dpg.layer", ("bench-dpg-layer",), (), 90, serial=True),
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
     Suite("bench-majorant", "benchmarks.majorant", ("bench-majorant",), (), 120),

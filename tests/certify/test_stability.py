@@ -33,7 +33,7 @@ def test_the_constant_is_the_dense_eigenvalue_and_paired_tests_raise_it(dtype):
     assert len(space.paired_tests(1.2 * some, MASS, tests)) < 5
     with pytest.raises(ValueError, match="whole test space gives"):
         space.paired_tests(1.01 * whole, MASS)
-    with pytest.raises(ValueError, match="norm of their own"):
+    with pytest.raises(ValueError, match="norm on the trial space"):
         sr.Space(sr.Problem.from_matrix(matrix, geometry=geometry.RawResidual()), functions).inf_sup(tests=tests)
 
 

@@ -91,14 +91,14 @@ def test_a_bad_file_is_refused_on_every_rank(saved, fault):
         data = bytearray(path.read_bytes())
         if fault == "newer":
             with h5py.File(path, "r+") as file:
-                file.attrs["srfire_format_version"] = 2
+                file.attrs["srfire_format_version"] = 3
         elif fault == "missing":
             path.unlink()
         else:
             data[len(data) // 2] ^= fault == "flipped bit"
             path.write_bytes(data[: {"half": len(data) // 2, "last byte": -1, "empty": 0}.get(fault)])
     WORLD.barrier()
-    error, cause = {"newer": (ValueError, "version 2, newer"), "missing": (FileNotFoundError, "space.h5")}.get(
+    error, cause = {"newer": (ValueError, "version 3, newer"), "missing": (FileNotFoundError, "space.h5")}.get(
         fault, (ValueError, "truncated")
     )
     with pytest.raises(error, match=cause):

@@ -15,6 +15,8 @@ from suites.models import domains
 from suites.models.darcy import WELLS, Darcy
 from suites.models.fields import lognormal_field
 from suites.models.lshape import LShape
+from suites.models.tracer import Streamlines
+from suites.models.transport import Fields, height
 
 from ..diffusion import L_SHAPE_ENERGY
 
@@ -66,6 +68,22 @@ def test_a_table_does_not_depend_on_the_ranks(name, shared_path, tmp_path):
     suite = registry.find("table", name)
     (together,), (alone,) = run_quick(suite, shared_path), run_quick(suite, tmp_path, comm=fd.COMM_SELF)
     assert numbers(together) == pytest.approx(numbers(alone), rel=1e-6, abs=1e-6)
+
+
+def test_the_tracers_references_agree_with_each_other_and_with_the_flow():
+    channel = Fields(Context(quick=True)).channel("random-23", 8)
+    flow, line = Streamlines(channel.field), (np.arange(8) + 0.5) / 8
+    x, y = fd.SpatialCoordinate(channel.mesh)
+    below = fd.assemble(fd.conditional(y < 0.5, channel.velocity[0], 0) * fd.ds(2))
+    assert flow.stream[4, -1] == pytest.approx(below, rel=1e-12)
+    (linear,) = channel.transport.coupled(x + 3 * y)
+    assert channel.sample(linear, np.array([0.5])) == pytest.approx(line + 3 * line[:, None])
+    assert channel.distance(linear) == pytest.approx(np.sqrt(29 / 6))
+    errors = [
+        np.abs(flow.finite_volumes([height], n)[0] - flow.exact(height, (np.arange(n) + 0.5) / n)).mean()
+        for n in (32, 128)
+    ]
+    assert errors[1] < errors[0] / 3
 
 
 def test_the_nonnormal_table_has_the_papers_digits(tmp_path):

@@ -1,0 +1,199 @@
+"""Add a few functions to a whole DPG trial space, if they help on two test spaces and keep it stable."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import scipy.linalg
+import ufl
+
+from ..arguments import real_in, whole_at_least
+from ..audit import Auditor
+from ..candidates import Proposal
+from ..certify.error import ROUNDING_SAFETY
+from ..forms import Action, constrained_rows
+from ..inputs import l2_form
+from ..kfold import FunctionSpace
+from ..linalg.blocks import Block, inner, lengths
+from ..linalg.dense import ratio, squares
+from ..linalg.operators import multiply
+from ..policies import Greedy
+from ..problem import Problem
+from ..schur.euclidean import Euclidean
+from ..schur.incumbent import REDUNDANT, Incumbent
+from ..schur.pools import DensePool
+from ..schur.residuals import Residuals
+from ..unknowns import FunctionSpaceUnknowns, field_rows, values_of
+from .physical import PhysicalSchur
+from .residual import broken_system, nested_systems, residual_of
+
+
+class Trial(NamedTuple):
+    """One candidate's shares of the squared residual on the two test spaces, and the inf-sup bound with it."""
+
+    candidate: int
+    gain: float
+    richer_gain: float
+    inf_sup: float
+    accepted: bool
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """The solution is `u`, in the trial space, plus `supplement`, in the candidates' space.
+
+    If nothing is `accepted`, `u` is the problem's own solution. `inf_sup` is a lower bound on the enlarged space's
+    discrete inf-sup constant in L2. `trials` lists every candidate that passed the first test, in order.
+    """
+
+    u: fd.Function
+    supplement: fd.Function
+    accepted: list[int]
+    inf_sup: float
+    trials: list[Trial]
+
+
+def augment(
+    problem: Problem,
+    load: ufl.Form,
+    candidates: Iterable[fd.Function],
+    richer: Problem,
+    *,
+    min_gain: float = 0.01,
+    floor: float = 0.01,
+    max_new: int | None = None,
+) -> Augmentation:
+    """Greedily accept the candidates that remove the share `min_gain` of the squared residual.
+
+    A candidate must do so on the `richer` problem's test space too, and keep the inf-sup constant above `floor`.
+    Candidates are Functions in a trial space of higher degree. Their Dirichlet values are set to zero.
+    """
+    nested_systems(problem, richer)
+    min_gain, floor = real_in("min_gain", min_gain, 0, 1, open_below=True), real_in("floor", floor, 0)
+    if not isinstance(load, ufl.Form):
+        raise TypeError("the load must be a UFL form, so that the richer test space can take it too")
+    ambient, block = _read_candidates(problem, list(candidates))
+    room = block.shape[1] if max_new is None else whole_at_least("max_new", max_new, 0)
+    level = _Complement(problem, load, ambient.function_space)
+    richer_load = ufl.replace(load, {load.arguments()[0]: fd.TestFunction(richer.test_space)})
+    check = _Complement(richer, richer_load, ambient.function_space)
+    inf_sup = base = float(np.sqrt(PhysicalSchur(problem).coercivity))
+    accepted, trials = list[int](), list[Trial]()
+    if inf_sup < floor or level.is_solved:
+        return Augmentation(level.solution, fd.Function(ambient.function_space), accepted, inf_sup, trials)
+
+    innovations, represented = level.split(block)
+    stability = _Stability(problem, ambient.function_space, block, represented)
+    offered = np.ones(block.shape[1], bool)
+    proposal = Proposal("candidates", DensePool(problem.comm, innovations), np.ones(len(offered)), offered)
+    auditor = Auditor(level.residuals)
+    while len(accepted) < room and (audit := auditor.audit([proposal], Greedy.screen, 0.0)):
+        audit, selection = auditor.choose(audit, Greedy.theta, 1, Greedy.caution)
+        best = int(audit.candidates[selection.blocks[0]].indices[0])
+        if (gain := level.gain(innovations[:, [best]])) < min_gain:
+            break
+        offered[best], together = False, [*accepted, best]
+        richer_innovation = check.split(block[:, [best]])[0]
+        richer_gain = check.gain(richer_innovation)
+        bound = stability.inf_sup(together, innovations, base)
+        trials.append(Trial(best, gain, richer_gain, bound, richer_gain >= min_gain and bound >= floor))
+        if trials[-1].accepted:
+            level.accept(innovations[:, [best]])
+            check.accept(richer_innovation)
+            accepted, inf_sup = together, bound
+
+    in_basis = inner(problem.comm, level.residuals.incumbent.basis, innovations[:, accepted])
+    weights = np.linalg.solve(in_basis, level.residuals.coefficients[:, 0])
+    u = problem.unknowns.wrap(values_of(level.solution) - represented[:, accepted] @ weights)
+    return Augmentation(u, ambient.wrap(block[:, accepted] @ weights), accepted, inf_sup, trials)
+
+
+class _Complement:
+    """One test space, in coordinates in which its dual norm is Euclidean, less all that the trial space reaches."""
+
+    def __init__(self, problem: Problem, load: ufl.Form, ambient: FunctionSpace) -> None:
+        self._system = system = broken_system(problem)
+        form, self._noise = system.forms.form, ROUNDING_SAFETY * problem.geometry.rounding
+        on_ambient = ufl.replace(form, {form.arguments()[1]: fd.TrialFunction(ambient)})
+        self._action = Action(on_ambient, system.forms.compiler_parameters)
+        loads = problem.read_loads(load)
+        self.solution = problem.solve(loads)
+        residual = system.whitener.apply(residual_of(problem, loads, self.solution))
+        whole = lengths(system.comm, system.whitener.apply(loads))[0]
+        self.is_solved = lengths(system.comm, residual)[0] <= self._noise * whole
+        geometry = Euclidean(system.comm, system.equations.local_size, system.unknowns.dtype, lambda block: None)
+        self.residuals = Residuals(Incumbent(geometry), residual, np.ones(1))
+
+    def split(self, candidates: Block) -> tuple[Block, Block]:
+        """The parts of the candidates' images that no trial function has, and the trial functions for the rest."""
+        system = self._system
+        images = system.whitener.apply(self._action(candidates))
+        sizes = lengths(system.comm, images)
+        represented = np.zeros((system.unknowns.local_size, len(sizes)), images.dtype)
+        for _ in range(2):
+            step = system.normal.solve(system.whitened.apply_adjoint(images))
+            images -= system.whitened.apply(step)
+            represented += step
+        images[:, lengths(system.comm, images) <= max(REDUNDANT, self._noise) * sizes] = 0
+        return images, represented
+
+    def gain(self, innovation: Block) -> float:
+        """As a share of the squared residual."""
+        comm, incumbent = self._system.comm, self.residuals.incumbent
+        residual = self.residuals.mixtures(np.eye(1))
+        unit = ratio(residual, lengths(comm, residual))
+        return float(squares(incumbent.innovate(innovation).products(comm, unit)))
+
+    def accept(self, innovation: Block) -> None:
+        basis, duals = self.residuals.incumbent.innovate(innovation).take_directions()
+        self.residuals.accept(basis, duals, self.residuals.products(basis))
+
+
+class _Stability:
+    """The trial space and the new directions have orthogonal images, so 1 / beta^2 is at most the sum of theirs."""
+
+    def __init__(self, problem: Problem, ambient: FunctionSpace, candidates: Block, represented: Block) -> None:
+        self._comm, space, traces = problem.comm, problem.function_space, problem.system.trace_fields
+        self._new, self._mass = candidates.copy(), Action(l2_form(ambient, traces), None)
+        for number in sorted(set(range(len(space))) - traces):
+            embedding = fd.interpolate(fd.TrialFunction(space[number].collapse()), ambient[number].collapse())
+            matrix, rows = fd.assemble(embedding, mat_type="aij").petscmat, field_rows(space)[number]
+            self._new[field_rows(ambient)[number]] -= multiply(matrix, represented[rows])
+        self._weighted: dict[int, Block] = {}
+
+    def inf_sup(self, members: list[int], innovations: Block, base: float) -> float:
+        self._weighted[members[-1]] = self._mass(self._new[:, members[-1:]])
+        weighted = np.hstack([self._weighted[member] for member in members])
+        physical = inner(self._comm, self._new[:, members], weighted)
+        seen = inner(self._comm, innovations[:, members], innovations[:, members])
+        try:
+            return float((base**-2 + scipy.linalg.eigvalsh(physical, seen)[-1]) ** -0.5)
+        except np.linalg.LinAlgError:  # their images are dependent to working precision
+            return 0.0
+
+
+def _read_candidates(problem: Problem, candidates: list[Any]) -> tuple[FunctionSpaceUnknowns, Block]:
+    if not candidates or not all(isinstance(candidate, fd.Function) for candidate in candidates):
+        raise TypeError("the candidates must be one or more Functions")
+    space, trials = candidates[0].function_space(), problem.function_space
+    if any(candidate.function_space() != space for candidate in candidates):
+        raise ValueError("the candidates must share one function space")
+    if len(space) != len(trials) or not all(
+        field.mesh() is own.mesh()
+        and field.value_shape == own.value_shape
+        and np.all(np.greater_equal(field.ufl_element().degree(), own.ufl_element().degree()))
+        for field, own in zip(space, trials, strict=True)
+    ):
+        raise ValueError("the candidates must have the trial space's mesh and fields, each of at least its degree")
+    ambient = FunctionSpaceUnknowns(space)
+    block = ambient.functions(candidates, "candidate")
+    conditions = []
+    for bc in broken_system(problem).forms.bcs:
+        field = space
+        for index in bc._indices:
+            field = field.sub(index)
+        conditions.append(bc.reconstruct(V=field, g=0))
+    block[constrained_rows(space, conditions)] = 0
+    return ambient, block

@@ -1,0 +1,183 @@
+"""The Schur operator of the physical unknowns, and the L2 intervals that CG on it gives."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..arguments import whole_at_least
+from ..cells import slot_ranges
+from ..cellwise import CellLayout, CellOperator, NormalOperator, assemble_cells, inverse_roots, is_broken
+from ..certify.continuum import Enclosure
+from ..certify.error import ROUNDING_SAFETY
+from ..inputs import l2_form
+from ..linalg.blocks import Block, column_dots, lengths
+from ..linalg.dense import adjoint
+from ..linalg.eigen import dominant_subspace
+from ..linalg.operators import LinearMap
+from ..linalg.parallel import anywhere
+from ..linalg.solvers import KrylovSolver, SolverError, cholesky, shows_definiteness
+from ..problem import Problem
+from ..solvers import SolverOptions
+from ..space import Space
+from ..system import System
+from ..unknowns import Field, Load, field_rows
+from .residual import broken_system, require_boundary_values, residual_of
+
+_TRIED_SHARES = (0.99, 0.9, 0.5, 0.1)  # of the Lanczos value, which lies above the least eigenvalue
+
+
+@dataclass(frozen=True)
+class Interval(Enclosure):
+    """With the norm of CG's iterate, which is usually right long before the ends are close."""
+
+    estimate: float = 0.0
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`better` is 0 or 1 if that answer is provably the nearer in L2 to the full discrete solution, and else None.
+
+    `errors` enclose the two distances, after so many `iterations` of CG.
+    """
+
+    better: int | None
+    errors: tuple[Interval, Interval]
+    iterations: int
+
+    @property
+    def abstained(self) -> bool:
+        return self.better is None
+
+
+class PhysicalSchur(LinearMap):
+    """S = Z_0* (I - P) Z_0, where Z_0 is the whitened form on the volume fields and P projects on the traces' images.
+
+    It acts on coordinates that are orthonormal in L2, and `mat` is its shell. Only the traces' block is factorized.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._system = problem, broken_system(problem)
+        system, space = self._system, problem.function_space
+        numbers = sorted(set(range(len(space))) - system.trace_fields)
+        if not numbers or not all(is_broken(space[i]) for i in numbers):
+            raise ValueError("the physical Schur operator needs an ultraweak form, with discontinuous volume fields")
+        self._rows = np.concatenate([np.r_[field_rows(space)[i]] for i in numbers])
+        self._slots = np.concatenate([np.r_[slot_ranges(space)[i]] for i in numbers])
+        if anywhere(problem.comm, np.isin(self._rows, system.constraints.rows).any()):
+            raise ValueError("no equation sees the solution in some cells, as where the flow stagnates")
+        super().__init__(problem.comm, len(self._rows), len(self._rows))
+        fields = [space[i].collapse() for i in numbers]
+        volume = CellLayout(fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields))
+        self._mass = CellOperator.of(l2_form(volume.space), volume, volume, None, "the L2 norm")
+        self._whitener = inverse_roots(self._mass, "the L2 norm")
+
+    @cached_property
+    def _traces(self) -> System:
+        system = self._system
+        fixed = replace(system.constraints, rows=np.union1d(system.constraints.rows, self._rows))
+        options = SolverOptions.read(None, f"{system.options.prefix}traces_")
+        return System(system.unknowns, NormalOperator(system.whitened, fixed.rows), fixed, options, None, True)
+
+    def apply(self, block: Block) -> Block:
+        return self._reduce(self._system.operator.apply(self._embed(self._whitener.apply_adjoint(block))))
+
+    def apply_adjoint(self, block: Block) -> Block:
+        return self.apply(block)
+
+    def _embed(self, volume: Block) -> Block:
+        whole: Block = np.zeros((self._system.unknowns.local_size, volume.shape[1]), self.dtype, order="F")
+        whole[self._rows] = volume
+        return whole
+
+    def _reduce(self, loads: Block) -> Block:
+        """What is left of loads of the normal equations once the traces have answered them."""
+        for _ in range(2):
+            loads = loads - self._system.operator.apply(self._traces.solve(loads))
+        return self._whitener.apply(loads[self._rows])
+
+    @cached_property
+    def coercivity(self) -> float:
+        """A lower bound on the least eigenvalue of S, which is the square of the discrete inf-sup constant in L2.
+
+        SLEPc finds the eigenvalue, and a Cholesky factorization of N - bound * mass shows that none lies lower.
+        """
+
+        def inverse(block: Block) -> Block:
+            loads = self._embed(self._mass.apply(self._whitener.apply_adjoint(block)))
+            return self._whitener.apply(self._mass.apply(self._system.normal.solve(loads)[self._rows]))
+
+        vector = dominant_subspace(self, inverse, 1, spare=0, tol=3e-3)[:, :1]
+        least = (column_dots(self.comm, vector, vector) / column_dots(self.comm, vector, inverse(vector)))[0]
+        for bound in least * np.array(_TRIED_SHARES):
+            matrices = self._system.stored.cell_matrices()
+            matrices[:, self._slots[:, None], self._slots] -= bound * self._mass.matrices
+            shifted = assemble_cells(self._system.form.trials, matrices, self._system.constraints.rows)
+            if not shows_definiteness(shifted):
+                raise ValueError("on a complex PETSc build the coercivity can be verified on one rank only")
+            try:
+                cholesky(shifted)
+            except ValueError:
+                continue
+            return float(bound)
+        raise SolverError("the coercivity constant is lost in rounding: no factorization confirms it")
+
+    def intervals(self, load: Load, u: Field, iterations: int, *, precondition: bool = True) -> list[Interval]:
+        """Enclosures of |u_h - u| in L2 after 0, 1, 2, ... iterations. The list ends early if CG converges.
+
+        An iterate d of S d = r has |d| - |r - S d| / coercivity <= |u_h - u| <= |d| + |r - S d| / coercivity.
+        """
+        problem, limit = self._problem, whole_at_least("iterations", iterations, 0)
+        reduced = self._reduce(problem.geometry.pull_back(residual_of(problem, load, u)))
+        require_boundary_values(problem, u)
+        functions = problem.unknowns.functions(u)
+        problem.geometry.admit(functions)
+        size, inf_sup = self._length(reduced), math.sqrt(self.coercivity)
+        energy = float(problem.geometry.norms(functions)[0]) + size / inf_sup  # at least that of u and of u_h
+        floor = ROUNDING_SAFETY * problem.geometry.rounding * energy / inf_sup
+        found: list[Interval] = []
+
+        def record(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
+            correction = size * ksp.buildSolution().array_r[:, None]
+            centre, radius = self._length(correction), self._length(reduced - self.apply(correction)) / self.coercivity
+            found.append(Interval(max(centre - radius - floor, 0.0), centre + radius + floor, estimate=centre))
+            reasons = PETSc.KSP.ConvergedReason
+            return reasons.CONVERGED_ITS if iteration >= limit or radius <= floor or residual < 1e-14 else 0
+
+        parameters = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": limit + 1}
+        parameters["pc_type"] = "bjacobi" if precondition else "none"
+        prefix = f"{self._system.options.prefix}schur_"
+        solver = KrylovSolver(self.mat, parameters, prefix, self._cell_blocks if precondition else None)
+        solver.ksp.setConvergenceTest(record)
+        solver.solve(reduced / (size or 1.0))
+        return found
+
+    def compare(
+        self, load: Load, first: Any, second: Any, *, max_iterations: int = 500, precondition: bool = True
+    ) -> Comparison:
+        """Decide between two spaces' answers to a load, or two Functions, once their intervals are disjoint."""
+        answers = [item.solve(load).u if isinstance(item, Space) else item for item in (first, second)]
+        most, limit = whole_at_least("max_iterations", max_iterations, 0), 8
+        while True:  # a KSP cannot pause, so each round starts again with more room
+            runs = [self.intervals(load, u, min(limit, most), precondition=precondition) for u in answers]
+            for iteration in range(max(map(len, runs))):
+                one, other = (run[min(iteration, len(run) - 1)] for run in runs)
+                if one.beats(other) or other.beats(one):
+                    return Comparison(int(other.beats(one)), (one, other), iteration)
+            if iteration < limit or limit >= most:
+                return Comparison(None, (one, other), iteration)
+            limit *= 2
+
+    @cached_property
+    def _cell_blocks(self) -> PETSc.Mat:
+        """Z_0* Z_0, which couples no cells."""
+        images = self._system.whitened.matrices[:, :, self._slots] @ adjoint(self._whitener.matrices)
+        return assemble_cells(self._mass.trials, adjoint(images) @ images, np.zeros(0, int))
+
+    def _length(self, vector: NDArray) -> float:
+        return float(lengths(self.comm, vector)[0])

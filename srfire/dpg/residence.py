@@ -1,0 +1,104 @@
+"""The explicit inf-sup constant of transport, from a bound on the time that any particle stays in the domain."""
+
+import math
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import exprel
+
+from ..cellwise import CellLayout
+from ..linalg.parallel import all_reduce
+from .polynomials import AffineCells, NotPolynomial
+from .transport import Transport
+
+_AT_REST = 1e-13  # of the cell's largest rate
+
+
+@dataclass(frozen=True)
+class TransportInfSup:
+    """`constant` |u - u_h| <= |F - B u_h| in L2 and the continuous dual norm. It is None if there is a `reason`.
+
+    No particle stays longer than `residence_time`, and the L2 norm along its way grows by at most `growth`.
+    """
+
+    constant: float | None
+    residence_time: float = math.inf
+    growth: float = math.inf
+    reason: str = ""
+
+    @property
+    def abstained(self) -> bool:
+        return self.constant is None
+
+
+def transport_inf_sup(transport: Transport) -> TransportInfSup:
+    """1 / sqrt(1 + C^2) with C = growth * 2 T / pi, the norm of integration along a streamline of duration T.
+
+    The growth is exp(T max(div(beta) / 2 - gamma, 0)), which is 1 for a conservative flow with gamma >= 0.
+    """
+    transport.problem.require_unchanged()
+    try:
+        cells = AffineCells(transport.mesh)
+        velocity = cells.read(transport.velocity, "the velocity")
+        speeds = cells.vertex_values(velocity, "the velocity")
+        reaction = cells.vertex_values(cells.read(transport.reaction, "the reaction"), "the reaction")
+    except NotPolynomial as error:
+        return TransportInfSup(None, reason=str(error))
+    on_facets = _facet_vertices(cells)
+    # The rate, at each vertex, of the affine function that is 1 on a facet and 0 at the other vertices.
+    gradients = (on_facets - on_facets[:, :1]) @ np.linalg.pinv(cells.vertices.T)
+    rates = gradients @ cells.inverses @ speeds
+    rates[np.abs(rates) <= _AT_REST * np.abs(rates).max(axis=(1, 2), keepdims=True)] = 0
+    crossings = _crossing_times(rates, on_facets > 0)
+    time = min(_straight_through(cells, speeds), _longest_path(cells, rates * on_facets, crossings))
+    if math.isinf(time):
+        stagnates = cells.largest(np.isinf(crossings)) > 0
+        return TransportInfSup(None, reason="the flow stagnates" if stagnates else "streamlines may be closed")
+    divergence = np.einsum("cji,cif,jfv->cv", cells.inverses, velocity.values, velocity.basis.slopes(cells.vertices))
+    if (exponent := time * cells.largest(divergence / 2 - reaction[:, 0])) > 300:
+        return TransportInfSup(None, time, reason="the solution may grow too fast along the streamlines")
+    growth = math.exp(exponent)
+    return TransportInfSup(1 / math.hypot(1, growth * 2 * time / math.pi), time, growth)
+
+
+def _facet_vertices(cells: AffineCells) -> NDArray:
+    facets = cells.reference.get_topology()[cells.vertices.shape[1] - 1]
+    return np.array([np.isin(np.arange(len(cells.vertices)), facets[i]) for i in range(len(facets))], float)
+
+
+def _crossing_times(rates: NDArray, on_facets: NDArray) -> NDArray:
+    """If such a function s rises at the rate (1 - s) a + s b or more, it leaves [0, 1] within log(b / a) / (b - a)."""
+    start, end = (np.where(side, rates, np.inf).min(axis=2) for side in (~on_facets, on_facets))
+    rising = (start > 0) & (end > 0)
+    times = np.full(rising.shape, np.inf)
+    times[rising] = 1 / (start[rising] * exprel(np.log(end[rising] / start[rising])))
+    return times.min(axis=1)
+
+
+def _straight_through(cells: AffineCells, speeds: NDArray) -> float:
+    """The domain's extent along an axis over the least speed along it, if all the flow advances that way."""
+    times = [math.inf]
+    for axis in range(speeds.shape[1]):
+        low, high, slowest, fastest = (
+            pick(cells.comm.allgather(pick(values[:, axis], initial=start)))
+            for values in (cells.corners, speeds)
+            for pick, start in ((np.min, np.inf), (np.max, -np.inf))
+        )
+        if (speed := max(slowest, -fastest)) > 0 and not cells.is_periodic:
+            times.append(float((high - low) / speed))
+    return min(times)
+
+
+def _longest_path(cells: AffineCells, fluxes: NDArray, crossings: NDArray) -> float:
+    """Over all chains of cells that follow the fluxes. A cell's time is NaN until all upstream of it are known."""
+    facets = CellLayout(fd.FunctionSpace(cells.mesh, "HDiv Trace", 0))
+    leaves, enters = (fluxes > 0).any(axis=2), (fluxes < 0).any(axis=2)
+    times, waiting = np.full(len(crossings), np.nan), math.inf
+    if cells.largest(np.isinf(crossings)):
+        return math.inf
+    while 0 < (unknown := all_reduce(cells.comm, np.isnan(times).sum())) < waiting:
+        arrivals = facets.gather(facets.scatter(np.where(leaves, times[:, None], 0.0)[:, :, None]))[:, :, 0]
+        times, waiting = crossings + np.where(enters, arrivals, 0.0).max(axis=1), float(unknown)
+    return math.inf if unknown else cells.largest(times)

@@ -1,0 +1,50 @@
+"""The whole residual of a DPG problem, and the checks that its certificates share."""
+
+import numpy as np
+
+from ..least_squares import LeastSquaresSystem
+from ..linalg.blocks import Block, largest_entries, lengths
+from ..linalg.definite import random_vectors
+from ..linalg.parallel import anywhere
+from ..problem import Problem
+from ..space import require_problem
+from ..unknowns import Field, Load
+
+
+def residual_norm(problem: Problem, load: Load, u: Field) -> float:
+    """|F - B u| in the dual of the problem's test space. It is a lower bound on that in any larger test space."""
+    whitened = broken_system(problem).whitener.apply(residual_of(problem, load, u))
+    return float(lengths(problem.comm, whitened)[0])
+
+
+def residual_of(problem: Problem, load: Load, u: Field) -> Block:
+    loads, functions = problem.read_loads(load), problem.unknowns.functions(u)
+    if loads.shape[1] != 1 or functions.shape[1] != 1:
+        raise ValueError(f"expected one load and one function, got {loads.shape[1]} and {functions.shape[1]}")
+    return loads - problem.system.apply(functions)
+
+
+def require_boundary_values(problem: Problem, u: Field) -> None:
+    values = problem.unknowns.functions(u)
+    misfit = np.abs(values[:, 0] - problem.lift)[broken_system(problem).boundary_rows]
+    if anywhere(problem.comm, np.any(misfit > 1e-13 * largest_entries(problem.comm, values)[0])):
+        raise ValueError("the function does not have the problem's boundary values, which are zero on an inflow")
+
+
+def broken_system(problem: Problem) -> LeastSquaresSystem:
+    require_problem(problem)
+    if not isinstance(problem.system, LeastSquaresSystem):
+        raise ValueError("this needs a problem with the geometry srfire.geometry.BrokenTest")
+    return problem.system
+
+
+def nested_systems(problem: Problem, richer: Problem) -> tuple[LeastSquaresSystem, LeastSquaresSystem]:
+    """Of one form on two test spaces. The larger must see at least as much of a random function, in every cell."""
+    coarse, fine = broken_system(problem), broken_system(richer)
+    if richer.function_space != problem.function_space:
+        raise ValueError("the richer problem must have the same trial space, on the same mesh")
+    in_cells = coarse.form.trials.gather(random_vectors(coarse.operator, 1))
+    less, more = (np.linalg.norm(system.whitened.matrices @ in_cells, axis=1) for system in (coarse, fine))
+    if richer.test_space.dim() <= problem.test_space.dim() or anywhere(problem.comm, np.any(less > 1.001 * more)):
+        raise ValueError("the richer problem must be the same form and norm, on a test space that contains the other")
+    return coarse, fine

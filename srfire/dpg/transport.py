@@ -1,0 +1,225 @@
+"""Transport and reaction in ultraweak form."""
+
+from collections.abc import Callable, Iterable
+from copy import copy
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import ufl
+from numpy.typing import NDArray
+
+from ..arguments import whole_at_least
+from ..candidates.frame import node_coordinates
+from ..geometry import BrokenTest
+from ..kfold import FunctionSpace, discontinuous
+from ..linalg.parallel import shared_failure
+from ..problem import Problem
+from .residual import broken_system
+
+Profile = Callable[[NDArray], NDArray]  # from points, indexed [point, axis], to a value for each
+_NO_FLUX = 1e-12  # of the speed
+
+
+class Transport:
+    """beta . grad u + gamma u = f, with u = g where beta enters the domain.
+
+    The trial space holds u, a polynomial of `degree` in each cell, and its trace on the facets. Traces are
+    "edgewise", or "conforming" if neighbours share their end values. Their default degree, `degree` + 1, lets the
+    residual fall as fast as the error. The tests have by default `degree` + 4, and the norm |v|^2 + |A* v|^2
+    with A* v = gamma v - div(beta v). Other keywords go to `Problem`.
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        velocity: Any,
+        reaction: Any = 0.0,
+        *,
+        degree: int = 1,
+        trace_degree: int | None = None,
+        test_degree: int | None = None,
+        traces: Literal["edgewise", "conforming"] = "edgewise",
+        **options: Any,
+    ) -> None:
+        if not isinstance(mesh, fd.MeshGeometry):
+            raise TypeError(f"Transport needs a mesh first, got {type(mesh).__name__}")
+        if mesh.extruded or not (mesh.ufl_cell().is_simplex or mesh.topological_dimension == 2):
+            raise ValueError("Transport needs a mesh of intervals, triangles, quadrilaterals or tetrahedra")
+        if traces not in ("edgewise", "conforming"):
+            raise ValueError(f"traces must be 'edgewise' or 'conforming', got {traces!r}")
+        self.mesh, self.traces, self.degree, self._options = mesh, traces, whole_at_least("degree", degree, 0), options
+        least = int(traces == "conforming")
+        self.trace_degree = degree + 1 if trace_degree is None else whole_at_least("trace_degree", trace_degree, least)
+        self.velocity = coefficient(velocity, "the velocity", (mesh.geometric_dimension,))
+        self.reaction = coefficient(reaction, "the reaction")
+        _require_conservative(mesh, self.velocity)
+
+        self._space = self._trial_space(degree, self.trace_degree)
+        self._inflow = _Inflow(self._space.sub(1), self.velocity)
+        self._discretize(degree + 4 if test_degree is None else test_degree)
+
+    def _discretize(self, test_degree: int) -> None:
+        self.test_degree = whole_at_least("test_degree", test_degree, 0)
+        if test_degree <= self.degree:
+            raise ValueError(f"the test degree, {test_degree}, is too low for the trial degree, {self.degree}")
+        tests = fd.FunctionSpace(self.mesh, discontinuous(self.mesh, test_degree))
+        (u, trace), v, w = fd.TrialFunctions(self._space), fd.TestFunction(tests), fd.TrialFunction(tests)
+        flux = fd.inner(fd.dot(self.velocity, fd.FacetNormal(self.mesh)) * trace, v)
+        self.form = fd.inner(u, self._adjoint(v)) * fd.dx + (flux("+") + flux("-")) * fd.dS + flux * fd.ds
+        self.test_norm = (fd.inner(w, v) + fd.inner(self._adjoint(w), self._adjoint(v))) * fd.dx
+        self.problem = Problem(self.form, self._inflow, geometry=BrokenTest(self.test_norm), **self._options)
+        self._inflow_rows, self._inflow_matrix = self._inflow_equations()
+
+    def _adjoint(self, v: Any) -> Any:
+        return self.reaction * v - fd.div(self.velocity * v)
+
+    def _trial_space(self, degree: int, trace_degree: int) -> FunctionSpace:
+        cell, on_a_line = self.mesh.ufl_cell(), self.mesh.topological_dimension == 1
+        if self.traces == "edgewise" and not on_a_line:
+            trace = fd.FiniteElement("HDiv Trace", cell, trace_degree)
+        elif trace_degree == 1 or on_a_line:
+            trace = fd.FiniteElement("CG", cell, 1)
+        else:
+            trace = fd.FiniteElement("CG", cell, trace_degree)["facet"]
+        return fd.FunctionSpace(self.mesh, discontinuous(self.mesh, degree)) * fd.FunctionSpace(self.mesh, trace)
+
+    def with_test_degree(self, test_degree: int) -> "Transport":
+        self.problem.require_unchanged()
+        other = copy(self)
+        other._discretize(test_degree)
+        return other
+
+    def load(self, source: Any = None, inflow: Any = None) -> ufl.Form:
+        """For the source f and the inflow g. The load holds all of g, so a solution's trace is zero on the inflow."""
+        known = fd.Function(self.problem.function_space)
+        known.sub(1).dat.data_wo[:] = -self.inflow_trace(inflow).dat.data_ro
+        form = fd.action(self.form, known)
+        if source is None:
+            return form
+        return form + fd.inner(coefficient(source, "the source"), fd.TestFunction(self.problem.test_space)) * fd.dx
+
+    def inflow_trace(self, inflow: Any) -> fd.Function:
+        """An expression or a `Profile`, interpolated at the trace's inflow nodes and zero at its others."""
+        trace, nodes = fd.Function(self.problem.function_space[1].collapse()), self._inflow.nodes
+        if is_profile(inflow):
+            values = self._sample([inflow])[:, 0]
+        else:
+            given = coefficient(0.0 if inflow is None else inflow, "the inflow")
+            values = fd.Function(trace.function_space()).interpolate(given).dat.data_ro_with_halos[nodes]
+        trace.dat.data_wo_with_halos[nodes] = values
+        return trace
+
+    def inflow_loads(self, profiles: Iterable[Profile]) -> scipy.sparse.csc_array:
+        """A sparse block of loads without sources. Each costs only as much as the inflow has cells."""
+        self.problem.require_unchanged()
+        rows, values = self._inflow_rows, self._inflow_matrix @ self._sample(list(profiles))
+        count = values.shape[1]
+        entries = values.T.ravel(), np.tile(rows, count), len(rows) * np.arange(count + 1, dtype=rows.dtype)
+        return scipy.sparse.csc_array(entries, shape=(self.problem.system.equations.local_size, count))
+
+    def coupled(self, coordinate: Any, shapes: Iterable[Callable] | None = None, degree: int | None = None) -> list:
+        """For each shape, the Function that is shape(coordinate) in the cells and on the facets alike.
+
+        The `coordinate` is a continuous expression, and a shape maps an array of its values, indexed [node, ...], to
+        one value for each node. Without shapes it is itself the one function. A higher `degree` suits `augment`.
+        """
+        degree = self.degree if degree is None else whole_at_least("degree", degree, self.degree)
+        space = self._trial_space(degree, max(degree, self.trace_degree))
+        coordinate = ufl.as_ufl(coordinate)
+        values = [_nodal_values(field.collapse(), coordinate) for field in space]
+        functions = []
+        for shape in [np.asarray] if shapes is None else shapes:
+            functions.append(fd.Function(space))
+            with shared_failure(space.comm):
+                for dat, nodal in zip(functions[-1].dat, values, strict=True):
+                    dat.data_wo[:] = shape(nodal)
+        return functions
+
+    @cached_property
+    def _inflow_points(self) -> NDArray:
+        return node_coordinates(self.problem.function_space[1].collapse())[self._inflow.nodes]
+
+    def _sample(self, profiles: list[Profile]) -> NDArray:
+        points = self._inflow_points
+        values: NDArray = np.empty((len(points), len(profiles)), self.problem.unknowns.dtype)
+        with shared_failure(self.problem.comm):
+            for number, profile in enumerate(profiles):
+                if not is_profile(profile):
+                    raise TypeError(f"inflow {number} must be a function of points, got {type(profile).__name__}")
+                if (found := np.asarray(profile(points.copy()))).shape not in ((), (len(points),)):
+                    raise ValueError(f"inflow {number} must give one value for each point, not shape {found.shape}")
+                values[:, number] = found
+        return values
+
+    def _inflow_equations(self) -> tuple[NDArray, scipy.sparse.csr_array]:
+        """The equations that the inflow enters, and minus the form from its nodes to them."""
+        form, nodes = broken_system(self.problem).form, self._inflow.nodes
+        slots = form.trials.slots - self.problem.function_space[0].dof_dset.total_size
+        cells, places = np.nonzero(np.isin(slots, nodes))
+        rows, numbers = np.unique(form.tests.slots[cells].ravel(), return_inverse=True)
+        columns = np.repeat(np.searchsorted(nodes, slots[cells, places]), form.matrices.shape[1])
+        entries = -form.matrices[cells, :, places].ravel(), (numbers, columns)
+        return rows.astype(int), scipy.sparse.csr_array(entries, shape=(len(rows), len(nodes)))
+
+
+class _Inflow(fd.DirichletBC):
+    """Zero on every boundary facet through which something enters."""
+
+    def __init__(self, traces: FunctionSpace, velocity: Any) -> None:
+        super().__init__(traces, 0, "on_boundary")
+        self._velocity = velocity
+
+    def reconstruct(self, V: FunctionSpace, g: Any = 0) -> "_Inflow":
+        return _Inflow(V, self._velocity)
+
+    @cached_property
+    def nodes(self) -> NDArray:
+        space = self.function_space().collapse()
+        mass = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
+        entering = -fd.real(fd.dot(self._velocity, fd.FacetNormal(space.mesh())))
+        speed = fd.real(fd.sqrt(fd.real(fd.inner(self._velocity, self._velocity))))
+        measure = fd.ds(degree=2 * space.ufl_element().degree() + 2)
+        weights = fd.assemble(fd.conditional(entering > _NO_FLUX * speed, 1, 0) * mass * measure, diagonal=True)
+        totals = fd.assemble(mass * measure, diagonal=True)
+        boundary = np.unique(space.boundary_nodes("on_boundary"))
+        entered, whole = (f.dat.data_ro_with_halos.real[boundary] for f in (weights, totals))
+        return boundary[entered > 1e-12 * whole]
+
+
+def is_profile(item: Any) -> bool:
+    return callable(item) and not isinstance(item, ufl.classes.Expr)
+
+
+def coefficient(value: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
+    """Numbers become Constants, so that other values need no new kernels."""
+    if isinstance(value, list | tuple | np.ndarray):
+        value = fd.Constant(value) if all(isinstance(entry, Real) for entry in value) else ufl.as_vector(value)
+    elif isinstance(value, Real):
+        value = fd.Constant(value)
+    if not isinstance(value, ufl.classes.Expr):
+        raise TypeError(f"{name} must be a number, a Function or a UFL expression, got {type(value).__name__}")
+    if value.ufl_shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, but has {value.ufl_shape}")
+    return value
+
+
+def _nodal_values(space: FunctionSpace, expression: Any) -> NDArray:
+    if expression.ufl_shape:
+        space = fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=expression.ufl_shape)
+    return fd.Function(space).interpolate(expression).dat.data_ro.real.reshape(-1, *expression.ufl_shape)
+
+
+def _require_conservative(mesh: fd.MeshGeometry, velocity: Any) -> None:
+    if not ufl.domain.extract_domains(velocity):
+        return
+    if set(ufl.domain.extract_domains(velocity)) != {mesh}:
+        raise ValueError("the velocity lives on another mesh")
+    jump = fd.jump(velocity, fd.FacetNormal(mesh))
+    leak = fd.assemble(fd.inner(jump, jump) * fd.dS(degree=4)).real
+    size = fd.assemble(fd.inner(velocity("+"), velocity("+")) * fd.dS(degree=4)).real
+    if leak > 1e-20 * size:
+        raise ValueError("the velocity's normal component jumps between cells: use a Raviart-Thomas field")

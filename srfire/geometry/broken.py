@@ -1,0 +1,84 @@
+"""The discontinuous Petrov-Galerkin geometry: the dual of a test norm that is a sum over cells."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..least_squares import LeastSquaresSystem
+from ..linalg.blocks import Block
+from ..linalg.definite import random_vectors
+from ..linalg.dense import ratio, squares
+from ..linalg.solvers import SolverError, require_accurate
+from ..system import System
+from .base import Geometry, Measure
+from .energy import Energy
+
+UNDETERMINED = (
+    "the test functions do not determine the solution: the test degree is too low for the trial space, "
+    "boundary conditions are missing, or the equation has many solutions, as on closed streamlines"
+)
+
+
+@dataclass(frozen=True)
+class BrokenTest(Geometry):
+    """For a form whose test space is broken and richer than its trial space. `inner_product` is a form on the tests."""
+
+    inner_product: Any
+
+    def __post_init__(self) -> None:
+        if self.inner_product is None:
+            raise TypeError("BrokenTest needs an inner product, as a form on the test space")
+
+    def bind(self, system: System) -> "BrokenNorm":
+        if not isinstance(system, LeastSquaresSystem):
+            raise ValueError("the BrokenTest geometry needs a form on a broken test space, and a matrix has no cells")
+        return BrokenNorm(system)
+
+
+class BrokenNorm(Measure):
+    """The full solution leaves a residual too. `residual_norms` counts only the part that a trial function can remove,
+    so that errors are against that solution.
+    """
+
+    system: LeastSquaresSystem
+
+    def __init__(self, system: LeastSquaresSystem) -> None:
+        super().__init__(system)
+        try:
+            self._normal = Energy(system.normal)
+        except SolverError as error:
+            raise SolverError(f"{error}. It may be that {UNDETERMINED}") from error
+        except ValueError as error:
+            raise ValueError(UNDETERMINED) from error
+        self.rounding, self.solve_error = map(float, system.remember(self._calibrate, "broken"))
+
+    def dual(self, functions: Block) -> Block:
+        self.system.applications += functions.shape[1]
+        return self.system.operator.apply(functions)
+
+    def pull_back(self, loads: Block) -> Block:
+        return self.system.trial_to_test.apply_adjoint(loads)
+
+    def tests(self, functions: Block) -> Block:
+        return self.system.trial_to_test.apply(functions)
+
+    def indicators(self, residuals: Block) -> NDArray:
+        return squares(self.pull_back(residuals), axis=1) / self._normal.diagonal
+
+    @property
+    def has_probes(self) -> bool:
+        return self.system.has_roots
+
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+        return self.system.solve(self.system.random_loads(count, seed), adjoint=True)
+
+    def _calibrate(self) -> NDArray:
+        """Recover a smooth function from its image, which passes through the cells' factors as well."""
+        system = self.system
+        smooth = system.normal.solve(np.sqrt(self._normal.diagonal)[:, None] * random_vectors(system.operator, 1))
+        error = ratio(self.norms(system.solve(system.apply(smooth)) - smooth), self.norms(smooth))[0]
+        error = max(error, self._normal.solve_error)
+        require_accurate(error)
+        return np.array([max(self._normal.rounding, error * system.direct), error])

@@ -1,0 +1,1 @@
+"""Broken-test DPG for transport."""
