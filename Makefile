@@ -39,7 +39,8 @@ list:
 	@$(ANY_PYTHON) "$$python" -m suites list
 
 table-bench-many-query: EXTRAS = bench
-table-helmholtz-3d-mfem-target table-helmholtz-3d-adaptive-hp: EXTRAS = mfem
+table-helmholtz-3d-mfem-target table-helmholtz-3d-adaptive-hp table-mfem-external-control: EXTRAS = mfem
+table-external-direct-sr $(addprefix figure-external-maxwell-,convergence fields amortization): EXTRAS = mfem
 tables: EXTRAS = bench mfem
 tables:
 	@$(SRFIRE) tables $(OPTIONS)

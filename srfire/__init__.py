@@ -2,8 +2,9 @@
 
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
 
-from . import candidates, certify, dpg, geometry
+from . import candidates, certify, dpg, dynamics, geometry
 from .balanced import BalancedVCycle
+from .bordered import BorderedSpace
 from .certify import Guarantee
 from .certify.spectrum.enclosure import enclose_eigenvalue
 from .complex_forms import complex_form, complex_space
@@ -13,6 +14,7 @@ from .permeability import read_permeability
 from .points import point_loads
 from .policies import Bulk, Greedy
 from .problem import Problem
+from .prolongation import prolongation
 from .refine import enrich, refine
 from .result import Result, Status
 from .space import Space, load
@@ -21,6 +23,7 @@ from .transfer import Decision, Transfer, safe_transfer
 __all__ = [
     "BalancedVCycle",
     "Batch",
+    "BorderedSpace",
     "Bulk",
     "Decision",
     "Greedy",
@@ -37,11 +40,13 @@ __all__ = [
     "complex_form",
     "complex_space",
     "dpg",
+    "dynamics",
     "enclose_eigenvalue",
     "enrich",
     "geometry",
     "load",
     "point_loads",
+    "prolongation",
     "read_permeability",
     "refine",
     "safe_transfer",

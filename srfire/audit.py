@@ -1,6 +1,6 @@
 """From a cycle's proposals to the candidates that are proven to help, and their joint gain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -13,6 +13,7 @@ from .certify.inf_sup import Verdict
 from .certify.ranking import resolved_gain, rounded_gain
 from .linalg.blocks import Block, Matrix
 from .linalg.dense import adjoint, compress_columns, largest, range_basis, squares
+from .policies import Greedy
 from .schur.incumbent import REDUNDANT, Incumbent, Innovation
 from .schur.joint import JointGram
 from .schur.pools import DensePool
@@ -176,6 +177,20 @@ class Auditor:
         jointly = rounded_gain(span, compressed, incumbent.geometry.rounding).lower
         pool_gain = max(jointly, best_alone)
         return Audit(admissible, blocks, innovation.coordinates, residual, pool_gain, innovation, borrowed, passes)
+
+
+def best_first(residuals: Residuals, proposals: list[Proposal], max_dim: int) -> Iterator[Candidate]:
+    """Each helpful candidate once, the best first. The caller may enlarge the space before it asks for the next."""
+    auditor = Auditor(residuals)
+    proposals = [replace(p, offered=np.isin(np.arange(p.pool.size), p.indices)) for p in proposals]
+    while (room := max_dim - residuals.incumbent.dim) > 0 and (audit := auditor.audit(proposals, Greedy.screen, 0.0)):
+        audit, selection = auditor.choose(audit, Greedy.theta, room, Greedy.caution)
+        if not selection.blocks:
+            return
+        candidate = audit.candidates[selection.blocks[0]]
+        assert candidate.proposal.offered is not None
+        candidate.proposal.offered[candidate.indices] = False
+        yield candidate
 
 
 def columns_of(candidates: list[Candidate]) -> Block:

@@ -20,7 +20,7 @@ from .linalg.operators import LinearMap, Operator
 from .linalg.parallel import all_reduce, anywhere, owned_range
 from .unknowns import field_rows
 
-_WIDTH = 16  # columns at a time; each has a copy for every cell
+_WIDTH = 8  # columns at a time; each has a copy for every cell
 
 
 def is_broken(field: FunctionSpace) -> bool:

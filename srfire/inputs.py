@@ -115,19 +115,23 @@ def norm_system(system: System, norm: Any, name: str = "the norm") -> System:
     unknowns, forms = system.unknowns, system.forms
     constraints = replace(system.constraints, nullspace=system.constraints.nullspace[:, :0])
     options = SolverOptions.read(None, f"{system.options.prefix}norm_")
-    if forms is None:
+    if norm is None and forms is None:
         identity = scipy.sparse.eye_array(unknowns.local_size, system.operator.size, k=unknowns.rows.start)
-        rows = identity.tocsr() if norm is None else _matching_rows(norm, system.operator, name)
-        return System(unknowns, _stored(unknowns, rows), constraints, options, None, True, system.cache)
-    space = unknowns.function_space
-    if norm is None:
-        norm = l2_form(space, system.trace_fields)
-    _require_bilinear(norm, space, name, "the problem's")
-    stored: Operator = FormOperator(norm, forms.bcs, forms.compiler_parameters)
-    if isinstance(system.stored, MatrixOperator):
+        return System(unknowns, _stored(unknowns, identity.tocsr()), constraints, options, None, True, system.cache)
+    norm = l2_form(unknowns.function_space, system.trace_fields) if norm is None else norm
+    stored, forms = operator_like(system, norm, name), forms and replace(forms, form=norm, nullspace=None)
+    if forms and isinstance(system.stored, MatrixOperator):
         stored = MatrixOperator(stored.assembled())
-    forms = replace(forms, form=norm, nullspace=None)
-    return _complex_linear(System(unknowns, stored, constraints, options, forms, True, system.cache))
+    found = System(unknowns, stored, constraints, options, forms, True, system.cache)
+    return _complex_linear(found) if forms else found
+
+
+def operator_like(system: System, given: Any, name: str) -> Operator:
+    """Another form on the system's space and conditions, or another matrix of its size."""
+    if system.forms is None:
+        return _stored(system.unknowns, _matching_rows(given, system.operator, name))
+    _require_bilinear(given, system.unknowns.function_space, name, "the problem's")
+    return FormOperator(given, system.forms.bcs, system.forms.compiler_parameters)
 
 
 def l2_form(space: Any, left_out: frozenset[int] = frozenset()) -> ufl.Form:

@@ -19,7 +19,7 @@ from .certify.majorant import Majorant
 from .certify.oracle import NearOracle, near_oracle
 from .certify.ranking import rounded_gain
 from .certify.riesz import RieszBounds, successive_riesz
-from .linalg.blocks import inner
+from .linalg.blocks import Block, inner
 from .linalg.dense import column_norms, ratio, squares
 from .linalg.parallel import anywhere
 from .online import Batch, ReducedModel, Solution
@@ -227,13 +227,19 @@ def load(path: str | os.PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Space
 
 def span_of(problem: Problem, source: Space | Iterable[Field] | None) -> tuple[Incumbent, Fingerprints | None]:
     """The span in this problem's geometry, and the prints of the loads that built it, if it is a space."""
-    functions = source.functions() if isinstance(source, Space) else [] if source is None else source
-    block = problem.unknowns.functions(functions)
+    block = span_columns(problem, source)
     problem.geometry.require_room(block.shape[1])
     known = source._model.fingerprints if isinstance(source, Space) else None
     if known and anywhere(problem.comm, len(known.witnesses) != problem.system.equations.local_size):
         known = None
     return Incumbent.spanning(problem.geometry, block), known
+
+
+def span_columns(problem: Problem, source: Space | Iterable[Field] | None) -> Block:
+    """A new block of the functions, or of a space's basis."""
+    if isinstance(source, Space):
+        source = source._model.basis if source.problem is problem else source.functions()
+    return problem.unknowns.functions([] if source is None else source)
 
 
 def require_problem(problem: object) -> None:

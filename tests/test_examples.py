@@ -80,6 +80,13 @@ def test_tracer():
     assert solution.covered and abs(fd.errornorm(full, solution.u.sub(0))) < 1e-3 < names["bound"].error.upper < 0.1
 
 
+def test_cavity():
+    names = example("cavity")
+    trajectory = names["trajectory"]
+    assert trajectory.initial_error < names["error"] < 0.03
+    assert trajectory.energy_drift < 1e-12 and names["system"].gauss_defect(trajectory) < 1e-12
+
+
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):

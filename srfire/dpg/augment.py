@@ -10,7 +10,7 @@ import scipy.linalg
 import ufl
 
 from ..arguments import real_in, whole_at_least
-from ..audit import Auditor
+from ..audit import best_first
 from ..candidates import Proposal
 from ..certify.error import ROUNDING_SAFETY
 from ..forms import Action, constrained_rows
@@ -19,7 +19,6 @@ from ..kfold import FunctionSpace
 from ..linalg.blocks import Block, inner, lengths
 from ..linalg.dense import ratio, squares
 from ..linalg.operators import multiply
-from ..policies import Greedy
 from ..problem import Problem
 from ..schur.euclidean import Euclidean
 from ..schur.incumbent import REDUNDANT, Incumbent
@@ -86,22 +85,19 @@ def augment(
 
     innovations, represented = level.split(block)
     stability = _Stability(problem, ambient.function_space, block, represented)
-    offered = np.ones(block.shape[1], bool)
-    proposal = Proposal("candidates", DensePool(problem.comm, innovations), np.ones(len(offered)), offered)
-    auditor = Auditor(level.residuals)
-    while len(accepted) < room and (audit := auditor.audit([proposal], Greedy.screen, 0.0)):
-        audit, selection = auditor.choose(audit, Greedy.theta, 1, Greedy.caution)
-        best = int(audit.candidates[selection.blocks[0]].indices[0])
+    proposal = Proposal("candidates", DensePool(problem.comm, innovations), np.ones(block.shape[1]))
+    for candidate in best_first(level.residuals, [proposal], room):
+        best = int(candidate.indices[0])
         if (gain := level.gain(innovations[:, [best]])) < min_gain:
             break
-        offered[best], together = False, [*accepted, best]
+        together = [*accepted, best]
         richer_innovation = check.split(block[:, [best]])[0]
         richer_gain = check.gain(richer_innovation)
         bound = stability.inf_sup(together, innovations, base)
         trials.append(Trial(best, gain, richer_gain, bound, richer_gain >= min_gain and bound >= floor))
         if trials[-1].accepted:
-            level.accept(innovations[:, [best]])
-            check.accept(richer_innovation)
+            level.residuals.absorb(innovations[:, [best]])
+            check.residuals.absorb(richer_innovation)
             accepted, inf_sup = together, bound
 
     in_basis = inner(problem.comm, level.residuals.incumbent.basis, innovations[:, accepted])
@@ -145,10 +141,6 @@ class _Complement:
         residual = self.residuals.mixtures(np.eye(1))
         unit = ratio(residual, lengths(comm, residual))
         return float(squares(incumbent.innovate(innovation).products(comm, unit)))
-
-    def accept(self, innovation: Block) -> None:
-        basis, duals = self.residuals.incumbent.innovate(innovation).take_directions()
-        self.residuals.accept(basis, duals, self.residuals.products(basis))
 
 
 class _Stability:

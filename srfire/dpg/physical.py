@@ -21,7 +21,7 @@ from ..linalg.dense import adjoint
 from ..linalg.eigen import dominant_subspace
 from ..linalg.operators import LinearMap
 from ..linalg.parallel import anywhere
-from ..linalg.solvers import KrylovSolver, SolverError, cholesky, shows_definiteness
+from ..linalg.solvers import KrylovSolver, NotDefinite, SolverError, cholesky, shows_definiteness
 from ..problem import Problem
 from ..solvers import SolverOptions
 from ..space import Space
@@ -122,7 +122,7 @@ class PhysicalSchur(LinearMap):
                 raise ValueError("on a complex PETSc build the coercivity can be verified on one rank only")
             try:
                 cholesky(shifted)
-            except ValueError:
+            except NotDefinite:
                 continue
             return float(bound)
         raise SolverError("the coercivity constant is lost in rounding: no factorization confirms it")

@@ -10,7 +10,7 @@ from ..least_squares import LeastSquaresSystem
 from ..linalg.blocks import Block
 from ..linalg.definite import random_vectors
 from ..linalg.dense import ratio, squares
-from ..linalg.solvers import SolverError, require_accurate
+from ..linalg.solvers import NotDefinite, SolverError, require_accurate
 from ..system import System
 from .base import Geometry, Measure
 from .energy import Energy
@@ -50,7 +50,7 @@ class BrokenNorm(Measure):
             self._normal = Energy(system.normal)
         except SolverError as error:
             raise SolverError(f"{error}. It may be that {UNDETERMINED}") from error
-        except ValueError as error:
+        except NotDefinite as error:
             raise ValueError(UNDETERMINED) from error
         self.rounding, self.solve_error = map(float, system.remember(self._calibrate, "broken"))
 

@@ -9,7 +9,7 @@ from ..inputs import norm_system
 from ..linalg.blocks import Block, column_dots, column_scales
 from ..linalg.definite import random_vectors, require_hermitian, require_null
 from ..linalg.dense import EPSILON
-from ..linalg.solvers import INDEFINITE, SINGULAR, require_accurate
+from ..linalg.solvers import INDEFINITE, SINGULAR, NotDefinite, require_accurate
 from ..system import System
 from .base import Measure
 
@@ -30,9 +30,8 @@ class Energy(Measure):
         inner_product = norm_system(system, norm)
         try:
             return cls(inner_product)
-        except ValueError as error:
-            cause = str(error).replace("the form", "it").partition(", and")[0].partition(":")[0]
-            raise ValueError(f"{name} is not symmetric positive definite: {cause}") from error
+        except NotDefinite as error:
+            raise error.renamed(name) from error
 
     def dual(self, functions: Block) -> Block:
         return self.system.apply(functions)
@@ -69,7 +68,7 @@ class Energy(Measure):
         if mass == 0:  # every unknown is constrained
             return np.array([EPSILON, 0.0])
         if energy <= _SINGULAR_QUOTIENT * mass:
-            raise ValueError(INDEFINITE if energy < -_SINGULAR_QUOTIENT * mass else SINGULAR)
+            raise NotDefinite(INDEFINITE if energy < -_SINGULAR_QUOTIENT * mass else SINGULAR)
         error = self.norms(system.solve(load) - smooth)[0] / np.sqrt(energy)
         require_accurate(error)
         rounding = 4 * EPSILON * max(np.sqrt(mass / energy), 1)

@@ -9,7 +9,7 @@ from .dense import adjoint
 from .noise import Stream, keyed_normals, seed_sequence
 from .operators import Operator
 from .parallel import anywhere
-from .solvers import INDEFINITE, NOT_FINITE, OTHER_GEOMETRY, SINGULAR, KrylovSolver, SolverError
+from .solvers import INDEFINITE, NOT_FINITE, OTHER_GEOMETRY, SINGULAR, KrylovSolver, NotDefinite, SolverError
 
 _ASYMMETRY = 1e-11  # relative to the off-diagonal entries, and well above the rounding in an assembly
 _NULL = 1e-9
@@ -27,13 +27,15 @@ def require_hermitian(operator: Operator, diagonal: NDArray) -> None:
         vectors = random_vectors(operator, 2) / np.sqrt(np.where(magnitudes > 0, magnitudes, 1))[:, None]
         gram = inner(operator.comm, vectors, operator.apply(vectors))
     if not np.isfinite(gram).all():
-        raise ValueError(NOT_FINITE)
+        raise NotDefinite(NOT_FINITE)
     if np.abs(gram - adjoint(gram)).max() > _ASYMMETRY * np.sqrt(operator.size):
-        raise ValueError(f"the form is not symmetric, and the energy geometry needs it so: {OTHER_GEOMETRY}")
+        message = f"the form is not symmetric, and the energy geometry needs it so: {OTHER_GEOMETRY}"
+        raise NotDefinite(message, "not symmetric")
     if anywhere(operator.comm, np.any(diagonal.real < 0)):
-        raise ValueError(INDEFINITE)
+        raise NotDefinite(INDEFINITE)
     if anywhere(operator.comm, np.any(diagonal.real == 0)):
-        raise ValueError("the form is singular or indefinite: an unknown has no energy, as in a saddle-point problem")
+        message = "the form is singular or indefinite: an unknown has no energy, as in a saddle-point problem"
+        raise NotDefinite(message, "singular or indefinite")
 
 
 def require_null(operator: Operator, row_sizes: NDArray, nullspace: Block, *, adjoint_too: bool = False) -> None:
@@ -54,4 +56,4 @@ def require_positive_curvature(operator: Operator, nullspace: Block) -> None:
         solver.solve(load)
     except SolverError as error:
         if solver.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
-            raise ValueError(f"{INDEFINITE}, or else {SINGULAR}") from error
+            raise NotDefinite(f"{INDEFINITE}, or else {SINGULAR}", "singular or indefinite") from error

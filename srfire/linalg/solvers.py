@@ -1,6 +1,6 @@
 """Block solves with a definite operator, direct or iterative, each with its outcome checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Protocol
 
@@ -45,6 +45,17 @@ SINGULAR = "the form is singular to working precision: give it boundary conditio
 
 class SolverError(ValueError):
     """A linear solve did not converge, or gave no usable answer."""
+
+
+class NotDefinite(ValueError):
+    """Of a form that should be an inner product. `cause` is the message in a word or two, without its advice."""
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause or {INDEFINITE: "indefinite", SINGULAR: "singular", NOT_FINITE: "not finite"}.get(message)
+
+    def renamed(self, name: str) -> ValueError:
+        return ValueError(f"{name} is not symmetric positive definite: it is {self.cause}")
 
 
 class Solver(Protocol):
@@ -116,6 +127,14 @@ class KrylovSolver:
             through_petsc(self._comm, act, loads.conj() if conjugate else loads, out)
         return np.conjugate(out, out=out) if conjugate else out
 
+    def repeated(self) -> Callable[[PETSc.Mat, PETSc.Mat], None]:
+        """The solve for a loop that keeps its two dense matrices. A factorization is called directly."""
+        if self.ksp.getType() == "preonly" and self.ksp.pc.getType() in ("lu", "cholesky"):
+            return self.ksp.pc.getFactorMatrix().matSolve
+        with self._options.inserted_options():
+            self.ksp.pc.setUpOnBlocks()
+        return partial(self._solve_into, transpose=False)
+
     def _solve_into(self, loads: PETSc.Mat, solutions: PETSc.Mat, *, transpose: bool) -> None:
         if self.ksp.getType() == "preonly":
             (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(loads, solutions)
@@ -141,7 +160,7 @@ def cholesky(matrix: PETSc.Mat, parameters: Mapping[str, Any] | None = None, pre
     if solver is None:
         shifted = matrix.copy()
         shifted.setDiagonal(matrix.getDiagonal() * (1 + _SINGULAR_SHIFT))
-        raise ValueError(SINGULAR if _definite_factor(shifted, {}, None) else INDEFINITE)
+        raise NotDefinite(SINGULAR if _definite_factor(shifted, {}, None) else INDEFINITE)
     return solver
 
 

@@ -48,6 +48,11 @@ class Residuals:
         self.incumbent.extend(basis, duals)
         self.coefficients = np.vstack([self.coefficients, coefficients])
 
+    def absorb(self, functions: Block) -> None:
+        """Extend the space by all that is new in some functions."""
+        basis, duals = self.incumbent.innovate(functions).take_directions()
+        self.accept(basis, duals, self.products(basis))
+
     def recompute(self, start: int) -> None:
         """Take the products of the directions from `start` on straight from the loads."""
         self.coefficients[start:] = self._test(self.incumbent.basis[:, start:])

@@ -43,13 +43,13 @@ def _helmholtz_form(space: Any, reaction: Any) -> Any:
     return form
 
 
-def _boundary(space: Any) -> Any:
+def boundary(space: Any) -> Any:
     held = library().intArray()
     space.GetBoundaryTrueDofs(held)
     return held
 
 
-def _to_scipy(matrix: Any) -> scipy.sparse.csr_array:
+def to_scipy(matrix: Any) -> scipy.sparse.csr_array:
     parts = (matrix.GetDataArray(), matrix.GetJArray(), matrix.GetIArray())
     return scipy.sparse.csr_array(parts, shape=(matrix.Height(), matrix.Width()), copy=True)
 
@@ -85,8 +85,8 @@ def on_tetrahedra(
         row[:] = shapes.GetDataArray()
     unknowns = np.array([space.GetElementDofs(cell) for cell in range(len(cells))])[owners]
     sampling = scipy.sparse.csr_array((values.ravel(), unknowns.ravel(), element.GetDof() * np.arange(len(points) + 1)))
-    interior = np.setdiff1d(np.arange(space.GetNDofs()), _boundary(space).ToList())
-    return _to_scipy(form.SpMat())[interior][:, interior], sampling[:, interior]
+    interior = np.setdiff1d(np.arange(space.GetNDofs()), boundary(space).ToList())
+    return to_scipy(form.SpMat())[interior][:, interior], sampling[:, interior]
 
 
 def coefficient(function: Callable, centre: NDArray) -> Any:
@@ -110,7 +110,7 @@ class AdaptiveCube:
 
     def solve(self) -> None:
         mfem, space = self._mfem, self._space
-        form, load, held = _helmholtz_form(space, self._reaction), mfem.LinearForm(space), _boundary(space)
+        form, load, held = _helmholtz_form(space, self._reaction), mfem.LinearForm(space), boundary(space)
         load.AddDomainIntegrator(mfem.DomainLFIntegrator(self._source, 2, 4))
         load.Assemble()
         self._solution = mfem.GridFunction(space)
@@ -118,7 +118,7 @@ class AdaptiveCube:
         matrix, unknowns, rhs = mfem.SparseMatrix(), mfem.Vector(), mfem.Vector()
         form.FormLinearSystem(held, self._solution, load, matrix, unknowns, rhs)
         interior = np.setdiff1d(np.arange(matrix.Height()), held.ToList())
-        self.factorization = Factorization(_to_scipy(matrix)[interior][:, interior])
+        self.factorization = Factorization(to_scipy(matrix)[interior][:, interior])
         self.load = rhs.GetDataArray()[interior]
         unknowns.GetDataArray()[interior] = self.factorization.solve(self.load)
         form.RecoverFEMSolution(unknowns, load, self._solution)

@@ -12,6 +12,7 @@ from suites.demo import demonstrate
 from suites.harness import data, records, registry, render, runner
 from suites.harness.context import Context
 from suites.models import domains
+from suites.models.curl_curl import OnFiredrake, OnMfem
 from suites.models.darcy import WELLS, Darcy
 from suites.models.fields import lognormal_field
 from suites.models.lshape import LShape
@@ -25,6 +26,7 @@ PUBLISHED = json.loads((ROOT / "suites/harness/published.json").read_text())
 DATASETS = {"spe10": data.SPE10_MODEL1, "spe10-model2": data.SPE10_MODEL2}
 DATASETS |= dict.fromkeys(["spe10-matched-mesh", "spe10-conforming", "computational-gain-audit"], data.SPE10_MODEL1)
 PACKAGES = {"bench-many-query": "pymor", "helmholtz-3d-mfem-target": "mfem", "helmholtz-3d-adaptive-hp": "mfem"}
+PACKAGES |= dict.fromkeys(["mfem-external-control", "external-direct-sr"], "mfem")
 every_suite = pytest.mark.parametrize("suite", registry.SUITES, ids=lambda suite: suite.name)
 
 
@@ -84,6 +86,14 @@ def test_the_tracers_references_agree_with_each_other_and_with_the_flow():
         for n in (32, 128)
     ]
     assert errors[1] < errors[0] / 3
+
+
+def test_the_definite_maxwell_problem_has_the_papers_digits_in_both_codes():
+    if not importlib.util.find_spec("mfem"):
+        pytest.skip("needs mfem")
+    theirs, ours = OnMfem(32, 1), OnFiredrake(32, 1, "right")
+    errors = theirs.error(theirs.pcg()), ours.error(ours.problem().solve(ours.load).dat.data_ro)
+    assert errors == pytest.approx([row[4] for row in PUBLISHED["mfem-external-control"]["rows"][:2]], abs=1e-10)
 
 
 def test_the_nonnormal_table_has_the_papers_digits(tmp_path):

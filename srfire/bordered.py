@@ -1,0 +1,173 @@
+"""A sparse coarse space with a border of a few dense functions. Nothing of the coarse space's size is dense."""
+
+from collections.abc import Iterable
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .arguments import probabilities, real_in, whole_at_least
+from .audit import best_first
+from .candidates import Proposal, Responses, Stage
+from .candidates.functions import as_families
+from .certify.error import PROBES, ROUNDING_SAFETY, Guarantee, choose_guarantee, exact_errors, probe_factor
+from .coarse import CoarseSpace
+from .linalg.blocks import Block, column_dots, column_scales, combine, inner
+from .linalg.dense import column_norms, ratio
+from .linalg.noise import Stream, seed_sequence
+from .online import Batch, Solution
+from .problem import Problem
+from .schur.incumbent import Incumbent
+from .schur.pools import DensePool
+from .schur.residuals import Residuals
+from .space import Space, require_problem, span_columns
+from .unknowns import Field, Load, Loads
+
+MAX_ENTRIES = 200_000_000  # of the candidates of one enrichment, which are held as dense columns
+
+
+@dataclass(frozen=True)
+class Enrichment:
+    """`accepted` and `rejected` hold a family's name and its candidate's indices, in the order of their trial.
+
+    `riesz_lower` is the least eigenvalue of the Gram matrix of the accepted innovations, each at unit length.
+    """
+
+    space: "BorderedSpace"
+    accepted: list[tuple[str, list[int]]]
+    rejected: list[tuple[str, list[int]]]
+    riesz_lower: float
+
+
+class BorderedSpace:
+    """The sum of a `coarse` space and the span of some functions, for a problem in the energy geometry.
+
+    `coarse` is a function space that the problem's contains, or a sparse matrix whose columns are functions.
+    The dense functions are made orthogonal to it, so their Schur complement is the identity. The rest is as in `Space`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        coarse: Any,
+        functions: Field | Iterable[Field] | Space = (),
+        *,
+        tol: float = 1e-2,
+        guarantee: str | None = None,
+        seed: int = 0,
+    ) -> None:
+        require_problem(problem)
+        if guarantee == Guarantee.MAJORANT:
+            raise ValueError("a bordered space bounds its errors against the discrete solution only")
+        self.problem, self.tol, self._seed = problem, real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
+        self.coarse = coarse if isinstance(coarse, CoarseSpace) else CoarseSpace(problem, coarse)
+        self._requested = guarantee and choose_guarantee(problem.geometry, guarantee)
+        self.border = Incumbent.spanning(self.coarse, span_columns(problem, functions))
+
+    def __repr__(self) -> str:
+        return f"<BorderedSpace of dimension {self.coarse.dim} + {self.border.dim}>"
+
+    @property
+    def dim(self) -> int:
+        return self.coarse.dim + self.border.dim
+
+    @property
+    def guarantee(self) -> Guarantee:
+        return choose_guarantee(self.problem.geometry, self._requested)
+
+    def functions(self) -> list[Field]:
+        """Copies of the dense functions, which are orthonormal and orthogonal to the coarse space."""
+        return [self.problem.unknowns.wrap(column) for column in self.border.basis.T]
+
+    def respond(self, loads: Block) -> Block:
+        """The Galerkin solutions for a block from `problem.read_loads`, without bounds or Dirichlet data."""
+        answers = self.coarse.expand(self.coarse.solve(self.coarse.test(loads)))
+        return answers + combine(self.border.basis, inner(self.problem.comm, self.border.basis, loads))
+
+    def solve(self, load: Load, *, tol: float | None = None) -> Solution:
+        batch = self.solve_many(load, tol=tol)
+        if len(batch) != 1:
+            raise ValueError(f"solve takes one load, got {len(batch)}: use solve_many")
+        return batch[0]
+
+    def solve_many(self, loads: Loads, *, tol: float | None = None) -> Batch:
+        problem, tol = self.problem, self.tol if tol is None else real_in("tol", tol, 0)
+        geometry, block = problem.geometry, problem.read_loads(loads)
+        answers = self.respond(block)
+        if self.guarantee == Guarantee.EXACT:
+            absolute = exact_errors(geometry, block, answers)
+        else:
+            factor = probe_factor() / (1 - geometry.solve_error)
+            absolute = factor * column_norms(inner(problem.comm, self._probes, block))
+        sizes = np.hypot(np.hypot(self._norms(answers, block), absolute), problem.lift_norm)
+        errors = np.where(sizes > 0, ratio(absolute, sizes) + ROUNDING_SAFETY * geometry.rounding, 0.0)
+        fields = answers + problem.lift[:, None]
+        return Batch(problem.unknowns, fields, errors, tol, self.guarantee, np.zeros(len(errors), bool))
+
+    @cached_property
+    def _probes(self) -> Block:
+        geometry = self.problem.geometry
+        probes = geometry.probes(PROBES, seed_sequence(self._seed, Stream.BOUND, self.dim))
+        return probes - self.respond(geometry.dual(probes))
+
+    def _norms(self, answers: Block, loads: Block) -> NDArray:
+        """A Galerkin solution's energy is its product with its load."""
+        first, second = (column_scales(self.problem.comm, block) for block in (answers, loads))
+        products = column_dots(self.problem.comm, answers / first, loads / second)
+        return np.sqrt(first) * np.sqrt(second) * np.sqrt(np.maximum(products, 0))
+
+    def riesz_lower(self, functions: Field | Iterable[Field]) -> float:
+        """The least eigenvalue of the Gram matrix of what the functions add to this space, each at unit length."""
+        found = self.border.innovate(self.problem.unknowns.functions(functions))
+        if not 0 < found.rank == len(found.norms):
+            return 0.0
+        return float(np.linalg.svd(found.coordinates / column_norms(found.coordinates), compute_uv=False)[-1] ** 2)
+
+    def enrich(
+        self,
+        loads: Loads,
+        max_new: int,
+        candidates: Any = None,
+        *,
+        riesz_floor: float = 1e-6,
+        weights: ArrayLike | None = None,
+    ) -> Enrichment:
+        """Greedily add up to `max_new` dimensions. A candidate that takes `riesz_lower` below the floor is rejected.
+
+        `candidates` and `weights` are as in `refine`, but each family is asked once, for all that it has.
+        """
+        problem, room = self.problem, whole_at_least("max_new", max_new, 0)
+        floor, block = real_in("riesz_floor", riesz_floor, 0, 1), problem.read_loads(loads)
+        law, answers = probabilities(weights, block.shape[1]), self.respond(block)
+        sizes = self._norms(answers, block)
+        if not sizes.all():  # the answers' norms stand in for the solutions', which would cost solves
+            sizes = problem.geometry.residual_norms(block)
+        left = block - problem.geometry.dual(answers)
+        residuals = Residuals(self.border.copy(), left, ratio(np.sqrt(law), sizes))
+        stage = Stage(problem, residuals, room, np.ones(len(law)), np.zeros(len(law)), 1.0, self._seed, True)
+        families = as_families(Responses() if candidates is None else candidates)
+        proposals = [self._modulo(proposal) for family in families for proposal in family.bind(problem)(stage)]
+
+        found, kept = Enrichment(copy(self), [], [], 1.0), self.border.basis[:, :0]
+        for candidate in best_first(residuals, proposals, self.border.dim + room):
+            columns = candidate.proposal.pool.columns(candidate.indices)
+            lower = self.riesz_lower(np.hstack([kept, columns]))
+            (found.accepted if lower >= floor else found.rejected).append(
+                (candidate.proposal.family, candidate.indices.tolist())
+            )
+            if lower >= floor:
+                residuals.absorb(columns)
+                found, kept = replace(found, riesz_lower=lower), np.hstack([kept, columns])
+        found.space.border = residuals.incumbent
+        vars(found.space).pop("_probes", None)
+        return found
+
+    def _modulo(self, proposal: Proposal) -> Proposal:
+        if proposal.pool.size * self.problem.operator.size > MAX_ENTRIES:
+            raise ValueError(f"the family {proposal.family!r} is past the limit of {MAX_ENTRIES:,} dense entries")
+        columns: Block = np.array(proposal.pool.columns(np.arange(proposal.pool.size)), self.coarse.dtype, order="F")
+        self.coarse.admit(columns)
+        return replace(proposal, pool=DensePool(self.problem.comm, columns), products=None)

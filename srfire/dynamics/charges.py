@@ -1,0 +1,53 @@
+"""The Gauss law: the generator neither sees nor makes gradients, so only a load can change their part of a state."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..coarse import CoarseSpace
+from ..linalg.blocks import Block, largest_entries
+from ..linalg.noise import Stream, keyed_normals, seed_sequence
+from ..linalg.operators import from_local_rows, local_rows, multiply
+from ..linalg.parallel import anywhere, owned_range
+from ..problem import Problem
+from ..prolongation import gradients
+
+
+class Charges(CoarseSpace):
+    """The gradients of the potentials that vanish where the field's tangential part must."""
+
+    def __init__(self, problem: Problem, generator: PETSc.Mat, potentials: Any) -> None:
+        if hasattr(potentials, "dof_dset") and problem.function_space is not None:
+            potentials = gradients(potentials, problem.function_space)
+            if not _touches_conditions(problem, potentials):
+                _drop_first_column(potentials)  # all of them together are a constant, which has no gradient
+        super().__init__(problem, potentials)
+        sample = self._sample()
+        sizes = from_local_rows(self.comm, abs(local_rows(generator)), self.local_size)
+        for transpose in (False, True):
+            image, scale = (multiply(a, b, transpose=transpose) for a, b in ((generator, sample), (sizes, abs(sample))))
+            if largest_entries(self.comm, image)[0] > 1e-10 * largest_entries(self.comm, scale)[0]:
+                raise ValueError("the generator has no Gauss law: it acts on gradients, as a conductivity does")
+
+    def part(self, states: Block) -> Block:
+        return self.expand(self.solve(self.test(self.dual(states))))
+
+    def lie_in(self, coarse: CoarseSpace) -> bool:
+        sample = self._sample()
+        coarse.admit(sample)
+        return not anywhere(self.comm, sample.any())
+
+    def _sample(self) -> Block:
+        keys = np.array(owned_range(self.comm, self.embedding.getLocalSize()[1]), dtype=int)
+        return self.expand(keyed_normals(keys, 1, seed_sequence(0, Stream.CHECK)))
+
+
+def _touches_conditions(problem: Problem, matrix: PETSc.Mat) -> bool:
+    return anywhere(problem.comm, local_rows(matrix)[problem.constraints.rows].count_nonzero() > 0)
+
+
+def _drop_first_column(matrix: PETSc.Mat) -> None:
+    scales = matrix.createVecRight()
+    scales.array_w[:] = np.arange(*scales.getOwnershipRange()) > 0
+    matrix.diagonalScale(R=scales)

@@ -1,0 +1,235 @@
+"""A linear system M u' = J u + f, and its Galerkin projection on a space."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
+
+from ..arguments import real_in, whole_at_least
+from ..bordered import BorderedSpace
+from ..linalg.blocks import Block, Matrix, combine, inner
+from ..linalg.dense import ratio
+from ..linalg.operators import multiply
+from ..linalg.parallel import anywhere
+from ..schur.incumbent import Incumbent
+from ..snapshot import Snapshot
+from ..solvers import SolverOptions
+from ..space import Space, span_columns
+from ..unknowns import Field, Loads, dense, is_single
+from .charges import Charges
+from .midpoint import Schedule, SparsePart, bordered_steps, dense_steps
+from .operators import mass_problem, read_generator, skew_defect
+from .trajectory import Trajectory
+
+Signal = Callable[[float], ArrayLike]
+
+
+class _Evolving(ABC):
+    system: "Evolution"
+    tol: float
+
+    def evolve(
+        self, initial: Field, step: float, steps: int, *, load: Loads = (), signal: Signal | None = None, every: int = 1
+    ) -> Trajectory:
+        """Take `steps` steps of the implicit midpoint rule from time 0, and keep `every` such state and the last.
+
+        The forcing is `load` times `signal(t)`, which is 1 by default. Several loads take one amplitude each.
+        """
+        found = self.evolve_many(initial, step, steps, load=load, signal=signal, every=every)
+        if len(found) != 1:
+            raise ValueError(f"evolve takes one initial state, got {len(found)}: use evolve_many")
+        return found[0]
+
+    @PETSc.Log.EventDecorator("srfire.evolve")
+    def evolve_many(
+        self,
+        initial: Iterable[Field],
+        step: float,
+        steps: int,
+        *,
+        load: Loads = (),
+        signal: Signal | None = None,
+        every: int = 1,
+    ) -> list[Trajectory]:
+        """Several initial states at once, under the same forcing."""
+        problem = self.system.problem
+        step, steps = real_in("step", step, 0, open_below=True), whole_at_least("steps", steps, 0)
+        kept = np.unique(np.append(np.arange(0, steps, whole_at_least("every", every, 1)), steps))
+        states, loads = (
+            self.system.read_states(initial, "initial state"),
+            np.array(dense(problem.unknowns.loads(load)), order="F"),
+        )
+        self.system.require_unchanged()
+        loads[problem.constraints.rows] = 0
+        schedule = Schedule(step, _amplitudes(signal, step * (np.arange(steps) + 0.5), loads), kept)
+        if states.shape[1] == 0:
+            return []
+        with np.errstate(over="ignore", invalid="ignore"):
+            lift = self._advance(states, loads, schedule)
+        first, last = (np.hstack([lift(i, part) for i in range(states.shape[1])]) for part in np.s_[:1, -1:])
+        if anywhere(problem.comm, not np.isfinite(last).all()):
+            raise ValueError("the solution grows past the range of floating-point numbers")
+        errors = ratio(problem.geometry.norms(states - first), problem.geometry.norms(states))
+        return [Trajectory(problem, step * kept, partial(lift, i), float(e), self.tol) for i, e in enumerate(errors)]
+
+    @abstractmethod
+    def _advance(self, states: Block, loads: Block, schedule: Schedule) -> Callable[[int, slice], Block]:
+        """A map from the number of an initial state and some kept times to the states."""
+
+
+class Evolution(_Evolving):
+    """M u' = J u + f, for a symmetric positive definite `mass` and any `generator`: two forms, or two matrices.
+
+    `problem` is that of the mass, so its spaces are judged in the energy norm. `potentials` declares a Gauss law, and
+    is a Lagrange space whose gradients lie in the H(curl) field, or a sparse matrix of them. `solver_parameters` are
+    for the time steps.
+    """
+
+    tol = 0.0
+
+    def __init__(
+        self,
+        mass: Any,
+        generator: Any,
+        bcs: Any = None,
+        *,
+        potentials: Any = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        self.system, self.problem = self, mass_problem(mass, bcs)
+        self.options = SolverOptions.read(
+            solver_parameters, "srfire_step_" if options_prefix is None else options_prefix
+        )
+        self.mass, self.generator = self.problem.operator.assembled(), read_generator(self.problem, generator)
+        self._snapshot = Snapshot([generator], []) if isinstance(generator, ufl.Form) else None
+        self.charges = None if potentials is None else Charges(self.problem, self.generator, potentials)
+
+    @property
+    def skew_defect(self) -> float:
+        """|J + J*| / |J|. If it is zero, the energy is conserved."""
+        return skew_defect([self.generator])
+
+    def reduce(self, space: Space | BorderedSpace | Iterable[Field]) -> "ReducedEvolution":
+        return ReducedEvolution(self, space)
+
+    def loads(self, states: Trajectory | Iterable[Trajectory] | Iterable[Field]) -> Block:
+        """M u for each state: the loads whose solutions they are, for `refine`, `assess` and `safe_transfer`."""
+        return self.problem.geometry.dual(self.read_states(states))
+
+    def read_states(self, states: Any, noun: str = "state") -> Block:
+        """Functions or trajectories as columns, with their Dirichlet values set to zero."""
+
+        def columns(items: Iterable[Any]) -> Iterator[Field]:
+            for item in items:
+                if isinstance(item, fd.Function) and item.function_space() != self.problem.function_space:
+                    raise ValueError(f"each {noun} must be in the Evolution's function space: interpolate it first")
+                if isinstance(item, Trajectory) and item.problem is not self.problem:
+                    raise ValueError("a trajectory belongs to another Evolution")
+                yield from item.array.T if isinstance(item, Trajectory) else [item]
+
+        if isinstance(states, Trajectory | fd.Function):
+            states = columns([states])
+        elif not is_single(states) and getattr(states, "ndim", 0) != 2:
+            states = columns(states)
+        block = self.problem.unknowns.functions(states, noun)
+        self.problem.geometry.admit(block)
+        return block
+
+    def gauss_defect(self, trajectory: Trajectory, potentials: Any = None) -> float:
+        """The largest change in the gradient part of a trajectory without sources, relative to its largest state.
+
+        Other `potentials` test the Gauss law of a coarse space.
+        """
+        charges = self.charges if potentials is None else Charges(self.problem, self.generator, potentials)
+        if charges is None:
+            raise ValueError("a Gauss defect needs potentials, and this Evolution was given none")
+        states = self.read_states(trajectory)
+        changes = self.problem.geometry.norms(charges.part(states - states[:, :1]))
+        return float(ratio(changes.max(), np.sqrt(2 * trajectory.energies.max())))
+
+    def require_unchanged(self) -> None:
+        self.problem.require_unchanged()
+        if self._snapshot:
+            self._snapshot.require_unchanged()
+
+    def _advance(self, states: Block, loads: Block, schedule: Schedule) -> Callable[[int, slice], Block]:
+        none = states[:, :0]
+        sparse = SparsePart(self.mass, self.generator, none, none, self.options.parameters, self.options.prefix)
+        found = bordered_steps(sparse, np.zeros((0, 0)), (states, states[:0]), (loads, loads[:0]), schedule)[0]
+        return lambda number, times: found[times, :, number].T
+
+
+class ReducedEvolution(_Evolving):
+    """The Galerkin projection of an `Evolution`. It is skew if that is, and then conserves the energy too.
+
+    A dense space is first made orthogonal to the gradients, and their part of the solution is carried exactly, so it
+    `keeps_gauss_law`. A bordered space keeps the law for those gradients that its coarse space holds.
+    """
+
+    def __init__(self, system: Evolution, space: Space | BorderedSpace | Iterable[Field]) -> None:
+        system.require_unchanged()
+        problem, self.system, self.tol = system.problem, system, getattr(space, "tol", 1e-2)
+        if isinstance(space, BorderedSpace):
+            if space.problem is not problem:
+                raise ValueError("a bordered space must be built on this Evolution's problem")
+            self._coarse, self._dense = space.coarse, space.border
+        else:
+            block = span_columns(problem, space)
+            self._coarse = None
+            self._dense = Incumbent.spanning(system.charges or problem.geometry, block)
+        basis = self._dense.basis
+        self.dim = self._dense.dim + (self._coarse.dim if self._coarse else 0)
+        images = multiply(system.generator, basis)
+        self._generator, self._sparse = inner(problem.comm, basis, images), None
+        if coarse := self._coarse:
+            backward = multiply(system.generator, basis.conj(), transpose=True).conj()
+            matrices = coarse.gram, coarse.restrict(system.generator), coarse.test(images), coarse.test(backward)
+            self._sparse = SparsePart(*matrices, system.options.parameters, system.options.prefix)
+
+    @cached_property
+    def keeps_gauss_law(self) -> bool:
+        charges = self.system.charges
+        return charges is not None and (self._coarse is None or charges.lie_in(self._coarse))
+
+    @property
+    def skew_defect(self) -> float:
+        """Of the reduced generator, as it was computed."""
+        if (sparse := self._sparse) is None:
+            return skew_defect([self._generator])
+        return skew_defect([self._generator, sparse.generator], (sparse.from_dense, sparse.to_dense))
+
+    def _advance(self, states: Block, loads: Block, schedule: Schedule) -> Callable[[int, slice], Block]:
+        problem, basis, coarse, charges = self.system.problem, self._dense.basis, self._coarse, self.system.charges
+        start, forces = inner(problem.comm, self._dense.duals, states), inner(problem.comm, basis, loads)
+        if coarse and self._sparse:
+            sparse_start = coarse.solve(coarse.test(problem.geometry.dual(states)))
+            pairs = (sparse_start, start), (coarse.test(loads), forces)
+            xs, ys = bordered_steps(self._sparse, self._generator, *pairs, schedule)
+            return lambda i, times: coarse.expand(xs[times, :, i].T) + combine(basis, ys[times, :, i].T)
+        ys = dense_steps(self._generator, start, forces, schedule)
+        if charges is None:
+            return lambda i, times: combine(basis, ys[times, :, i].T)
+        static, driven = charges.part(states), charges.expand(charges.solve(charges.test(loads)))
+        totals = schedule.step * np.cumsum(np.pad(schedule.signals, ((1, 0), (0, 0))), axis=0)[schedule.kept]
+        return lambda i, times: combine(basis, ys[times, :, i].T) + static[:, [i]] + driven @ totals[times].T
+
+
+def _amplitudes(signal: Signal | None, times: NDArray, loads: Block) -> Matrix:
+    count = loads.shape[1]
+    if signal is None:
+        return np.ones((len(times), count))
+    if not callable(signal) or count == 0:
+        raise TypeError("signal must be a function of time, and needs a load")
+    values = [np.atleast_1d(signal(float(time))) for time in times]
+    if any(value.shape != (count,) or not np.can_cast(value.dtype, loads.dtype, "same_kind") for value in values):
+        raise ValueError(f"signal must give a number of the problem's type for each of the {count} loads")
+    if not np.isfinite(values).all():
+        raise ValueError("the signal is not finite")
+    return np.reshape(values, (len(times), count))

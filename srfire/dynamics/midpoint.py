@@ -1,0 +1,142 @@
+"""The implicit midpoint rule for coordinates of which most are sparse and a few are dense."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..linalg.blocks import Block, Matrix, inner, subtract_combination
+from ..linalg.definite import random_vectors
+from ..linalg.dense import adjoint
+from ..linalg.operators import MatrixOperator, as_dense_mat, multiply
+from ..linalg.parallel import all_reduce
+from ..linalg.solvers import KrylovSolver, SolverError, lu
+
+_UNPIVOTED = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "amd" if PETSc.Sys.hasExternalPackage("cholmod") else "nd",
+    "pc_factor_zeropivot": 0,
+}
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`signals` holds the loads' amplitudes at each step's midpoint, indexed [step, load]."""
+
+    step: float
+    signals: NDArray
+    kept: NDArray  # the numbers of the states to keep, rising from 0
+
+
+@dataclass(frozen=True)
+class SparsePart:
+    """Its mass and generator, and the blocks of J that couple it to the dense part: J_sd, and the adjoint of J_ds."""
+
+    mass: PETSc.Mat
+    generator: PETSc.Mat
+    from_dense: Block
+    to_dense: Block
+    parameters: Mapping[str, Any]
+    prefix: str
+
+
+def dense_steps(generator: Matrix, state: Matrix, loads: Matrix, schedule: Schedule) -> NDArray:
+    """In orthonormal coordinates. The result is indexed [time, coordinate, initial state]."""
+    step, size = schedule.step, len(generator)
+    solved = step * np.linalg.solve(np.eye(size) - step / 2 * generator, np.hstack([generator, loads]))
+    increment, forcing = solved[:, :size], schedule.signals @ solved[:, size:].T
+    states = np.empty((len(schedule.kept), *state.shape), np.result_type(state, solved, forcing))
+    states[0] = state
+    leap = cache(partial(_leap, increment))
+    for place, (start, stop) in enumerate(pairwise(schedule.kept.tolist()), start=1):
+        if loads.shape[1] == 0:
+            state = state + leap(stop - start) @ state
+        else:
+            for force in forcing[start:stop, :, None]:
+                state = state + (increment @ state + force)
+        states[place] = state
+    return states
+
+
+def _leap(increment: Matrix, steps: int) -> Matrix:
+    """(I + increment)^steps - I, by squaring. The identity stays out, so that no digits are lost to it."""
+    if steps == 1:
+        return increment
+    half = _leap(increment, steps // 2)
+    whole = 2 * half + half @ half
+    return whole + increment + whole @ increment if steps % 2 else whole
+
+
+def bordered_steps(
+    sparse: SparsePart, generator: Matrix, states: tuple[Block, Matrix], loads: tuple[Block, Matrix], schedule: Schedule
+) -> tuple[NDArray, NDArray]:
+    """The mass must be the identity on the dense part and couple nothing. Each pair is sparse, then dense.
+
+    A step solves (M - h J) d = 2 h (J u + f) for its increment d, whose rounding is then as small as d is.
+    The dense part is solved for by its Schur complement, so a step costs one sparse solve.
+    """
+    comm, step, half = sparse.mass.comm.tompi4py(), schedule.step, schedule.step / 2
+    solver = _factorize(sparse, half, comm)
+    reach, back = solver.solve(sparse.from_dense), np.ascontiguousarray(adjoint(sparse.to_dense))
+    coupled = generator + half * inner(comm, sparse.to_dense, reach)
+    to_half_step = half * np.linalg.inv(np.eye(len(generator)) - half * coupled)
+
+    x, y = np.array(states[0], PETSc.ScalarType, order="F"), np.array(states[1], PETSc.ScalarType)
+    rate, velocity = np.zeros_like(x), np.zeros_like(x)
+    x_mat, rate_mat, velocity_mat = (as_dense_mat(comm, block) for block in (x, rate, velocity))
+    xs, ys = np.empty((len(schedule.kept), *x.T.shape), x.dtype), np.empty((len(schedule.kept), *y.shape), y.dtype)
+    xs[0], ys[0], is_forced, solve = x.T, y, loads[0].shape[1] > 0, solver.repeated()
+    for place, (start, stop) in enumerate(pairwise(schedule.kept), start=1):
+        for signal in schedule.signals[start:stop]:
+            sparse.generator.matMult(x_mat, rate_mat)
+            if is_forced:
+                rate += (loads[0] @ signal)[:, None]
+            solve(rate_mat, velocity_mat)
+            if len(y) == 0:
+                x_mat.axpy(step, velocity_mat)
+                continue
+            x_mat.axpy(half, velocity_mat)
+            dense_rate = coupled @ y + all_reduce(comm, back @ x)
+            half_step = to_half_step @ (dense_rate + (loads[1] @ signal)[:, None] if is_forced else dense_rate)
+            x_mat.axpy(half, velocity_mat)
+            y += half_step
+            subtract_combination(x, reach, -step * y)
+            y += half_step
+        xs[place], ys[place] = x.T, y
+    return xs.swapaxes(1, 2), ys
+
+
+def _factorize(sparse: SparsePart, half: float, comm: MPI.Intracomm) -> KrylovSolver:
+    matrix = sparse.mass.copy()
+    matrix.axpy(-half, sparse.generator, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, False)
+    matrix.setOption(PETSc.Mat.Option.HERMITIAN, False)
+    parameters = dict(sparse.parameters)
+    if parameters.get("pc_type", "lu") != "lu":
+        return KrylovSolver(matrix, {"ksp_type": "gmres", "ksp_rtol": 1e-13} | parameters, sparse.prefix)
+    if comm.size == 1 and not parameters and (solver := _without_pivoting(matrix, sparse)):
+        return solver
+    try:
+        return lu(matrix, parameters, sparse.prefix)
+    except SolverError:
+        raise
+    except ValueError as error:
+        raise ValueError(f"the step {2 * half:g} is too long for a solution that grows so fast") from error
+
+
+def _without_pivoting(matrix: PETSc.Mat, sparse: SparsePart) -> KrylovSolver | None:
+    """PETSc's own solves are several times faster than MUMPS's. None if they lose digits, as with a long step."""
+    solver, scales = KrylovSolver(matrix, _UNPIVOTED, sparse.prefix), np.sqrt(abs(sparse.mass.getDiagonal().array_r))
+    if solver.broke_down:
+        return None
+    expected = random_vectors(MatrixOperator(matrix), 1) / scales[:, None]
+    error = (solver.solve(multiply(matrix, expected)) - expected)[:, 0] * scales
+    return solver if np.abs(error).max() < 1e-11 else None

@@ -1,0 +1,42 @@
+"""Spaces and candidates from the states of trajectories."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..arguments import whole_at_least
+from ..candidates import Functions
+from ..candidates.family import Cost
+from ..linalg.blocks import column_scales, combine, inner
+from ..space import Space
+from ..unknowns import Field
+from .evolution import Evolution
+from .trajectory import Trajectory
+
+MAX_SNAPSHOTS = 20_000
+_RESOLVED = 1e-14  # of the largest eigenvalue; a Gram matrix holds nothing below this
+
+
+class Snapshots(Functions):
+    """The states themselves. With their `loads`, the default `Responses` give their leading combinations instead."""
+
+    name = "snapshots"
+
+    def __init__(self, system: Evolution, states: Any, *, name: str | None = None, cost: Cost | None = None) -> None:
+        super().__init__(system.read_states(states), name=name, cost=cost)
+
+
+def pod(system: Evolution, states: Trajectory | Iterable[Trajectory | Field], dim: int, **options: Any) -> Space:
+    """The space of at most `dim` dimensions that misses the least of the states' total energy. Options go to `Space`.
+
+    It is found by the method of snapshots, so a mode below 1e-7 of the first is left out.
+    """
+    problem, block, dim = system.problem, system.read_states(states), whole_at_least("dim", dim, 1)
+    if not 0 < (count := block.shape[1]) <= MAX_SNAPSHOTS:
+        raise ValueError(f"a POD takes from 1 to {MAX_SNAPSHOTS:,} states, got {count}: keep fewer with `every`")
+    block = block / column_scales(problem.comm, block).max()
+    gram = inner(problem.comm, block, problem.geometry.dual(block))
+    values, vectors = scipy.linalg.eigh(gram, subset_by_index=(max(count - dim, 0), count - 1))
+    return Space(problem, combine(block, np.flip(vectors[:, values > _RESOLVED * values[-1]], axis=1)), **options)

@@ -1,0 +1,62 @@
+"""The states of one evolution."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg.blocks import Block
+from ..linalg.dense import ratio
+from ..problem import Problem
+from ..unknowns import Field
+
+
+class Trajectory(Sequence[Field]):
+    """The state at each of the `times`. A reduced trajectory forms its states only when they are asked for.
+
+    `initial_error` is the relative energy norm of what the space misses of the initial state, which is `covered` if
+    that is within the space's tolerance. It says nothing of later times.
+    """
+
+    def __init__(
+        self, problem: Problem, times: NDArray, states: Callable[[slice], Block], initial_error: float, tol: float
+    ) -> None:
+        self.problem, self.times, self._states = problem, times, states
+        self.initial_error, self.covered = initial_error, initial_error <= tol
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @overload
+    def __getitem__(self, index: int) -> Field: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Field]: ...
+    def __getitem__(self, index: int | slice) -> Field | list[Field]:
+        if isinstance(index, slice):
+            return [self.problem.unknowns.wrap(column) for column in self._states(index).T]
+        place = range(len(self))[index]
+        return self[place : place + 1][0]
+
+    @cached_property
+    def array(self) -> Block:
+        """This rank's unknowns by times."""
+        return self._states(slice(None))
+
+    @cached_property
+    def energies(self) -> NDArray:
+        """u* M u / 2, from the states themselves."""
+        return self.problem.geometry.norms(self.array) ** 2 / 2
+
+    @property
+    def energy_drift(self) -> float:
+        """The largest change from the first energy, over the largest energy."""
+        return float(ratio(np.abs(self.energies - self.energies[0]).max(), self.energies.max()))
+
+    def error(self, reference: "Trajectory") -> float:
+        """The relative distance from another trajectory, in the energy norm and in the mean square over the times."""
+        if reference.problem is not self.problem or not np.array_equal(reference.times, self.times):
+            raise ValueError("trajectories can be compared only for one Evolution, at the same times")
+        distances = self.problem.geometry.norms(self.array - reference.array)
+        return float(ratio(np.linalg.norm(distances), np.sqrt(2 * reference.energies.sum())))

@@ -1,0 +1,1 @@
+"""Maxwell's equations: definite, and in time."""
