@@ -1,9 +1,8 @@
 """A sparse coarse space with a border of a few dense functions. Nothing of the coarse space's size is dense."""
 
 from collections.abc import Iterable
-from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .arguments import probabilities, real_in, whole_at_least
 from .audit import best_first
-from .candidates import Proposal, Responses, Stage
+from .candidates import Responses, Stage
 from .candidates.functions import as_families
 from .certify.error import PROBES, ROUNDING_SAFETY, Guarantee, choose_guarantee, exact_errors, probe_factor
 from .coarse import CoarseSpace
@@ -22,6 +21,7 @@ from .online import Batch, Solution
 from .problem import Problem
 from .schur.incumbent import Incumbent
 from .schur.pools import DensePool
+from .schur.protocols import Pool
 from .schur.residuals import Residuals
 from .space import Space, require_problem, span_columns
 from .unknowns import Field, Load, Loads
@@ -64,6 +64,8 @@ class BorderedSpace:
             raise ValueError("a bordered space bounds its errors against the discrete solution only")
         self.problem, self.tol, self._seed = problem, real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
         self.coarse = coarse if isinstance(coarse, CoarseSpace) else CoarseSpace(problem, coarse)
+        if self.coarse.problem is not problem:
+            raise ValueError("the coarse space belongs to another Problem")
         self._requested = guarantee and choose_guarantee(problem.geometry, guarantee)
         self.border = Incumbent.spanning(self.coarse, span_columns(problem, functions))
 
@@ -149,25 +151,26 @@ class BorderedSpace:
         residuals = Residuals(self.border.copy(), left, ratio(np.sqrt(law), sizes))
         stage = Stage(problem, residuals, room, np.ones(len(law)), np.zeros(len(law)), 1.0, self._seed, True)
         families = as_families(Responses() if candidates is None else candidates)
-        proposals = [self._modulo(proposal) for family in families for proposal in family.bind(problem)(stage)]
+        offers, modulo = [offer for family in families for offer in family.bind(problem)(stage)], cache(self._modulo)
+        proposals = [replace(offer, pool=modulo(offer.pool), products=None) for offer in offers]
 
-        found, kept = Enrichment(copy(self), [], [], 1.0), self.border.basis[:, :0]
+        accepted, rejected, kept, riesz_lower = [], [], self.border.basis[:, :0], 1.0
         for candidate in best_first(residuals, proposals, self.border.dim + room):
+            label = candidate.proposal.family, candidate.indices.tolist()
             columns = candidate.proposal.pool.columns(candidate.indices)
-            lower = self.riesz_lower(np.hstack([kept, columns]))
-            (found.accepted if lower >= floor else found.rejected).append(
-                (candidate.proposal.family, candidate.indices.tolist())
-            )
-            if lower >= floor:
-                residuals.absorb(columns)
-                found, kept = replace(found, riesz_lower=lower), np.hstack([kept, columns])
-        found.space.border = residuals.incumbent
-        vars(found.space).pop("_probes", None)
-        return found
+            if (lower := self.riesz_lower(np.hstack([kept, columns]))) < floor:
+                rejected.append(label)
+                continue
+            accepted.append(label)
+            residuals.absorb(columns)
+            kept, riesz_lower = np.hstack([kept, columns]), lower
+        settings: dict[str, Any] = {"tol": self.tol, "guarantee": self._requested, "seed": self._seed}
+        space = BorderedSpace(problem, self.coarse, residuals.incumbent.basis, **settings)
+        return Enrichment(space, accepted, rejected, riesz_lower)
 
-    def _modulo(self, proposal: Proposal) -> Proposal:
-        if proposal.pool.size * self.problem.operator.size > MAX_ENTRIES:
-            raise ValueError(f"the family {proposal.family!r} is past the limit of {MAX_ENTRIES:,} dense entries")
-        columns: Block = np.array(proposal.pool.columns(np.arange(proposal.pool.size)), self.coarse.dtype, order="F")
+    def _modulo(self, pool: Pool) -> DensePool:
+        if pool.size * self.problem.operator.size > MAX_ENTRIES:
+            raise ValueError(f"a family of {pool.size:,} candidates is past the limit of {MAX_ENTRIES:,} dense entries")
+        columns: Block = np.array(pool.columns(np.arange(pool.size)), self.coarse.dtype, order="F")
         self.coarse.admit(columns)
-        return replace(proposal, pool=DensePool(self.problem.comm, columns), products=None)
+        return DensePool(self.problem.comm, columns)

@@ -1,6 +1,7 @@
 """The cells that a rank owns: their unknowns, the ghosts among those, and a name for each on any partition."""
 
 from itertools import pairwise
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -38,6 +39,11 @@ def cell_slots(space: FunctionSpace, *, ghosts: bool = True) -> NDArray:
         slots.append(start + (size * nodes[:, :, None] + np.arange(size)).reshape(len(nodes), nodes.shape[1] * size))
         start += size * (field.dof_dset.total_size if ghosts else field.dof_dset.size)
     return np.hstack(slots)
+
+
+def nodes_of(element: Any) -> NDArray:
+    """The points of a FIAT element whose unknowns are point values, on its reference cell."""
+    return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
 
 
 def slot_ranges(space: FunctionSpace) -> list[slice]:

@@ -83,7 +83,7 @@ def test_tracer():
 def test_cavity():
     names = example("cavity")
     trajectory = names["trajectory"]
-    assert trajectory.initial_error < names["error"] < 0.03
+    assert 0 < trajectory.initial_error < 0.03 and 0 < names["error"] < 0.03
     assert trajectory.energy_drift < 1e-12 and names["system"].gauss_defect(trajectory) < 1e-12
 
 

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from scipy.special import exprel, roots_sh_legendre
 
 from ..arguments import whole_at_least
+from ..cells import nodes_of
 from ..linalg.blocks import chunks
 from ..linalg.dense import ratio
 from ..linalg.parallel import all_reduce
 from .majorant import CellData
-from .polynomials import Polynomials, nodes_of
+from .polynomials import Polynomials
 from .transport import Transport
 
 # A point is (xi, eta) in the unit square. Edge 2 * axis + side lies where that coordinate equals the side.

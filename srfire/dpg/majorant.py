@@ -89,7 +89,7 @@ def graph_majorant(
     inf_sup, inflow_error = transport_inf_sup(transport), math.inf
     error = residual_enclosure(0.0, upper, inf_sup=inf_sup.constant, continuity=1.0)
     if not inf_sup.abstained:
-        inflow_error = inf_sup.growth * math.sqrt(inf_sup.residence_time * _inflow_defect(transport, inflow))
+        inflow_error = inf_sup.growth * math.sqrt(inf_sup.residence_time * _inflow_defect(transport, u, inflow))
         error = Enclosure(0.0, error.upper + inflow_error)
     return GraphMajorant(value, rounding, residual, error, inf_sup, inflow_error)
 
@@ -137,9 +137,9 @@ def _gamma(operations: int) -> float:
     return operations * EPSILON / (2 - operations * EPSILON)
 
 
-def _inflow_defect(transport: Transport, inflow: Any) -> float:
-    """The integral of |beta . n| (g - interpolant)^2 over the inflow."""
-    mesh, degree, interpolant = transport.mesh, transport.trace_degree + 6, transport.inflow_trace(inflow)
+def _inflow_defect(transport: Transport, u: fd.Function, inflow: Any) -> float:
+    """The integral of |beta . n| (g - trace)^2 over the inflow."""
+    mesh, degree, trace = transport.mesh, transport.trace_degree + 6, transport.inflow_trace(inflow) + u.sub(1)
     if is_profile(inflow):
         exact = fd.Function(fd.FunctionSpace(mesh, "CG", degree))
         points, nodes = node_coordinates(exact.function_space()), exact.function_space().boundary_nodes("on_boundary")
@@ -148,6 +148,6 @@ def _inflow_defect(transport: Transport, inflow: Any) -> float:
         exact.dat.data_wo_with_halos[nodes] = values
     else:
         exact = coefficient(0.0 if inflow is None else inflow, "the inflow")
-    entering, defect = -fd.real(fd.dot(transport.velocity, fd.FacetNormal(mesh))), exact - interpolant
+    entering, defect = -fd.real(fd.dot(transport.velocity, fd.FacetNormal(mesh))), exact - trace
     integrand = fd.conditional(entering > 0, entering * fd.inner(defect, defect), 0)
     return max(float(fd.assemble(integrand * fd.ds(mesh, degree=2 * degree + 2)).real), 0.0)

@@ -65,10 +65,6 @@ def reference_element(space: Any) -> Any:
     return fd.FunctionSpace(space.mesh(), scalar_element(space)).finat_element.fiat_equivalent
 
 
-def nodes_of(element: Any) -> NDArray:
-    return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
-
-
 class AffineCells:
     """The cells that this rank owns. `distortion` bounds the relative error of their Jacobians, rounding included."""
 

@@ -173,8 +173,8 @@ class _Inflow(fd.DirichletBC):
         super().__init__(traces, 0, "on_boundary")
         self._velocity = velocity
 
-    def reconstruct(self, V: FunctionSpace, g: Any = 0) -> "_Inflow":
-        return _Inflow(V, self._velocity)
+    def reconstruct(self, *, V: FunctionSpace = None, g: Any = 0) -> "_Inflow":
+        return self if V is None else _Inflow(V, self._velocity)
 
     @cached_property
     def nodes(self) -> NDArray:

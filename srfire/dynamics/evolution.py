@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from ..arguments import real_in, whole_at_least
 from ..bordered import BorderedSpace
+from ..coarse import CoarseSpace
 from ..linalg.blocks import Block, Matrix, combine, inner
 from ..linalg.dense import ratio
 from ..linalg.operators import multiply
@@ -61,10 +62,8 @@ class _Evolving(ABC):
         problem = self.system.problem
         step, steps = real_in("step", step, 0, open_below=True), whole_at_least("steps", steps, 0)
         kept = np.unique(np.append(np.arange(0, steps, whole_at_least("every", every, 1)), steps))
-        states, loads = (
-            self.system.read_states(initial, "initial state"),
-            np.array(dense(problem.unknowns.loads(load)), order="F"),
-        )
+        states = self.system.read_states(initial, "initial state")
+        loads = np.array(dense(problem.unknowns.loads(load)), order="F")
         self.system.require_unchanged()
         loads[problem.constraints.rows] = 0
         schedule = Schedule(step, _amplitudes(signal, step * (np.arange(steps) + 0.5), loads), kept)
@@ -104,9 +103,8 @@ class Evolution(_Evolving):
         options_prefix: str | None = None,
     ) -> None:
         self.system, self.problem = self, mass_problem(mass, bcs)
-        self.options = SolverOptions.read(
-            solver_parameters, "srfire_step_" if options_prefix is None else options_prefix
-        )
+        prefix = "srfire_step_" if options_prefix is None else options_prefix
+        self.options = SolverOptions.read(solver_parameters, prefix)
         self.mass, self.generator = self.problem.operator.assembled(), read_generator(self.problem, generator)
         self._snapshot = Snapshot([generator], []) if isinstance(generator, ufl.Form) else None
         self.charges = None if potentials is None else Charges(self.problem, self.generator, potentials)
@@ -176,13 +174,13 @@ class ReducedEvolution(_Evolving):
     def __init__(self, system: Evolution, space: Space | BorderedSpace | Iterable[Field]) -> None:
         system.require_unchanged()
         problem, self.system, self.tol = system.problem, system, getattr(space, "tol", 1e-2)
+        self._coarse: CoarseSpace | None = None
         if isinstance(space, BorderedSpace):
             if space.problem is not problem:
                 raise ValueError("a bordered space must be built on this Evolution's problem")
             self._coarse, self._dense = space.coarse, space.border
         else:
             block = span_columns(problem, space)
-            self._coarse = None
             self._dense = Incumbent.spanning(system.charges or problem.geometry, block)
         basis = self._dense.basis
         self.dim = self._dense.dim + (self._coarse.dim if self._coarse else 0)

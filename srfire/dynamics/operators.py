@@ -44,7 +44,7 @@ def skew_defect(diagonal_blocks: list[Matrix | PETSc.Mat], coupling: tuple[Block
     sums = np.zeros(2)
     for block in diagonal_blocks:
         if isinstance(block, PETSc.Mat):
-            comm, mirrored = block.comm.tompi4py(), block.copy().hermitianTranspose(PETSc.Mat())
+            comm, mirrored = block.comm.tompi4py(), block.hermitianTranspose(PETSc.Mat())
             sums += (block + mirrored).norm() ** 2, block.norm() ** 2
         else:
             sums += squares(block + adjoint(block)), squares(block)

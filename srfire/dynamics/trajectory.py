@@ -59,4 +59,4 @@ class Trajectory(Sequence[Field]):
         if reference.problem is not self.problem or not np.array_equal(reference.times, self.times):
             raise ValueError("trajectories can be compared only for one Evolution, at the same times")
         distances = self.problem.geometry.norms(self.array - reference.array)
-        return float(ratio(np.linalg.norm(distances), np.sqrt(2 * reference.energies.sum())))
+        return float(ratio(np.sqrt(distances @ distances), np.sqrt(2 * reference.energies.sum())))

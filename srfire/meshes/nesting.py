@@ -11,6 +11,7 @@ from firedrake.cython.mgimpl import coarse_to_fine_cells
 from numpy.typing import NDArray
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..cells import nodes_of
 from ..linalg.parallel import anywhere
 from .simplices import barycentric, corners, is_cellwise_polynomial, require_simplices
 
@@ -105,7 +106,7 @@ def _prolongation(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, degree: int) -
     if anywhere(fine.comm, np.any(inside < -_OUTSIDE)):
         raise ValueError("the refined mesh is not nested in its ancestor: one of the two has moved")
     element = fd.FunctionSpace(coarse, "DG", degree).finat_element.fiat_equivalent
-    nodes = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+    nodes = nodes_of(element)
     places = (np.column_stack([1 - nodes.sum(axis=1), nodes]) @ inside)[:, :, 1:]
     table = element.tabulate(0, places.reshape(-1, nodes.shape[1]))[(0,) * nodes.shape[1]]
     return parents, table.reshape(len(nodes), len(parents), len(nodes))

@@ -54,7 +54,7 @@ def run(context: Context) -> Outcome:
 
 
 def _low_order(context: Context, studies: list[Study]) -> Table:
-    found, completed, only_c = {}, {}, {}
+    found, completed, only_c = dict[tuple, dict](), dict[tuple, dict](), {}
     for study in studies:
         cavity, families = study.cavity, {"p": study.cavity.polynomials, "c": study.cavity.eigenmodes}
         low, richer = cavity.bordered(), cavity.bordered("N2curl")

@@ -17,6 +17,7 @@ from . import figures
 
 BACKENDS: dict[str, Any] = {"MFEM": OnMfem, "Firedrake": OnFiredrake}
 SPREAD, DETUNED, FLOOR, COORDINATES = (0.96, 0.98, 1.0, 1.02, 1.04), 1.25, 0.05, 64
+_REPEATS = 20  # of a solve that is too short to time alone
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Enriched:
 
 def run(context: Context) -> Outcome:
     cells, meshes = (4, (4, 8)) if context.quick else (16, (4, 8, 16, 32, 64))
-    rows, extra, claims, costs = [], [], [], {}
+    rows, extra, claims, costs = list[list](), list[list](), list[Claim](), {}
     for name, backend in BACKENDS.items():
         own, controls, costs[name], found = _backend(context, name, backend, cells)
         rows, extra, claims = rows + own, extra + controls, claims + found
@@ -132,9 +133,6 @@ def _backend(context: Context, name: str, backend: Any, cells: int) -> tuple[lis
     ]
     controls = [[name, key, space.dim, errors[key], None, None, None] for key, space in others.items()]
     return rows, controls, {key: (offline[key], online[key]) for key in ("native p1", "SR-c")}, claims
-
-
-_REPEATS = 20
 
 
 def _repeat(job: Any) -> None:

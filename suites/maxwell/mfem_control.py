@@ -1,5 +1,6 @@
 """The definite Maxwell problem in two independent codes."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,14 +17,14 @@ def run(context: Context) -> Outcome:
     for cells in context.track(meshes, "mesh"):
         for order in ORDERS:
             theirs, ours = OnMfem(cells, order), OnFiredrake(cells, order, "right")
-            jobs = {"MFEM": theirs.pcg, "paper stack": partial(_direct, ours)}
+            jobs: dict[str, Callable] = {"MFEM": theirs.pcg, "paper stack": partial(_direct, ours)}
             found = theirs.error(theirs.pcg()), ours.error(_direct(ours))
             seconds, errors[cells, order] = median_seconds(context, jobs, 1 if context.quick else 3, "timing"), found
             converged[cells, order] = theirs.error(theirs.pcg(1e-10)), found[1]
-            for code, model, error, limit in zip(jobs, (theirs, ours), found, converged[cells, order], strict=True):
-                rows.append(
-                    [f"{cells}^2", order, code, model.dofs, error, seconds[code], f"{error:.10f}", f"{limit:.10f}"]
-                )
+            for code, dofs, error, limit in zip(
+                jobs, (theirs.dofs, ours.dofs), found, converged[cells, order], strict=True
+            ):
+                rows.append([f"{cells}^2", order, code, dofs, error, seconds[code], f"{error:.10f}", f"{limit:.10f}"])
     fine, coarse = sorted(meshes)[:-3:-1]
     rates = {order: np.log2(np.divide(errors[coarse, order], errors[fine, order])) for order in ORDERS}
     table = Table(

@@ -95,7 +95,7 @@ class Cavity:
             poynting = column_dots(comm, states, multiply(self._poynting, states))
             return [poynting, inner(comm, states, self._sensors), trajectory.energies]
 
-        rows = [
+        rows: list[list] = [
             [ours.error(theirs)]
             + [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(outputs(ours), outputs(theirs), strict=True)]
             for ours, theirs in zip(found, references, strict=True)

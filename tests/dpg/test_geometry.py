@@ -7,6 +7,7 @@ import srfire as sr
 from srfire.linalg.operators import multiply
 from srfire.unknowns import values_of
 
+from ..commands import ROOT
 from .cases import Dense, Poisson, affine_velocity, bump, matrix, square, tracer, waves
 
 SOLVERS = [None, {"ksp_type": "cg"}, {"ksp_type": "lsqr"}]
@@ -126,13 +127,21 @@ def test_a_saved_space_keeps_its_traces_and_its_test_space(traces, shared_path):
     transport = tracer(traces=traces)
     space = sr.refine(transport.problem, transport.inflow_loads(waves(5)), max_dim=3).space
     space.save(shared_path / "space.h5")
-    found = []
-    for each in (space, sr.load(shared_path / "space.h5", fd.COMM_SELF)):
-        y = fd.SpatialCoordinate(each.test_space.mesh())[1]
-        answer = each.solve(fd.inner(y, fd.TestFunction(each.test_space)) * fd.ds(1))
-        trace = answer.u.sub(1)("+") * y("+")
-        found.append([answer.error, fd.norm(answer.u.sub(0)), fd.assemble(trace * fd.dS)])
-    assert found[1] == pytest.approx(found[0], rel=1e-9)
+    assert readings(sr.load(shared_path / "space.h5", fd.COMM_SELF)) == pytest.approx(readings(space), rel=1e-9)
+
+
+@pytest.mark.real_build
+@pytest.mark.parallel([1, 2])
+def test_a_file_of_format_version_2_still_opens():
+    """It holds two responses of `tracer(2)`, which gave these readings before it was saved. Never regenerate it."""
+    space = sr.load(ROOT / "tests/storage/version-2.h5")
+    assert readings(space) == pytest.approx([0.41938814959381, 0.44503109753575, 0.50188370870122], rel=1e-9)
+
+
+def readings(space):
+    y = fd.SpatialCoordinate(space.test_space.mesh())[1]
+    answer = space.solve(fd.inner(y, fd.TestFunction(space.test_space)) * fd.ds(1))
+    return [answer.error, fd.norm(answer.u.sub(0)), fd.assemble(answer.u.sub(1)("+") * y("+") * fd.dS)]
 
 
 def test_a_warm_cache_saves_the_solves_and_tells_a_form_from_its_negative(tmp_path):
