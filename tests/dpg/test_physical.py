@@ -51,7 +51,7 @@ def test_it_serves_several_volume_fields_and_dirichlet_data():
     case = Poisson()
     schur, full = sr.dpg.PhysicalSchur(case.problem), case.problem.solve(case.load)
     other = case.problem.solve(2 * case.load)
-    error = np.hypot(*(fd.errornorm(full.sub(i), other.sub(i)) for i in range(2)))
+    error = np.linalg.norm([fd.errornorm(full.sub(i), other.sub(i)) for i in range(2)])
     last = schur.intervals(case.load, other, 200)[-1]
     assert last.lower <= error <= last.upper < (1 + 1e-7) * error
     with pytest.raises(ValueError, match="boundary values"):
