@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -151,8 +151,9 @@ class BorderedSpace:
         residuals = Residuals(self.border.copy(), left, ratio(np.sqrt(law), sizes))
         stage = Stage(problem, residuals, room, np.ones(len(law)), np.zeros(len(law)), 1.0, self._seed, True)
         families = as_families(Responses() if candidates is None else candidates)
-        offers, modulo = [offer for family in families for offer in family.bind(problem)(stage)], cache(self._modulo)
-        proposals = [replace(offer, pool=modulo(offer.pool), products=None) for offer in offers]
+        offers = [offer for family in families for offer in family.bind(problem)(stage)]
+        pools = {pool: self._modulo(pool) for pool in dict.fromkeys(offer.pool for offer in offers)}
+        proposals = [replace(offer, pool=pools[offer.pool], products=None) for offer in offers]
 
         accepted, rejected, kept, riesz_lower = [], [], self.border.basis[:, :0], 1.0
         for candidate in best_first(residuals, proposals, self.border.dim + room):
