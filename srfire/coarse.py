@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .geometry.energy import Energy
@@ -53,15 +54,20 @@ class CoarseSpace:
     def expand(self, coefficients: Block) -> Block:
         return multiply(self.embedding, coefficients)
 
+    def remove(self, functions: Block, duals: Block) -> NDArray:
+        """Subtract the functions' projections in place, and return the energies of those."""
+        loads = self.test(duals)
+        coefficients = self.solve(loads)
+        functions -= self.expand(coefficients)
+        return column_dots(self.comm, coefficients, loads)
+
     def admit(self, functions: Block) -> None:
         self._energy.admit(functions)
         duals = self.dual(functions)
-        energies, loads = column_dots(self.comm, functions, duals), self.test(duals)
-        coefficients = self.solve(loads)
-        functions -= self.expand(coefficients)
-        if np.all(column_dots(self.comm, coefficients, loads) <= energies / 2):  # too little went to lose digits
+        energies = column_dots(self.comm, functions, duals)
+        if np.all(self.remove(functions, duals) <= energies / 2):  # too little went to lose digits
             return
-        functions -= self.expand(self.solve(self.test(self.dual(functions))))
+        self.remove(functions, self.dual(functions))
         # What is left of a coarse function is rounding, and must not pass for a function.
         functions[:, self._energy.norms(functions) <= max(REDUNDANT, 10 * self.rounding) * np.sqrt(energies)] = 0
 

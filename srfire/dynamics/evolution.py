@@ -15,7 +15,7 @@ from ..arguments import real_in, whole_at_least
 from ..bordered import BorderedSpace
 from ..coarse import CoarseSpace
 from ..linalg.blocks import Block, Matrix, combine, inner
-from ..linalg.dense import ratio
+from ..linalg.dense import EPSILON, ratio
 from ..linalg.operators import multiply
 from ..linalg.parallel import anywhere
 from ..schur.incumbent import Incumbent
@@ -178,12 +178,10 @@ class ReducedEvolution(_Evolving):
         if isinstance(space, BorderedSpace):
             if space.problem is not problem:
                 raise ValueError("a bordered space must be built on this Evolution's problem")
-            self._coarse, self._dense = space.coarse, space.border
+            self._coarse, basis = space.coarse, space.border.basis
         else:
-            block = span_columns(problem, space)
-            self._dense = Incumbent.spanning(system.charges or problem.geometry, block)
-        basis = self._dense.basis
-        self.dim = self._dense.dim + (self._coarse.dim if self._coarse else 0)
+            basis = _basis_without_charges(system, space)
+        self._basis, self.dim = basis, basis.shape[1] + (self._coarse.dim if self._coarse else 0)
         images = multiply(system.generator, basis)
         self._generator, self._sparse = inner(problem.comm, basis, images), None
         if coarse := self._coarse:
@@ -204,10 +202,11 @@ class ReducedEvolution(_Evolving):
         return skew_defect([self._generator, sparse.generator], (sparse.from_dense, sparse.to_dense))
 
     def _advance(self, states: Block, loads: Block, schedule: Schedule) -> Callable[[int, slice], Block]:
-        problem, basis, coarse, charges = self.system.problem, self._dense.basis, self._coarse, self.system.charges
-        start, forces = inner(problem.comm, self._dense.duals, states), inner(problem.comm, basis, loads)
+        problem, basis, coarse, charges = self.system.problem, self._basis, self._coarse, self.system.charges
+        weighted = problem.geometry.dual(states)
+        start, forces = inner(problem.comm, basis, weighted), inner(problem.comm, basis, loads)
         if coarse and self._sparse:
-            sparse_start = coarse.solve(coarse.test(problem.geometry.dual(states)))
+            sparse_start = coarse.solve(coarse.test(weighted))
             pairs = (sparse_start, start), (coarse.test(loads), forces)
             xs, ys = bordered_steps(self._sparse, self._generator, *pairs, schedule)
             return lambda i, times: coarse.expand(xs[times, :, i].T) + combine(basis, ys[times, :, i].T)
@@ -217,6 +216,16 @@ class ReducedEvolution(_Evolving):
         static, driven = charges.part(states), charges.expand(charges.solve(charges.test(loads)))
         totals = schedule.step * np.cumsum(np.pad(schedule.signals, ((1, 0), (0, 0))), axis=0)[schedule.kept]
         return lambda i, times: combine(basis, ys[times, :, i].T) + static[:, [i]] + driven @ totals[times].T
+
+
+def _basis_without_charges(system: Evolution, space: Space | Iterable[Field]) -> Block:
+    problem, charges = system.problem, system.charges
+    if isinstance(space, Space) and space.problem is problem:
+        # Its basis is orthonormal, and stays so if all that goes is rounding, as for a POD of states without charge.
+        basis = span_columns(problem, space)
+        if charges is None or np.all(charges.remove(basis, charges.dual(basis)) < EPSILON):
+            return basis
+    return Incumbent.spanning(charges or problem.geometry, span_columns(problem, space)).basis
 
 
 def _amplitudes(signal: Signal | None, times: NDArray, loads: Block) -> Matrix:

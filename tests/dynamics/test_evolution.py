@@ -99,6 +99,14 @@ def test_reduction_keeps_skewness_energy_and_the_gauss_law(conducting):
         assert system.gauss_defect(found, fd.FunctionSpace(case.mesh, "CG", 1)) < 1e-13
 
 
+def test_a_pod_of_states_without_charge_is_used_as_it_is():
+    case = Cavity()
+    system, state = case.system, fd.as_vector([0, 0, case.state(0)[2]])
+    space = pod(system, system.evolve(state, 0.1, 30), 8, guarantee="exact")
+    found, expected = (system.reduce(s).evolve(state, 0.1, 30) for s in (space, space.functions()))
+    assert found.error(expected) < 1e-11 and max(found.energy_drift, system.gauss_defect(found)) < 1e-13
+
+
 def test_a_dense_space_carries_charges_and_their_sources_exactly():
     case = Cavity()
     system, space, forcing = case.system, spaces_of(case)["dense"], {"load": case.current, "signal": np.cos}
