@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..linalg.blocks import Block, Matrix, inner, subtract_combination
+from ..linalg.blocks import Block, Matrix, inner
 from ..linalg.definite import random_vectors
 from ..linalg.dense import adjoint
 from ..linalg.operators import MatrixOperator, as_dense_mat, multiply
@@ -85,7 +85,8 @@ def bordered_steps(
     """
     comm, step, half = sparse.mass.comm.tompi4py(), schedule.step, schedule.step / 2
     solver = _factorize(sparse, half, comm)
-    reach, back = solver.solve(sparse.from_dense), np.ascontiguousarray(adjoint(sparse.to_dense))
+    # BLAS takes these thin products fastest with contiguous rows, and without adding to their result.
+    reach, back = np.ascontiguousarray(solver.solve(sparse.from_dense)), np.asfortranarray(adjoint(sparse.to_dense))
     coupled = generator + half * inner(comm, sparse.to_dense, reach)
     to_half_step = half * np.linalg.inv(np.eye(len(generator)) - half * coupled)
 
@@ -108,7 +109,8 @@ def bordered_steps(
             half_step = to_half_step @ (dense_rate + (loads[1] @ signal)[:, None] if is_forced else dense_rate)
             x_mat.axpy(half, velocity_mat)
             y += half_step
-            subtract_combination(x, reach, -step * y)
+            np.dot(y.T, reach.T, out=velocity.T)
+            x_mat.axpy(step, velocity_mat)
             y += half_step
         xs[place], ys[place] = x.T, y
     return xs.swapaxes(1, 2), ys
