@@ -97,7 +97,7 @@ SUITES = (
     Suite("dpg-one-cell", "dpg.one_cell", ("graph-majorant-validation",), (), 5, serial=True),
     Suite("dpg-majorants", "dpg.majorants", ("conforming-trace-majorant", "bilinear-interval-majorant"), (), 15),
     Suite("bench-dpg-layer", "dpg.layer", ("bench-dpg-layer",), (), 65, serial=True),
-    Suite("maxwell-dynamics", "maxwell.dynamics", ("maxwell-reduced-dynamics", "maxwell-pod-control"), (), 70),
+    Suite("maxwell-dynamics", "maxwell.dynamics", ("maxwell-reduced-dynamics", "maxwell-pod-control"), (), 160),
     Suite("mfem-external-control", "maxwell.mfem_control", ("mfem-external-control",), (), 30, serial=True),
     Suite(
         "external-direct-sr",

@@ -29,7 +29,7 @@ class Study:
         cavity, system, rows = self.cavity, self.cavity.system, {}
         jobs = {name: partial(self._deploy, space) for name, space in spaces.items()}
         jobs["full"] = partial(cavity.evolve, system, self._initial)
-        seconds = median_seconds(self._context, jobs, 1 if self._context.quick else 5, "timing")
+        seconds = median_seconds(self._context, jobs, 1 if self._context.quick else 15, "timing")
         for name, space in spaces.items():
             reduced, found = system.reduce(space), self._deploy(space)
             own = None if reduced.keeps_gauss_law else fd.FunctionSpace(cavity.mesh, "CG", 1)
@@ -84,7 +84,7 @@ def _low_order(context: Context, studies: list[Study]) -> Table:
     chosen = maxwell.CHOSEN | {
         "dimension": "the paper's leaves out the gradients, whose coordinates do not move",
         "Gauss defect": "against linear potentials, or the quadratic ones if the space has all their gradients",
-        "times": "medians of 5, for the audit trajectories together, by one sparse solver for all",
+        "times": "medians of 15, for the audit trajectories together, by one sparse solver for all",
     }
     from_paper = {
         "spaces": "N2 x P1 in full, N1 x P0 at low order",
