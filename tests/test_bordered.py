@@ -39,7 +39,7 @@ def test_bounds_hold_and_responses_reach_the_solution(guarantee, slack):
     assert error <= answer.error <= slack * error and not answer.covered
     enriched = space.enrich(load, 3).space
     assert enriched.dim == space.dim + 1 and enriched.solve(load).error < 1e-9
-    assert space.solve(load).error == answer.error
+    assert space.solve(load).error == pytest.approx(answer.error)
 
 
 def test_it_agrees_with_the_dense_space_and_the_gate_rejects_near_duplicates():

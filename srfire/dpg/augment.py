@@ -88,7 +88,7 @@ def augment(
     proposal = Proposal("candidates", DensePool(problem.comm, innovations), np.ones(block.shape[1]))
     for candidate in best_first(level.residuals, [proposal], room):
         best = int(candidate.indices[0])
-        if (gain := level.gain(innovations[:, [best]])) < min_gain:
+        if level.is_solved or (gain := level.gain(innovations[:, [best]])) < min_gain:
             break
         together = [*accepted, best]
         richer_innovation = check.split(block[:, [best]])[0]
@@ -117,10 +117,14 @@ class _Complement:
         loads = problem.read_loads(load)
         self.solution = problem.solve(loads)
         residual = system.whitener.apply(residual_of(problem, loads, self.solution))
-        whole = lengths(system.comm, system.whitener.apply(loads))[0]
-        self.is_solved = lengths(system.comm, residual)[0] <= self._noise * whole
+        self._load_norm = lengths(system.comm, system.whitener.apply(loads))[0]
         geometry = Euclidean(system.comm, system.equations.local_size, system.unknowns.dtype, lambda block: None)
         self.residuals = Residuals(Incumbent(geometry), residual, np.ones(1))
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the residual is rounding, of which any candidate may remove a large share."""
+        return bool(lengths(self._system.comm, self.residuals.mixtures(np.eye(1)))[0] <= self._noise * self._load_norm)
 
     def split(self, candidates: Block) -> tuple[Block, Block]:
         """The parts of the candidates' images that no trial function has, and the trial functions for the rest."""

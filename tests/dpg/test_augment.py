@@ -31,7 +31,7 @@ def test_the_missing_function_is_found_and_a_redundant_one_is_not_tried():
     found = case.augment(max_new=1)
     assert found.accepted == [2] and found.trials[0].gain == pytest.approx(1)
     assert fd.norm(case.exact - found.u.sub(0) - found.supplement.sub(0)) < 1e-10
-    assert case.augment().accepted == [2]
+    assert case.augment(min_gain=1e-12).accepted == [2]
     assert not case.augment(case.candidates[:1]).trials
 
 

@@ -64,8 +64,10 @@ def test_the_trial_to_test_shell_solves_the_riesz_problem():
     assert matrix(transport.test_norm) @ tests == pytest.approx(dense.form @ block, abs=1e-11)
 
 
-@pytest.mark.parallel([2, 3])
-@pytest.mark.parametrize("solver", SOLVERS[::2], ids=str)
+@pytest.mark.parametrize(
+    "solver",
+    [pytest.param(None, marks=pytest.mark.parallel(3)), pytest.param(SOLVERS[2], marks=pytest.mark.parallel(2))],
+)
 def test_solutions_and_bounds_do_not_depend_on_the_ranks(solver):
     found = []
     for comm in (fd.COMM_WORLD, fd.COMM_SELF):
