@@ -12,7 +12,7 @@ from .arguments import probabilities, real_in, whole_at_least
 from .audit import best_first
 from .candidates import Responses, Stage
 from .candidates.functions import as_families
-from .certify.error import PROBES, ROUNDING_SAFETY, Guarantee, choose_guarantee, exact_errors, probe_factor
+from .certify.error import PROBES, ROUNDING_SAFETY, Errors, Guarantee, choose_guarantee, exact_errors, probe_factor
 from .coarse import CoarseSpace
 from .linalg.blocks import Block, column_dots, column_scales, combine, inner
 from .linalg.dense import column_norms, ratio
@@ -104,8 +104,8 @@ class BorderedSpace:
         else:
             factor = probe_factor() / (1 - geometry.solve_error)
             absolute = factor * column_norms(inner(problem.comm, self._probes, block))
-        sizes = np.hypot(np.hypot(self._norms(answers, block), absolute), problem.lift_norm)
-        errors = np.where(sizes > 0, ratio(absolute, sizes) + ROUNDING_SAFETY * geometry.rounding, 0.0)
+        found = Errors(absolute, np.hypot(self._norms(answers, block), absolute))
+        errors = found.relative(problem.lift_norm, ROUNDING_SAFETY * geometry.rounding)
         fields = answers + problem.lift[:, None]
         return Batch(problem.unknowns, fields, errors, tol, self.guarantee, np.zeros(len(errors), bool))
 

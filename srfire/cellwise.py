@@ -15,7 +15,7 @@ from .forms import Action
 from .kfold import FunctionSpace
 from .linalg.blocks import Block, chunks
 from .linalg.dense import adjoint
-from .linalg.noise import Stream, keyed_normals, scramble, seed_sequence
+from .linalg.noise import check_normals, scramble
 from .linalg.operators import LinearMap, Operator
 from .linalg.parallel import all_reduce, anywhere, owned_range
 from .unknowns import field_rows
@@ -104,7 +104,7 @@ class CellOperator(LinearMap):
             matrices[cells, :, slots] = action((colours == colour)[:, None].astype(float))[tests.slots[cells], 0]
         if anywhere(trials.comm, not np.isfinite(matrices).all()):
             raise ValueError(f"{name} is not finite: a coefficient holds a NaN or an infinity")
-        vector = keyed_normals(np.array(trials.rows, dtype=int), 1, seed_sequence(0, Stream.CHECK))
+        vector = check_normals(trials.rows)
         defects = np.abs(tests.gather(action(vector)) - matrices @ trials.gather(vector))
         if anywhere(trials.comm, np.any(defects > 1e-9 * np.abs(matrices).max(axis=(1, 2), keepdims=True))):
             raise ValueError(f"{name} couples cells: a test function must meet only the unknowns of its own cell")

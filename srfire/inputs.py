@@ -77,7 +77,8 @@ def _least_squares_system(forms: FormSystem, norm: Any, options: SolverOptions, 
     tests, trials, parameters = CellLayout(test_space), CellLayout(space), forms.compiler_parameters
     whitener = inverse_roots(CellOperator.of(norm, tests, tests, parameters, "the test norm"), "the test norm")
     form = CellOperator.of(forms.form, tests, trials, parameters, "the form")
-    fixed = np.union1d(constrained_rows(space, forms.bcs), unseen_rows(form))
+    boundary_rows = constrained_rows(space, forms.bcs)
+    fixed = np.union1d(boundary_rows, unseen_rows(form))
     unknowns = FunctionSpaceUnknowns(space, parameters)
     normal = NormalOperator(form.like(whitener.matrices @ form.matrices), fixed)
     return LeastSquaresSystem(
@@ -91,6 +92,7 @@ def _least_squares_system(forms: FormSystem, norm: Any, options: SolverOptions, 
         test_unknowns=FunctionSpaceUnknowns(test_space, parameters),
         form=form,
         whitener=whitener,
+        boundary_rows=boundary_rows,
     )
 
 

@@ -12,7 +12,6 @@ from .cache import fingerprint
 from .cells import slot_ranges
 from .cellwise import CellOperator, NormalOperator
 from .elements import ElementRoots
-from .forms import constrained_rows
 from .linalg.blocks import Block, column_scales
 from .linalg.definite import random_vectors
 from .linalg.dense import adjoint
@@ -34,6 +33,7 @@ class LeastSquaresSystem(System):
     forms: FormSystem
     form: CellOperator
     whitener: CellOperator
+    boundary_rows: NDArray  # the constraints' rows, less those that are merely unseen
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,11 +77,6 @@ class LeastSquaresSystem(System):
     @cached_property
     def roots(self) -> ElementRoots | None:
         return ElementRoots.factorizing(self.unknowns.function_space, self.stored.cell_matrices())
-
-    @cached_property
-    def boundary_rows(self) -> NDArray:
-        """The constraints' rows, less those that are merely unseen."""
-        return constrained_rows(self.unknowns.function_space, self.forms.bcs)
 
     @cached_property
     def trace_fields(self) -> frozenset[int]:

@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import overload
 
-import numpy as np
 from numpy.typing import NDArray
 
 from .certify.error import ROUNDING_SAFETY, Errors, ExactBound, Guarantee, ProbeBound
 from .certify.independence import Fingerprints
 from .constraints import Constraints
 from .linalg.blocks import Block, Matrix, combine
-from .linalg.dense import ratio
 from .linalg.noise import Stream, seed_sequence
 from .problem import Problem
 from .schur.incumbent import Incumbent
@@ -64,8 +62,7 @@ class ReducedModel:
         return fields
 
     def relative(self, errors: Errors) -> NDArray:
-        norms = np.hypot(errors.sizes, self.lift_norm)
-        return np.where(norms > 0, ratio(errors.absolute, norms) + self.floor, 0.0)
+        return errors.relative(self.lift_norm, self.floor)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from .kfold import FunctionSpace
-from .linalg.noise import Stream, keyed_normals, seed_sequence
+from .linalg.noise import check_normals
 from .linalg.operators import from_local_rows, local_rows, multiply
 from .linalg.parallel import owned_range
 from .unknowns import field_rows, set_values
@@ -60,12 +60,8 @@ def _embedding(expression: Any, target: FunctionSpace, name: str) -> PETSc.Mat:
     rows.eliminate_zeros()
     matrix = from_local_rows(comm, rows, interpolation.getLocalSize()[1])
 
-    keys = np.array(owned_range(comm, matrix.getLocalSize()[1]), dtype=int)
-    values, function, image = (
-        keyed_normals(keys, 1, seed_sequence(0, Stream.CHECK)),
-        fd.Function(source),
-        fd.Function(target),
-    )
+    values = check_normals(owned_range(comm, matrix.getLocalSize()[1]))
+    function, image = fd.Function(source), fd.Function(target)
     set_values(function, values[:, 0])
     set_values(image, multiply(matrix, values)[:, 0])
     before, after = (

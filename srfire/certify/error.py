@@ -11,7 +11,7 @@ from scipy.special import gammainccinv, gammaincinv
 
 from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, chunks, combine, inner, subtract_combination
-from ..linalg.dense import adjoint, column_norms
+from ..linalg.dense import adjoint, column_norms, ratio
 from ..unknowns import LoadBlock, dense
 
 PROBES = 32  # real degrees of freedom; a complex probe has two
@@ -37,6 +37,10 @@ class Errors(NamedTuple):
     def of_projection(cls, absolute: NDArray, coefficients: Matrix) -> "Errors":
         """The error is orthogonal to the answer u, and e / sqrt(|u|^2 + e^2) rises with e."""
         return cls(absolute, np.hypot(column_norms(coefficients), absolute))
+
+    def relative(self, lift_norm: float, floor: float) -> NDArray:
+        norms = np.hypot(self.sizes, lift_norm)
+        return np.where(norms > 0, ratio(self.absolute, norms) + floor, 0.0)
 
 
 def probe_factor(attempt: int = 0, *, share: float = 1.0, upper_tail: bool = False) -> float:

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..coarse import CoarseSpace
 from ..linalg.blocks import Block, largest_entries
-from ..linalg.noise import Stream, keyed_normals, seed_sequence
+from ..linalg.noise import check_normals
 from ..linalg.operators import from_local_rows, local_rows, multiply
 from ..linalg.parallel import anywhere, owned_range
 from ..problem import Problem
@@ -39,8 +39,7 @@ class Charges(CoarseSpace):
         return not anywhere(self.comm, sample.any())
 
     def _sample(self) -> Block:
-        keys = np.array(owned_range(self.comm, self.embedding.getLocalSize()[1]), dtype=int)
-        return self.expand(keyed_normals(keys, 1, seed_sequence(0, Stream.CHECK)))
+        return self.expand(check_normals(owned_range(self.comm, self.embedding.getLocalSize()[1])))
 
 
 def _touches_conditions(problem: Problem, matrix: PETSc.Mat) -> bool:

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from .blocks import Block, column_scales, inner
 from .dense import adjoint
-from .noise import Stream, keyed_normals, seed_sequence
+from .noise import check_normals
 from .operators import Operator
 from .parallel import anywhere
 from .solvers import INDEFINITE, NOT_FINITE, OTHER_GEOMETRY, SINGULAR, KrylovSolver, NotDefinite, SolverError
@@ -16,8 +16,7 @@ _NULL = 1e-9
 
 
 def random_vectors(operator: Operator, count: int) -> Block:
-    keys = np.arange(operator.rows.start, operator.rows.stop)
-    return np.asfortranarray(keyed_normals(keys, count, seed_sequence(0, Stream.CHECK)), operator.dtype)
+    return np.asfortranarray(check_normals(operator.rows, count), operator.dtype)
 
 
 def require_hermitian(operator: Operator, diagonal: NDArray) -> None:

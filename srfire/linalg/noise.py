@@ -50,6 +50,11 @@ class DiagonalRoots:
         return np.sqrt(self.diagonal)[:, None] * keyed_normals(np.array(self.rows, dtype=int), count, seed)
 
 
+def check_normals(rows: range, count: int = 1) -> NDArray:
+    """Fixed random columns on some global rows, with which to try an operator."""
+    return keyed_normals(np.arange(rows.start, rows.stop), count, seed_sequence(0, Stream.CHECK))
+
+
 def keyed_normals(keys: NDArray, count: int, seed: np.random.SeedSequence) -> NDArray:
     """`count` standard normals for each key, which depend on that key and the seed alone.
 
