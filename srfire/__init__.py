@@ -2,12 +2,13 @@
 
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
 
-from . import candidates, certify, dpg, dynamics, geometry
+from . import candidates, certify, dpg, dynamics, flows, geometry
 from .balanced import BalancedVCycle
 from .bordered import BorderedSpace
 from .certify import Guarantee
 from .certify.spectrum.enclosure import enclose_eigenvalue
 from .complex_forms import complex_form, complex_space
+from .frozen import discover, forecast
 from .linalg.solvers import SolverError
 from .online import Batch, Solution
 from .permeability import read_permeability
@@ -39,10 +40,13 @@ __all__ = [
     "certify",
     "complex_form",
     "complex_space",
+    "discover",
     "dpg",
     "dynamics",
     "enclose_eigenvalue",
     "enrich",
+    "flows",
+    "forecast",
     "geometry",
     "load",
     "point_loads",

@@ -27,6 +27,16 @@ def whole_at_least(name: str, value: object, low: int) -> int:
     return int(value)
 
 
+def finite_array(name: str, values: ArrayLike, *, positive: bool = False) -> NDArray:
+    """A copy with at least one entry."""
+    array = np.array(values, ndmin=1)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real numbers, got {values!r}")
+    if not (array.size and np.isfinite(array).all() and (array.min() > 0 or not positive)):
+        raise ValueError(f"{name} must be one or more finite numbers{' above zero' * positive}")
+    return array.astype(float)
+
+
 def probabilities(weights: ArrayLike | None, count: int) -> NDArray:
     """Quadrature weights for `count` loads, scaled to sum to one."""
     if count == 0:

@@ -86,7 +86,9 @@ class Auditor:
             elif self._spent() == spent:
                 return audit
 
-    def choose(self, audit: Audit, theta: float, room: int, caution: float) -> tuple[Audit, Selection]:
+    def choose(
+        self, audit: Audit, theta: float, room: int, caution: float, funds: float = np.inf
+    ) -> tuple[Audit, Selection]:
         """A cheap batch with the share `theta` of the pool's gain, and an explicit audit that holds it."""
 
         def pick(audit: Audit, target: float) -> Selection:
@@ -102,8 +104,8 @@ class Auditor:
                 return audit, Selection([], [])
             audit = replace(explicit, pool_gain=audit.pool_gain)
             selection = pick(audit, theta * audit.pool_gain)
-        # Each block passes the gate alone, so at least the first is kept.
-        count = len(selection.blocks)
+        # Each block alone is affordable and passes the gate, so at least the first is kept.
+        count = int(np.sum(np.cumsum([audit.candidates[i].cost for i in selection.blocks]) <= funds))
         while count > 1 and audit.passes and not audit.passes(np.hstack(selection.directions[:count])):
             count -= 1
         return audit, Selection(selection.blocks[:count], selection.directions[:count])

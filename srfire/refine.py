@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from itertools import compress
+from operator import is_not
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -46,14 +47,14 @@ def grow(run: Run, sources: list[Source], policy: Bulk | Greedy, progress: Calla
         for last_resort in (False, True):
             stage = run.stage(last_resort=last_resort)
             proposals = [proposal for source in sources for proposal in source(stage)]
-            fitting = [proposal for proposal in proposals if proposal.least_room <= run.room]
+            fitting = [proposal.within(run.room, run.funds) for proposal in proposals]
             audit = run.auditor.audit(fitting, policy.screen, needed)
             if audit and audit.pool_gain >= needed:
                 break
 
         # Test the joint coverage.
         run.coverage = min(audit.pool_gain / run.squared_residual, 1.0) if audit and run.squared_residual else 0.0
-        if len(fitting) < len(proposals) and not (audit and audit.pool_gain >= needed):
+        if any(map(is_not, fitting, proposals)) and not (audit and audit.pool_gain >= needed):
             return Status.BUDGET
         if audit is None:
             return Status.NO_GAIN
@@ -61,7 +62,7 @@ def grow(run: Run, sources: list[Source], policy: Bulk | Greedy, progress: Calla
             return Status.NO_COVERAGE
 
         # Select in bulk, and enlarge the space.
-        audit, selection = run.auditor.choose(audit, policy.theta, run.room, policy.caution)
+        audit, selection = run.auditor.choose(audit, policy.theta, run.room, policy.caution, run.funds)
         if not selection.blocks:
             return Status.BUDGET
         run.accept(audit, selection)
@@ -86,6 +87,7 @@ def refine(
     transfer: Transfer | None = None,
     gate: InfSupGate | None = None,
     max_cycles: int | None = None,
+    max_cost: float | None = None,
     guarantee: str | None = None,
     max_cells: int | None = None,
     progress: Callable[[int], None] | None = None,
@@ -108,6 +110,7 @@ def refine(
         transfer: first offer to replace the incumbent by as many operator responses, by `safe_transfer`.
         gate: an `InfSupGate`, which refuses candidates that would make the space unstable.
         max_cycles: the most batches to accept.
+        max_cost: the most that the accepted candidates may cost together.
         guarantee: "probabilistic" or "exact", against the full discrete solution; the default is the first where the
             form allows it. Or "majorant", against the PDE's solution, which also refines the problem's mesh.
         max_cells: the most cells of that refined mesh, by default 100,000. With 0 the mesh stays as it is.
@@ -122,10 +125,11 @@ def refine(
         raise ValueError("max_cells limits the refinement of the mesh, which needs guarantee='majorant'")
     cells = MAX_CELLS if max_cells is None else whole_at_least("max_cells", max_cells, 0)
     cycles = math.inf if max_cycles is None else whole_at_least("max_cycles", max_cycles, 0)
+    funds = math.inf if max_cost is None else real_in("max_cost", max_cost, 0)
     if not isinstance(gate, InfSupGate | None):
         raise TypeError(f"gate must be an InfSupGate, got {gate!r}")
-    if exchange and (gate or max_cycles is not None):
-        raise ValueError("exchange cannot keep its promise under a gate or max_cycles")
+    if exchange and (gate or max_cycles is not None or max_cost is not None):
+        raise ValueError("exchange cannot keep its promise under a gate or max_cycles or max_cost")
     if exchange and max_dim is None:
         raise ValueError("exchange compares spaces under a fixed budget: give max_dim")
     if not isinstance(selection, Bulk | Greedy | None):
@@ -169,6 +173,7 @@ def refine(
         fingerprints=(known or Fingerprints.empty(problem.system)).including(block),
         gate=gate.bind(geometry) if gate else None,
         max_cycles=cycles,
+        max_cost=funds,
         adaptation=adaptation,
         first_mesh=first_mesh,
     )
@@ -210,7 +215,7 @@ def _absorb_starts(problem: Problem, incumbent: Incumbent, families: list[Family
     starts = [start for family in families if (start := family.starting_proposal(problem))]
     meshes = [start.mesh for start in starts if start.mesh is not None]
     if len(meshes) > 1:
-        raise ValueError("a run refines one mesh, but the candidates hold more than one AdaptiveMesh")
+        raise ValueError("a run refines one mesh, but the candidates hold more than one AdaptiveMesh or Quadtree")
     for start in starts:
         incumbent.absorb(start.pool.columns(start.indices))
     return meshes[0] if meshes else None

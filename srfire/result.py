@@ -18,7 +18,7 @@ class Status(StrEnum):
     CONVERGED = "converged"  # every declared load is within the tolerance
     NO_GAIN = "no_gain"  # no candidate has a gain that exceeds its margin
     NO_COVERAGE = "no_coverage"  # the candidates together hold too little of the residual
-    BUDGET = "budget"  # max_dim or max_cycles leaves no room
+    BUDGET = "budget"  # max_dim, max_cycles or max_cost leaves no room
     MESH_LIMIT = "mesh_limit"  # the finest mesh allowed is too coarse for the tolerance against the PDE
 
 
@@ -30,7 +30,8 @@ class Cycle:
     decreases in its square. `alpha` is the share of the squared residual that the pool covered, and
     `theta` the share of that which was accepted. `predicted_gain` is <b, D^+ b>, within `margin` of
     the truth; `realised_gain` is the fall in the energy functional. `families` counts the directions
-    that each family gave, and `work` is their cost. `mesh` is that of an `AdaptiveMesh` after the cycle.
+    that each family gave, and `work` is their cost. `mesh` is that of an `AdaptiveMesh` or a `Quadtree` after
+    the cycle, and `discoveries` are the accepted blocks of `Discovered` families.
     """
 
     dimension: int
@@ -43,6 +44,7 @@ class Cycle:
     families: dict[str, int]
     work: float
     mesh: Any = field(default=None, repr=False, compare=False)
+    discoveries: tuple[Any, ...] = field(default=(), repr=False, compare=False)
 
 
 @dataclass(frozen=True)

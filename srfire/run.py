@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,13 @@ class Run:
         return self.task.max_dim - self.dim if len(self._batches) < self.task.max_cycles else 0
 
     @property
+    def funds(self) -> float:
+        """What is left of `max_cost`, and a little for the rounding in a sum of costs."""
+        if self.task.max_cost == np.inf:
+            return np.inf
+        return self.task.max_cost * (1 + 1e-12) - sum(candidate.cost for candidate in self.accepted)
+
+    @property
     def accepted(self) -> list[Candidate]:
         return [candidate for batch in self._batches for candidate in batch.candidates]
 
@@ -70,7 +77,7 @@ class Run:
         task = self.task
         state = task.problem, self.residuals, self.room, self.errors, self._goals()
         density = partial(self._error_density, task.adaptation) if task.adaptation else None
-        return Stage(*state, task.marking, task.seed, last_resort, self._mesh, density)
+        return Stage(*state, task.marking, task.seed, last_resort, self._mesh, density, task.steering.exact)
 
     @property
     def _mesh(self) -> Any:
@@ -126,7 +133,7 @@ class Run:
                 innovation.represented[self.task.incumbent.dim :, columns],
                 adjoint(directions[:, : len(coefficients)]) @ own,
             ),
-            mesh=next((c.proposal.mesh for c in candidates if c.proposal.mesh is not None), self._mesh),
+            mesh=reduce(_next_mesh, candidates, self._mesh),
         )
         self._batches.append(batch)
         self._certificate = None
@@ -190,6 +197,13 @@ class Run:
         )
 
 
+def _next_mesh(mesh: Any, candidate: Candidate) -> Any:
+    proposal = candidate.proposal
+    if proposal.refines:
+        return proposal.refines(mesh, candidate.indices)
+    return mesh if proposal.mesh is None else proposal.mesh
+
+
 def _cycle(batch: _Batch, dim: int, squared_before: float, squared_after: float) -> Cycle:
     families: Counter[str] = Counter()
     for candidate, rank in zip(batch.candidates, batch.ranks, strict=True):
@@ -207,4 +221,5 @@ def _cycle(batch: _Batch, dim: int, squared_before: float, squared_after: float)
         families=dict(families),
         work=sum(candidate.cost for candidate in batch.candidates),
         mesh=batch.mesh,
+        discoveries=tuple(c.proposal.discovery for c in batch.candidates if c.proposal.discovery),
     )

@@ -36,6 +36,7 @@ class Task:
     fingerprints: Fingerprints
     gate: Gate | None
     max_cycles: float
+    max_cost: float
     adaptation: Adaptation | None = None  # if errors are measured against the PDE
     first_mesh: Any = None  # of an adaptive family
     attempts: Iterator[int] = field(default_factory=count)  # at a certificate; they share one failure probability

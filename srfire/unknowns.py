@@ -191,6 +191,11 @@ class FunctionSpaceUnknowns(Unknowns):
             return super()._function_values(function, name)
         if isinstance(function, fd.Function) and function.function_space() == space:
             return values_of(function).view(self.dtype)
+        return values_of(fd.Function(space).interpolate(self.expression(function, name))).view(self.dtype)
+
+    def expression(self, function: Field, name: str) -> ufl.classes.Expr:
+        """A checked expression that can be interpolated into the space."""
+        space = self.function_space
         if not isinstance(function, ufl.classes.Expr):
             raise TypeError(f"{name} must be a Function or a UFL expression, got {type(function).__name__}")
         function = carry(function, space.mesh())
@@ -202,4 +207,4 @@ class FunctionSpaceUnknowns(Unknowns):
             raise ValueError(f"{name} has shape {function.ufl_shape}, but the space has {space.value_shape}")
         if not set(ufl.domain.extract_domains(function)) <= {field.mesh() for field in space}:
             raise ValueError(f"{name} lives on another mesh than the problem's: interpolate it first")
-        return values_of(fd.Function(space).interpolate(function)).view(self.dtype)
+        return function

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -8,8 +9,13 @@ from unittest import mock
 import pytest
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("PYOP2_CFLAGS", "-O1")  # the meshes are tiny, so kernels take longer to compile than to run
 with mock.patch.object(sys, "argv", sys.argv[:1]):  # or PETSc takes pytest's flags for its own
     import firedrake
+
+# The form compilers make millions of short-lived objects, and the collector would keep walking the imported modules.
+gc.freeze()
+gc.set_threshold(50_000, 20, 50)
 
 
 def pytest_collection_modifyitems(items):

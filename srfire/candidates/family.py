@@ -1,14 +1,15 @@
 """The base class of candidate families, and what they hand to the engine."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..certify.prospective import Prospect
-from ..linalg.blocks import Matrix, column_scales
+from ..linalg.blocks import Block, Matrix, column_scales
 from ..problem import Problem
 from ..schur.pools import DensePool
 from ..schur.protocols import Pool
@@ -27,6 +28,7 @@ class Proposal:
     falls whole. A `prospect` must pass the prospective gate before any of them is admitted.
     `products` is C* R for this cycle's residuals, if the family has it: that saves a pass over the loads.
     A block may complete the finite elements of a `mesh`. It is not audited with less than `least_room` dimensions left.
+    Or else `refines` makes the next mesh, from the last one and the indices that were accepted.
     """
 
     family: str
@@ -38,10 +40,21 @@ class Proposal:
     products: Matrix | None = None
     mesh: Any = None
     least_room: float = 0
+    refines: Callable[[Any, NDArray], Any] | None = None
+    discovery: Any = None
 
     @property
     def indices(self) -> NDArray:
         return np.arange(self.pool.size) if self.offered is None else np.flatnonzero(self.offered)
+
+    def within(self, room: int, funds: float) -> "Proposal":
+        """Without the candidates that need more dimensions or cost more. It is this one, if there are none."""
+        indices = self.indices
+        costs = self.costs[indices]
+        fits = (np.full(len(costs), costs.sum()) if self.together else costs) <= funds
+        if self.least_room <= room and fits.all():
+            return self
+        return replace(self, offered=np.isin(np.arange(self.pool.size), indices[fits & (self.least_room <= room)]))
 
 
 Source = Callable[[Stage], list[Proposal]]
@@ -92,6 +105,22 @@ class Family:
         if not np.all(np.isfinite(costs) & (costs > 0)):
             raise ValueError(f"the costs of the family {name!r} must be positive and finite")
         return Proposal(name, pool, np.broadcast_to(costs, pool.size))
+
+
+class Pooled(Family, ABC):
+    """A family that offers one pool in every cycle."""
+
+    @abstractmethod
+    def proposal(self, problem: Problem) -> Proposal: ...
+
+    def functions(self, problem: Problem) -> Block:
+        """All of them, as a dense block."""
+        proposal = self.proposal(problem)
+        return proposal.pool.columns(proposal.indices)
+
+    def bind(self, problem: Problem) -> Source:
+        proposal = self.proposal(problem)
+        return lambda stage: [proposal]
 
 
 def require_pool_size(family: Family, count: int) -> None:

@@ -1,10 +1,13 @@
 """Turn scalar functions of position into functions of any space, on any mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -12,8 +15,10 @@ from ..box import bounding_box
 from ..kfold import FunctionSpace, can_fold, scalar_element
 from ..linalg.operators import local_rows
 from ..linalg.parallel import all_reduce, anywhere
+from ..meshes.nesting import carry
 from ..meshes.triangulation import Location, Triangulation, point_tree
 from ..problem import Problem
+from ..sampling import node_coordinates
 from ..unknowns import field_rows
 
 _ON_FACE = 1e-9
@@ -34,6 +39,21 @@ class Frame:
     embedding: scipy.sparse.csr_array
     fixed: NDArray
     plain: scipy.sparse.csr_array
+
+    def values(self, expressions: Sequence[Any], name: str) -> NDArray:
+        """Of real scalar expressions at the nodes, a column for each."""
+        mesh, columns = self.nodes.mesh(), []
+        for given in expressions:
+            expression = carry(fd.Constant(given) if np.isscalar(given) else given, mesh)
+            if not isinstance(expression, ufl.classes.Expr) or expression.ufl_shape:
+                raise TypeError(f"{name} must be a scalar Function or UFL expression, got {type(given).__name__}")
+            if not set(ufl.domain.extract_domains(expression)) <= {mesh}:
+                raise ValueError(f"{name} lives on another mesh than the problem's: interpolate it first")
+            columns.append(fd.Function(self.nodes).interpolate(expression).dat.data_ro_with_halos.copy())
+        table = np.column_stack(columns)
+        if anywhere(mesh.comm, not np.isfinite(table).all() or table.imag.any()):
+            raise ValueError(f"{name} is not finite and real")
+        return table.real
 
 
 def frames(problem: Problem, *, fade: bool = True) -> list[Frame]:
@@ -57,17 +77,6 @@ def frames(problem: Problem, *, fade: bool = True) -> list[Frame]:
 
 def lagrange_space(field: FunctionSpace) -> FunctionSpace:
     return fd.FunctionSpace(field.mesh(), "CG", max(1, int(np.max(field.ufl_element().degree()))))
-
-
-def node_coordinates(nodes: FunctionSpace) -> NDArray:
-    """Of a scalar space's nodes, ghosts included."""
-    mesh = nodes.mesh()
-    position = mesh.coordinates
-    if scalar_element(position.function_space()) != nodes.ufl_element():
-        position = fd.Function(fd.VectorFunctionSpace(mesh, nodes.ufl_element())).interpolate(
-            fd.SpatialCoordinate(mesh)
-        )
-    return position.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
 
 
 def node_positions(nodes: FunctionSpace) -> NDArray:

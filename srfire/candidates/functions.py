@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..certify.prospective import Prospect
+from ..linalg.blocks import Block
 from ..problem import Problem
 from ..unknowns import Field, is_single
 from .family import Cost, Family, Proposal, Source
@@ -46,6 +49,12 @@ class Functions(Family):
             return [replace(proposal, prospect=prospect)]
 
         return source
+
+
+def as_block(problem: Problem, families: list[Family]) -> Block:
+    """All the functions of some families, in their order."""
+    unknowns = problem.unknowns
+    return np.hstack([unknowns.functions([]), *(unknowns.functions(family.functions(problem)) for family in families)])
 
 
 def as_families(candidates: Any) -> list[Family]:

@@ -6,21 +6,29 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy.interpolate import RegularGridInterpolator
 
+from ..arguments import whole_at_least
+from ..box import bounding_box
 from ..forms import FormOperator, constrained_rows
 from ..kfold import FunctionSpace
 from ..linalg.parallel import anywhere
 from ..meshes.nesting import carry
 from ..problem import Problem
+from ..sampling import Sampler
 from .family import Cost
 from .frame import Frame, node_positions
 from .modes import Modes
+
+_MOST_HALVINGS = 21  # of the bounding box, over all its axes
 
 
 class HarmonicModes(Modes):
     """`Modes`, composed with the harmonic coordinates of a scalar or matrix coefficient.
 
     Without a coefficient the problem's own form defines them, if it is coercive and scalar Lagrange.
+    With a `depth` they are the dyadic ones of `harmonic_coordinates`.
     """
 
     name = "harmonic"
@@ -30,11 +38,12 @@ class HarmonicModes(Modes):
         count: int | Sequence[int] = 8,
         coefficient: Any = None,
         *,
+        depth: int | None = None,
         name: str | None = None,
         cost: Cost | None = None,
     ) -> None:
         super().__init__(count, name=name, cost=cost)
-        self._coefficient = coefficient
+        self._coefficient, self._depth = coefficient, None if depth is None else whole_at_least("depth", depth, 0)
 
     def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
         system = problem.system.forms
@@ -49,16 +58,34 @@ class HarmonicModes(Modes):
             solved = {problem.function_space: _extend_coordinates(system.form, problem, **options)}
         else:
             raise ValueError("HarmonicModes needs a coefficient, unless the form is coercive and scalar Lagrange")
+        solved = {nodes: _dyadic(coordinates, self._depth) for nodes, coordinates in solved.items()}
         return [np.column_stack([f.dat.data_ro_with_halos.real for f in solved[frame.nodes]]) for frame in components]
 
 
-def harmonic_coordinates(space: FunctionSpace, coefficient: Any) -> list[fd.Function]:
-    """The F_i with div(coefficient grad F_i) = 0 that equal the unit-box coordinates on the whole boundary."""
+def harmonic_coordinates(space: FunctionSpace, coefficient: Any, depth: int | None = None) -> list[fd.Function]:
+    """The F_i with div(coefficient grad F_i) = 0 that equal the unit-box coordinates on the whole boundary.
+
+    With a `depth` they are multilinear between their values on the grid of 2**depth cells a side.
+    """
     if space.value_shape:
         raise ValueError("harmonic coordinates need a scalar Lagrange space")
-    return _extend_coordinates(
-        fd.inner(coefficient * fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))) * fd.dx
-    )
+    form = fd.inner(coefficient * fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))) * fd.dx
+    return _dyadic(_extend_coordinates(form), depth)
+
+
+def _dyadic(coordinates: list[fd.Function], depth: int | None) -> list[fd.Function]:
+    if depth is None:
+        return coordinates
+    space, dimension = coordinates[0].function_space(), len(coordinates)
+    if whole_at_least("depth", depth, 0) * dimension > _MOST_HALVINGS:
+        raise ValueError(f"in {dimension}D the depth is limited to {_MOST_HALVINGS // dimension}, got {depth}")
+    sampler = Sampler(fd.as_vector(coordinates), space.mesh(), "a dyadic harmonic coordinate")
+    lines, (low, sides) = [np.linspace(0, 1, 2**depth + 1)] * dimension, bounding_box(space.mesh())
+    grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    own = np.array_split(grid.reshape(-1, dimension), space.comm.size)[space.comm.rank]
+    table = np.vstack(space.comm.allgather(sampler(low + own * sides))).reshape(grid.shape)
+    values = RegularGridInterpolator(lines, table)(np.clip(node_positions(space)[: space.dof_dset.size], 0, 1))
+    return [fd.Function(space, val=np.array(column, PETSc.ScalarType)) for column in values.T]
 
 
 def _extend_coordinates(form: Any, problem: Problem | None = None, **options: Any) -> list[fd.Function]:

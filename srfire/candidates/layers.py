@@ -10,12 +10,12 @@ from ..arguments import real_in, whole_at_least
 from ..box import bounding_box
 from ..problem import Problem
 from ..schur.pools import JoinedPool
-from .family import Cost, Family, Source, require_pool_size
+from .family import Cost, Pooled, Proposal, require_pool_size
 from .frame import frames
 from .modes import TensorPool, mode_table
 
 
-class OutflowLayers(Family):
+class OutflowLayers(Pooled):
     """For each outflow face of the bounding box, a ramp that falls to zero in a layer, times `modes` along the face.
 
     The ramp solves -diffusion u'' + velocity u' = 1 across the box, with the layer's width multiplied by each of
@@ -42,7 +42,7 @@ class OutflowLayers(Family):
         self._diffusions = diffusion * np.array([real_in("widths", width, 0, open_below=True) for width in widths])
         self._modes = whole_at_least("modes", modes, 1)
 
-    def bind(self, problem: Problem) -> Source:
+    def proposal(self, problem: Problem) -> Proposal:
         components = frames(problem)
         sides = bounding_box(components[0].nodes.mesh())[1]
         if len(sides) != len(self._velocity) or not sides.all():
@@ -58,8 +58,7 @@ class OutflowLayers(Family):
                 tables[axis] = _ramps(frame.points[:, axis], self._velocity[axis] * sides[axis] / self._diffusions)
                 pools.append(TensorPool(problem.comm, frame, tables))
                 labels += [(component, axis, *index) for index in np.ndindex(*(table.shape[1] for table in tables))]
-        proposal = self.offer(JoinedPool(pools), labels)
-        return lambda stage: [proposal]
+        return self.offer(JoinedPool(pools), labels)
 
 
 def _ramps(position: NDArray, peclet: NDArray) -> NDArray:

@@ -1,7 +1,7 @@
 """Local candidates on dyadic grids over the mesh's bounding box: hats and polynomial bubbles."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,8 @@ from ..problem import Problem
 from ..schur.pools import SparsePool
 from .family import Cost, Family, Source, require_pool_size
 from .frame import frames
+
+Grid = tuple[scipy.sparse.csc_array, NDArray]  # the functions of one level and component, and their labels
 
 
 class _GridFamily(Family):
@@ -32,20 +34,14 @@ class _GridFamily(Family):
 
     def functions(self, problem: Problem) -> scipy.sparse.csc_array:
         """All of them, as a sparse block."""
-        return scipy.sparse.hstack([matrix for matrix, _ in self._grids(problem)], format="csc")
+        return scipy.sparse.hstack([matrix for matrix, _ in self.grids(problem)], format="csc")
 
     def bind(self, problem: Problem) -> Source:
-        matrices, labels = zip(*self._grids(problem), strict=True)
-        table = np.vstack(labels)
-        # Functions three cells apart on one grid have disjoint supports, with a cell to spare.
-        colours = np.unique(np.hstack([table[:, :2], table[:, 2:] % (3 * self._degree)]), axis=0, return_inverse=True)[
-            1
-        ]
-        pool = SparsePool(problem.comm, scipy.sparse.hstack(matrices), colours.ravel())
+        pool, table = local_pool(problem, self.grids(problem), self._degree)
         proposal = self.offer(pool, (tuple(map(int, label)) for label in table))
         return lambda stage: [replace(proposal, offered=pool.touching(stage.marked))]
 
-    def _grids(self, problem: Problem) -> Iterator[tuple[scipy.sparse.csc_array, NDArray]]:
+    def grids(self, problem: Problem) -> Iterator[Grid]:
         components = frames(problem)
         finest = self._degree * 2 ** min(self._levels[-1], 64) + 1
         require_pool_size(self, sum(finest ** frame.points.shape[1] for frame in components))
@@ -88,6 +84,15 @@ class Bubbles(_GridFamily):
 
     def _belongs(self, level: int, indices: NDArray) -> NDArray:
         return (indices % self._degree != 0).any(axis=0)
+
+
+def local_pool(problem: Problem, grids: Iterable[Grid], degree: int) -> tuple[SparsePool, NDArray]:
+    """The functions of some grids, and their labels."""
+    matrices, labels = zip(*grids, strict=True)
+    table = np.vstack(labels)
+    # Functions three cells apart on one grid have disjoint supports, with a cell to spare.
+    _, colours = np.unique(np.hstack([table[:, :2], table[:, 2:] % (3 * degree)]), axis=0, return_inverse=True)
+    return SparsePool(problem.comm, scipy.sparse.hstack(matrices), colours.ravel()), table
 
 
 def _grid_values(points: NDArray, level: int, degree: int) -> scipy.sparse.csc_array:

@@ -12,15 +12,14 @@ from ..arguments import whole_at_least
 from ..linalg.blocks import Block, Matrix, chunks
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
-from ..schur.pools import JoinedPool, streamed_norms
-from ..schur.protocols import Geometry
-from .family import Cost, Family, Proposal, Source, require_pool_size
+from ..schur.pools import FormulaPool, JoinedPool
+from .family import Cost, Pooled, Proposal, require_pool_size
 from .frame import Frame, frames
 
 _ENTRIES_AT_ONCE = 2**16  # so that the row products stay in the cache
 
 
-class Modes(Family):
+class Modes(Pooled):
     """Products of the first `count` sines or cosines on each side of the mesh's bounding box.
 
     A mode vanishes on a Dirichlet face and is flat on a free one. `count` may differ by axis.
@@ -33,16 +32,7 @@ class Modes(Family):
         super().__init__(name=name, cost=cost)
         self._counts = [whole_at_least("count", c, 1) for c in (count if isinstance(count, Sequence) else [count])]
 
-    def functions(self, problem: Problem) -> Block:
-        """All of them, as a dense block."""
-        proposal = self._proposal(problem)
-        return proposal.pool.columns(proposal.indices)
-
-    def bind(self, problem: Problem) -> Source:
-        proposal = self._proposal(problem)
-        return lambda stage: [proposal]
-
-    def _proposal(self, problem: Problem) -> Proposal:
+    def proposal(self, problem: Problem) -> Proposal:
         components = frames(problem)
         axes = components[0].points.shape[1]
         if len(self._counts) not in (1, axes):
@@ -62,13 +52,13 @@ class Modes(Family):
         return [frame.points for frame in components]
 
 
-class TensorPool:
+class TensorPool(FormulaPool):
     """Every product of one real column from each axis's table of values at the nodes."""
 
     def __init__(self, comm: MPI.Intracomm, frame: Frame, tables: list[Block]) -> None:
-        self._comm, self._embedding, self._tables = comm, frame.embedding, tables
+        self._embedding, self._tables = frame.embedding, tables
         self._counts = [table.shape[1] for table in tables]
-        self.size = math.prod(self._counts)
+        super().__init__(comm, math.prod(self._counts))
 
     def columns(self, indices: NDArray) -> Block:
         factors = zip(self._tables, np.unravel_index(indices, self._counts), strict=True)
@@ -86,9 +76,6 @@ class TensorPool:
             left, right = (reduce(_row_products, (factor[part] for factor in side), ones) for side in sides)
             total += left.T @ right
         return all_reduce(self._comm, total.reshape(self.size, duals.shape[1]))
-
-    def squared_norms(self, geometry: Geometry) -> NDArray:
-        return streamed_norms(self, geometry, np.arange(self.size))
 
 
 def _row_products(left: Block, right: Block) -> Block:

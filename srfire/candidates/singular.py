@@ -10,9 +10,9 @@ from ..arguments import real_in
 from ..linalg.blocks import Block
 from ..meshes.simplices import corners, facets_in, global_vertices, jacobians, require_simplices
 from ..problem import Problem
+from ..sampling import node_coordinates
 from ..schur.pools import DensePool
 from .family import Cost, Family, Source
-from .frame import node_coordinates
 
 _MILD = 0.9  # exponents from here to 1 come from the polygons that stand for curves
 _STRAIGHT = 1e-8

@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..linalg.blocks import Matrix
-from ..linalg.dense import TIE
+from ..linalg.blocks import Matrix, chunks
+from ..linalg.dense import TIE, squares
 from ..linalg.noise import Stream, seed_sequence
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
@@ -39,6 +39,16 @@ class Stage:
     last_resort: bool = False
     mesh: Any = None
     error_density: Callable[[Matrix], NDArray] | None = None
+    errors_are_exact: bool = False
+
+    @cached_property
+    def squared_residual(self) -> float:
+        """Of all the loads, and no estimate. It may cost a solve for each."""
+        if self.errors_are_exact:
+            return float(squares(self.errors))
+        loads, norms = np.arange(self.residuals.count), self.problem.geometry.residual_norms
+        picks = (1.0 * np.equal.outer(loads, loads[part]) for part in chunks(len(loads)))
+        return float(sum(squares(norms(self.residuals.mixtures(pick))) for pick in picks))
 
     @property
     def dim(self) -> int:

@@ -5,14 +5,14 @@ import numpy as np
 from ..arguments import whole_at_least
 from ..problem import Problem
 from ..schur.pools import JoinedPool
-from .family import Cost, Family, Source
+from .family import Cost, Pooled, Proposal
 from .frame import frames
 from .modes import TensorPool
 
 _DEEPEST = 30  # deeper compositions see only the rounding in a coordinate
 
 
-class ComposedTents(Family):
+class ComposedTents(Pooled):
     """Products over the bounding box's axes of T(T(...T(x))), with T(x) = 1 - |2x - 1| taken 1 to `depth` times.
 
     They know nothing of the operator, so they help only a solution with that structure.
@@ -27,12 +27,11 @@ class ComposedTents(Family):
         if self._depth > _DEEPEST:
             raise ValueError(f"depth must be at most {_DEEPEST}, got {depth}")
 
-    def bind(self, problem: Problem) -> Source:
+    def proposal(self, problem: Problem) -> Proposal:
         components, periods = frames(problem, fade=False), 2.0 ** np.arange(self._depth)
         pools = []
         for frame in components:
             tables = [1 - np.abs(2 * (np.outer(axis, periods) % 1) - 1) for axis in frame.points.T]
             pools.append(TensorPool(problem.comm, frame, [np.where(table < 1e-9, 0, table) for table in tables]))
         indices = np.ndindex(len(components), *[self._depth] * components[0].points.shape[1])
-        proposal = self.offer(JoinedPool(pools), ((first, *(i + 1 for i in rest)) for first, *rest in indices))
-        return lambda stage: [proposal]
+        return self.offer(JoinedPool(pools), ((first, *(i + 1 for i in rest)) for first, *rest in indices))

@@ -9,16 +9,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..arguments import real_in, whole_at_least
 from ..box import bounding_box
-from ..linalg.blocks import Block, Matrix, chunks, inner
+from ..linalg.blocks import Block
 from ..problem import Problem
-from ..schur.pools import JoinedPool, streamed_norms
-from ..schur.protocols import Geometry
-from .family import Cost, Family, Source, require_pool_size
+from ..schur.pools import FormulaPool, JoinedPool
+from .family import Cost, Pooled, Proposal, require_pool_size
 from .frame import Frame, frames
 from .modes import mode_table
 
 
-class PlaneWaves(Family):
+class PlaneWaves(Pooled):
     """exp(i k d . x) for one or more wavenumbers k, tapered by a sine towards each Dirichlet face.
 
     `directions` is a count, which is spread over the circle or the sphere, or the vectors d. A real problem
@@ -43,7 +42,7 @@ class PlaneWaves(Family):
         self._wavenumbers = np.array([real_in("wavenumber", k, 0, open_below=True) for k in given])
         self._directions = whole_at_least("directions", directions, 1) if np.ndim(directions) == 0 else directions
 
-    def bind(self, problem: Problem) -> Source:
+    def proposal(self, problem: Problem) -> Proposal:
         components = frames(problem)
         low, sides = bounding_box(components[0].nodes.mesh())
         low, sides = low[sides > 0], sides[sides > 0]
@@ -55,8 +54,7 @@ class PlaneWaves(Family):
             _WavePool(problem.comm, frame, low + frame.points * sides, self._envelopes(frame), vectors, parts)
             for frame in components
         ]
-        proposal = self.offer(JoinedPool(pools), np.ndindex(len(pools), *pools[0].shape))
-        return lambda stage: [proposal]
+        return self.offer(JoinedPool(pools), np.ndindex(len(pools), *pools[0].shape))
 
     def _envelopes(self, frame: Frame) -> list[Block]:
         """For each axis, the windows' values at the nodes."""
@@ -85,16 +83,14 @@ class WindowedWaves(PlaneWaves):
         return [np.where(np.abs(t - 0.5) < 0.5 - 1e-11, np.sin(np.pi * t), 0) for t in places]
 
 
-class _WavePool:
-    """Evaluates its waves whenever they are needed, and stores none."""
-
+class _WavePool(FormulaPool):
     def __init__(
         self, comm: MPI.Intracomm, frame: Frame, points: NDArray, envelopes: list[Block], vectors: NDArray, parts: int
     ) -> None:
-        self._comm, self._embedding, self._points = comm, frame.embedding, points
+        self._embedding, self._points = frame.embedding, points
         self._envelopes, self._vectors = envelopes, vectors
         self.shape = (math.prod(table.shape[1] for table in envelopes), *vectors.shape[:2], parts)
-        self.size = math.prod(self.shape)
+        super().__init__(comm, math.prod(self.shape))
 
     def columns(self, indices: NDArray) -> Block:
         window, wavenumber, direction, part = np.unravel_index(indices, self.shape)
@@ -108,13 +104,6 @@ class _WavePool:
         for table, picked in zip(self._envelopes, places, strict=True):
             values *= table[:, picked]
         return self._embedding @ values
-
-    def products(self, duals: Block) -> Matrix:
-        everything = np.arange(self.size)
-        return np.vstack([inner(self._comm, self.columns(everything[part]), duals) for part in chunks(self.size)])
-
-    def squared_norms(self, geometry: Geometry) -> NDArray:
-        return streamed_norms(self, geometry, np.arange(self.size))
 
 
 def _unit_vectors(directions: int | ArrayLike, dimension: int) -> NDArray:

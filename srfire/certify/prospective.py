@@ -1,7 +1,15 @@
 """The prospective certificate for a computed block that stands in for an ideal one."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.blocks import Block
+from ..linalg.dense import adjoint
+from ..schur.incumbent import REDUNDANT, Incumbent
+from ..schur.quotient import Quotient
 
 
 @dataclass(frozen=True)
@@ -23,11 +31,34 @@ class Prospect:
     @property
     def contraction(self) -> float:
         """rho_cert, a bound on the residual's ratio after to before. Infinite if the block may be unstable."""
-        if self.construction_error >= math.sqrt(self.riesz_lower):
-            return math.inf
-        distortion = self.construction_error / math.sqrt(self.riesz_lower)
-        return math.sqrt(1 - self.gain_fraction) + distortion * math.sqrt(self.gain_fraction)
+        return self.ratio_bound if self.distortion < 1 else math.inf
+
+    @property
+    def distortion(self) -> float:
+        """eps_C / sqrt(A_C). Below one, the computed block is stable."""
+        return self.construction_error / math.sqrt(self.riesz_lower) if self.riesz_lower else math.inf
+
+    @property
+    def ratio_bound(self) -> float:
+        """The formula of rho_cert. It bounds the ratio for an unstable block too, but is then at least one."""
+        if not self.gain_fraction:
+            return 1.0
+        return math.sqrt(1 - self.gain_fraction) + self.distortion * math.sqrt(self.gain_fraction)
 
     @property
     def passes(self) -> bool:
         return self.contraction < 1
+
+
+def prospects(
+    incumbent: Incumbent, ideal: Quotient, defects: Block, squared_residual: float, ranks: range
+) -> Iterator[Prospect]:
+    """For each number of the ideal block's leading directions. `defects` are the computed functions less the ideal."""
+    errors = incumbent.innovate(defects @ ideal.coordinates(ranks[-1]))
+    for rank in ranks:
+        gram = adjoint(part := errors.coordinates[:, :rank] * errors.norms[:rank]) @ part
+        # What `innovate` drops as redundant, and the rounding in the ideal block's own innovation.
+        floor = REDUNDANT * np.linalg.norm(errors.norms[:rank]) + incumbent.geometry.rounding * math.sqrt(rank)
+        error = math.sqrt(max(np.linalg.eigvalsh(gram)[-1], 0)) + floor
+        share = min(ideal.gain(rank) / squared_residual, 1.0) if squared_residual else 0.0
+        yield Prospect(float(ideal.widths[rank - 1] ** 2), float(error), share)

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arguments import whole_at_least
-from ..candidates.frame import node_coordinates
 from ..certify.continuum import Enclosure, residual_enclosure
 from ..linalg.blocks import chunks
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import all_reduce, shared_failure
+from ..sampling import node_coordinates
 from .polynomials import AffineCells, Basis, Polynomials, reference_element
 from .residence import TransportInfSup, transport_inf_sup
 from .residual import require_boundary_values, residual_norm

@@ -13,11 +13,11 @@ import ufl
 from numpy.typing import NDArray
 
 from ..arguments import whole_at_least
-from ..candidates.frame import node_coordinates
 from ..geometry import BrokenTest
 from ..kfold import FunctionSpace, discontinuous
 from ..linalg.parallel import shared_failure
 from ..problem import Problem
+from ..sampling import node_coordinates
 from .residual import broken_system
 
 Profile = Callable[[NDArray], NDArray]  # from points, indexed [point, axis], to a value for each

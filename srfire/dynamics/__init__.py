@@ -2,7 +2,19 @@
 
 from .eigenmodes import Eigenmodes
 from .evolution import Evolution, ReducedEvolution
+from .packets import OnSlabs, Packets
 from .snapshots import Snapshots, pod
+from .space_time import SpaceTime
 from .trajectory import Trajectory
 
-__all__ = ["Eigenmodes", "Evolution", "ReducedEvolution", "Snapshots", "Trajectory", "pod"]
+__all__ = [
+    "Eigenmodes",
+    "Evolution",
+    "OnSlabs",
+    "Packets",
+    "ReducedEvolution",
+    "Snapshots",
+    "SpaceTime",
+    "Trajectory",
+    "pod",
+]

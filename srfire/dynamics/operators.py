@@ -15,11 +15,11 @@ from ..linalg.solvers import NotDefinite
 from ..problem import Problem
 
 
-def mass_problem(mass: Any, bcs: Any) -> Problem:
-    if not isinstance(mass, ufl.BaseForm) and bcs is not None:
+def mass_problem(mass: Any, bcs: Any, mat_type: str | None = "aij") -> Problem:
+    if not (is_form := isinstance(mass, ufl.BaseForm)) and bcs is not None:
         raise ValueError("bcs need forms: leave the fixed unknowns out of the matrices")
     try:
-        problem = Problem(mass, bcs, mat_type="aij") if isinstance(mass, ufl.BaseForm) else Problem.from_matrix(mass)
+        problem = Problem(mass, bcs, mat_type=mat_type) if is_form else Problem.from_matrix(mass)
     except NotDefinite as error:
         raise error.renamed("the mass") from error
     if anywhere(problem.comm, problem.lift.any()):

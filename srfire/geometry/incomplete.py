@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..arguments import whole_at_least
 from ..linalg.blocks import Block
@@ -48,6 +49,11 @@ class _Preconditioned(MinimumResidual):
 
     def weigh(self, residuals: Block) -> Block:
         return self._factors.solve(self.norm.apply(self._factors.solve(residuals)), adjoint=True)
+
+    def indicators(self, residuals: Block) -> NDArray:
+        """The parts of the norm itself. A raw residual is largest at kinks, which may be far from the error."""
+        errors = self._factors.solve(residuals)
+        return np.abs((errors.conj() * self.norm.apply(errors)).real).sum(axis=1)
 
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
         return self._factors.solve(self.norm.random_loads(count, seed), adjoint=True)

@@ -19,6 +19,7 @@ class Stream(IntEnum):
     BOUND = 5
     SKETCH = 6
     WITNESS = 7
+    STARTS = 8
 
 
 def seed_sequence(seed: int, stream: Stream, *counters: int) -> np.random.SeedSequence:

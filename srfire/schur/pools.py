@@ -1,5 +1,6 @@
-"""Pools of candidates held as dense columns, as sparse columns, or as several pools in a row."""
+"""Pools of candidates held as dense columns, as sparse columns, as a formula, or as several pools in a row."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -76,6 +77,23 @@ class SparsePool:
             inside = np.flatnonzero((colours >= part.start) & (colours < part.stop))
             norms[inside] = products[inside, colours[inside] - part.start].real
         return norms / weights
+
+
+class FormulaPool(ABC):
+    """Evaluates its candidates whenever they are needed, and stores none."""
+
+    def __init__(self, comm: MPI.Intracomm, size: int) -> None:
+        self._comm, self.size = comm, size
+
+    @abstractmethod
+    def columns(self, indices: NDArray) -> Block: ...
+
+    def products(self, duals: Block) -> Matrix:
+        everything = np.arange(self.size)
+        return np.vstack([inner(self._comm, self.columns(everything[part]), duals) for part in chunks(self.size)])
+
+    def squared_norms(self, geometry: Geometry) -> NDArray:
+        return streamed_norms(self, geometry, np.arange(self.size))
 
 
 class JoinedPool:

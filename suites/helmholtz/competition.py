@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +63,7 @@ class Path:
         return float(self.errors[-1])
 
 
-def greedy(problem: sr.Problem, loads: NDArray, candidates: list[Family], dim: int, **options: Any) -> sr.Result:
+def greedy(problem: sr.Problem, loads: NDArray, candidates: Sequence[Family], dim: int, **options: Any) -> sr.Result:
     result = sr.refine(problem, loads, tol=0, max_dim=dim, candidates=candidates, selection=sr.Greedy(), **options)
     predicted, realised = np.array([(cycle.predicted_gain, cycle.realised_gain) for cycle in result.history]).T
     require(np.allclose(predicted, realised, rtol=0, atol=1e-9), "predicted gain equals realised decrease")

@@ -1,0 +1,203 @@
+"""A family that finds its own parameters: those at which its block gains most."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.stats.qmc
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..arguments import real_in, whole_at_least
+from ..linalg.dense import TIE
+from ..linalg.noise import Stream
+from ..problem import Problem
+from ..schur.quotient import Quotient
+from ..unknowns import Field, is_single
+from .family import Cost, Family, Proposal, Source
+from .parametric import NotFinite, Parametric
+from .search import METHODS, Point, Search
+from .stage import Stage
+
+MAX_FUNCTIONS = 256  # they are compiled into one kernel
+_CHECKS = 32  # at most so many corners of the box, and so many points inside, are tried in advance
+
+
+class DiscoveryError(ValueError):
+    """No start led to a stable block that gains anything."""
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """The best block found. `gain` is the fall in the weighted mean of the loads' squared relative errors.
+
+    `gradient` is the gain's, `riesz_lower` is A_C, and `functions` are the block's leading combinations.
+    """
+
+    parameters: dict[fd.Constant, float]
+    depth: int
+    gain: float
+    gradient: dict[fd.Constant, float]
+    riesz_lower: float
+    functions: list[Field] = field(repr=False)
+
+
+class Discovered(Family):
+    """UFL expressions in some Constants, each within its `bounds`, offered as one block at the best values found.
+
+    Args:
+        functions: the expressions, or a function that makes them from the coordinate.
+        bounds: (low, high) for each scalar Constant. Equal ends fix it. The Constants themselves are not changed.
+        maps: functions of the coordinate. At depth d it goes through the first d of them, and the best depth is kept.
+        rank: how many leading directions of the innovation to keep. By default all that are stable at some start.
+        starts: of the optimizer: the Constants' present values, and then points spread over the bounds.
+        riesz_floor: the least A_C, for functions of unit norm.
+        penalty: taken from the share of the squared residual that is gained. It is a number or an expression in the
+            Constants, or a function that makes one from the depth.
+        method, options: those of `scipy.optimize.minimize`.
+    """
+
+    name = "discovered"
+
+    def __init__(
+        self,
+        functions: Any,
+        bounds: Mapping[fd.Constant, tuple[float, float]] | None = None,
+        *,
+        maps: Sequence[Callable[[Any], Any]] = (),
+        rank: int | None = None,
+        starts: int = 4,
+        riesz_floor: float = 1e-8,
+        penalty: Any = 0.0,
+        method: str = "SLSQP",
+        options: Mapping[str, Any] | None = None,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(name=name, cost=cost)
+        self._maps, self._penalty = list(maps), penalty
+        if not all(map(_is_recipe, self._maps)) or (self._maps and not _is_recipe(functions)):
+            raise TypeError("with maps, each map and the functions must be Python functions of the coordinate")
+        self._functions = functions if _is_recipe(functions) else _listed(functions)
+        self._rank = None if rank is None else whole_at_least("rank", rank, 1)
+        self._starts = whole_at_least("starts", starts, 1)
+        if str(method).lower() not in METHODS:
+            raise ValueError(f"method must be one of SciPy's that take bounds, {', '.join(METHODS)}; got {method!r}")
+        self._constants, low, high = _read_bounds({} if bounds is None else bounds)
+        floor = real_in("riesz_floor", riesz_floor, 0, 1, open_below=True)
+        self._search = Search(low, high, floor, method.lower(), dict(options or {}))
+
+    def bind(self, problem: Problem) -> Source:
+        find = self.finder(problem)
+        standing: list[Proposal] = []
+        renewed_at = 0.0
+
+        def source(stage: Stage) -> list[Proposal]:
+            nonlocal standing, renewed_at
+            # A search is dear, so its block stands until the space has grown by half its size.
+            if stage.dim >= renewed_at or any(proposal.pool.size > stage.room > 0 for proposal in standing):
+                try:
+                    found = find(stage)
+                except DiscoveryError as error:
+                    warnings.warn(f"{error}, so it offers nothing", RuntimeWarning, stacklevel=2)
+                    standing, renewed_at = [], math.inf
+                else:
+                    standing = [replace(self.propose(problem, found.functions), together=True, discovery=found)]
+                    renewed_at = stage.dim + len(found.functions) / 2
+            return standing
+
+        return source
+
+    def finder(self, problem: Problem) -> Callable[[Stage], Discovery]:
+        """Compile and check the family, and return what searches it against a frozen space."""
+        families = dict(self._by_depth(problem))
+
+        def named(job: Callable[[], Any]) -> Any:
+            try:
+                return job()
+            except NotFinite as error:
+                raise ValueError(f"the family {self.name!r} {error}, which lie within its bounds") from None
+
+        low, high = self._search.low, self._search.high
+        corners = itertools.islice(itertools.product(*zip(low, high, strict=True)), _CHECKS)
+        trials = np.unique([*corners, (low + high) / 2, *self._spread(_CHECKS, np.random.default_rng(0))], axis=0)
+        named(lambda: [(f.values(p).shape, f.penalty(p)) for f in families.values() for p in trials])
+        return lambda stage: named(lambda: self._find(stage, families))
+
+    def _by_depth(self, problem: Problem) -> Iterator[tuple[int, Parametric]]:
+        if problem.function_space is None:
+            raise ValueError("this family needs a mesh, and the problem is a matrix: pass arrays as candidates")
+        position = fd.SpatialCoordinate(problem.function_space[0].mesh())
+        coordinates = list(enumerate(itertools.accumulate(self._maps, lambda h, step: step(h), initial=position)))
+        for depth, coordinate in coordinates[1:] or coordinates:
+            expressions = _listed(self._functions(coordinate)) if callable(self._functions) else self._functions
+            if self._rank and self._rank > len(expressions):
+                raise ValueError(f"rank is {self._rank}, but the family {self.name!r} has {len(expressions)} functions")
+            penalty = self._penalty(depth) if _is_recipe(self._penalty) else self._penalty
+            yield depth, Parametric(problem, expressions, self._constants, penalty)
+
+    def _spread(self, count: int, random: np.random.Generator) -> NDArray:
+        low, high = self._search.low, self._search.high
+        return low + (high - low) * scipy.stats.qmc.LatinHypercube(len(low), seed=random).random(count)
+
+    @PETSc.Log.EventDecorator("srfire.discover")
+    def _find(self, stage: Stage, families: dict[int, Parametric]) -> Discovery:
+        search = self._search
+        present = np.clip([constant.values()[0].real for constant in self._constants], search.low, search.high)
+        starts = [
+            present,
+            *self._spread((self._starts - 1) * any(search.high > search.low), stage.random(Stream.STARTS)),
+        ]
+        best: tuple[int, Point] | None = None
+        reason = "no direction of it is new and gains anything"
+        for depth, family in families.items():
+            stable = (
+                int(np.sum(Quotient(stage.residuals, family.values(start)).widths ** 2 >= search.riesz_floor))
+                for start in starts
+            )
+            rank = min(self._rank or max(stable), max(stage.room, 1))
+            for start in starts if rank else []:
+                point = search.climb(stage, family, start, rank)
+                if isinstance(point, str):
+                    reason = point
+                elif point.objective > (best[1].objective * (1 + TIE) if best else 0):
+                    best = depth, point
+        if best is None:
+            raise DiscoveryError(f"nothing was discovered in the family {self.name!r}: {reason}")
+        depth, point = best
+        parameters, gradient = (
+            dict(zip(self._constants, map(float, values), strict=True))
+            for values in (point.parameters, point.gain_gradient)
+        )
+        functions = list(map(stage.problem.unknowns.wrap, point.functions().T))
+        return Discovery(parameters, depth, point.gain.gain, gradient, point.riesz_lower, functions)
+
+
+def _is_recipe(item: Any) -> bool:
+    return callable(item) and not hasattr(item, "ufl_shape")
+
+
+def _listed(functions: Field | Iterable[Field]) -> list[Field]:
+    found = [functions] if is_single(functions) else list(itertools.islice(functions, MAX_FUNCTIONS + 1))
+    if len(found) > MAX_FUNCTIONS:
+        raise ValueError(f"a family to discover is limited to {MAX_FUNCTIONS} functions")
+    return found
+
+
+def _read_bounds(bounds: Any) -> tuple[list[fd.Constant], NDArray, NDArray]:
+    if not isinstance(bounds, Mapping) or not all(isinstance(c, fd.Constant) and not c.ufl_shape for c in bounds):
+        raise TypeError("bounds must be a dict from scalar Constants to (low, high)")
+    ends = []
+    for constant, pair in bounds.items():
+        if np.shape(pair) != (2,):
+            raise ValueError(f"the bounds of {constant.name!r} must be (low, high), got {pair!r}")
+        low, high = (real_in(f"a bound of {constant.name!r}", end, -math.inf) for end in pair)
+        if low > high:
+            raise ValueError(f"the bounds of {constant.name!r} are in the wrong order: {low:g} is above {high:g}")
+        ends.append((low, high))
+    return list(bounds), *np.reshape(ends, (-1, 2)).T

@@ -1,0 +1,57 @@
+"""Bumps across a curved coordinate, such as a flow's label, times envelopes along it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arguments import finite_array
+from ..problem import Problem
+from ..schur.pools import JoinedPool
+from .family import Cost, Pooled, Proposal, require_pool_size
+from .frame import frames
+from .modes import TensorPool
+
+
+class Profiles(Pooled):
+    """envelope(x) exp(-(label(x) - centre)^2 / (2 width^2)) for each envelope, centre and width.
+
+    The coordinate and the envelopes are scalar Functions or UFL expressions. A list of coordinates, as a flow in three
+    dimensions has, gives products of bumps. A label is (component, envelope, bump in each coordinate), and the bumps
+    count the widths within each centre.
+    """
+
+    name = "profiles"
+
+    def __init__(
+        self,
+        coordinate: Any,
+        centres: ArrayLike,
+        widths: ArrayLike,
+        envelopes: Sequence[Any] = (1.0,),
+        *,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(name=name, cost=cost)
+        self._coordinates, self._envelopes = (
+            list(given) if isinstance(given, list | tuple) else [given] for given in (coordinate, envelopes)
+        )
+        if not (self._coordinates and self._envelopes):
+            raise ValueError("give at least one coordinate and one envelope")
+        grid = finite_array("centres", centres), finite_array("widths", widths, positive=True)
+        self._centres, self._widths = (axis.ravel() for axis in np.meshgrid(*grid, indexing="ij"))
+
+    def proposal(self, problem: Problem) -> Proposal:
+        components = frames(problem)
+        counts = [len(self._envelopes), *[len(self._centres)] * len(self._coordinates)]
+        require_pool_size(self, len(components) * np.prod(counts, dtype=object))
+        pools = []
+        for frame in components:
+            tables = [frame.values(self._envelopes, "an envelope")]
+            for label in frame.values(self._coordinates, "the coordinate").T:
+                bumps = np.exp(-(((label[:, None] - self._centres) / self._widths) ** 2) / 2)
+                tables.append(np.where(bumps < 1e-11, 0, bumps))  # a bump outside the mesh must not survive as its tail
+            pools.append(TensorPool(problem.comm, frame, tables))
+        return self.offer(JoinedPool(pools), np.ndindex(len(components), *counts))

@@ -1,0 +1,80 @@
+"""A computed block that stands in for an ideal one, and is admitted only by the prospective certificate."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+
+from ..arguments import real_in
+from ..certify.prospective import Prospect, prospects
+from ..problem import Problem
+from ..schur.quotient import Quotient
+from ..unknowns import Field
+from .family import Cost, Family, Proposal, Source
+from .functions import as_block, as_families
+from .stage import Stage
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a computed block is sure to do. `functions` are its combinations that the certificate covers."""
+
+    prospect: Prospect
+    functions: list[Field] = field(repr=False)
+
+    @property
+    def rank(self) -> int:
+        return len(self.functions)
+
+
+class StandIns(Family):
+    """`computed[i]` approximates `ideal[i]`. Each is a list of functions, or a family that has `functions`.
+
+    In each cycle it keeps the ideal innovation's directions down to `cutoff` times the largest width, or by default
+    as many as give the least rho_cert. It offers them as one block, which is admitted if rho_cert is below one.
+    """
+
+    name = "stand-ins"
+
+    def __init__(
+        self,
+        computed: Family | Iterable[Field],
+        ideal: Family | Iterable[Field],
+        cutoff: float | None = None,
+        *,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(name=name, cost=cost)
+        self._computed, self._ideal = as_families(computed), as_families(ideal)
+        self._cutoff = None if cutoff is None else real_in("cutoff", cutoff, 0, 1)
+
+    def bind(self, problem: Problem) -> Source:
+        foresee = self.forecaster(problem)
+
+        def source(stage: Stage) -> list[Proposal]:
+            found = foresee(stage)
+            if not found.rank:
+                return []
+            return [replace(self.propose(problem, found.functions), together=True, prospect=found.prospect)]
+
+        return source
+
+    def forecaster(self, problem: Problem) -> Callable[[Stage], Forecast]:
+        """Evaluate both blocks, and return what certifies them against a frozen space."""
+        computed, ideal = (as_block(problem, families) for families in (self._computed, self._ideal))
+        if computed.shape[1] != ideal.shape[1] or not ideal.shape[1]:
+            raise ValueError(
+                f"each computed function needs its ideal one, but there are {computed.shape[1]} and {ideal.shape[1]}"
+            )
+
+        def foresee(stage: Stage) -> Forecast:
+            quotient = Quotient(stage.residuals, ideal)
+            kept = quotient.widths >= (self._cutoff or 0) * quotient.widths.max(initial=0)
+            most = min(int(kept.sum()), stage.room)
+            if most <= 0:
+                return Forecast(Prospect(0.0, 0.0, 0.0), [])
+            ranks = range(1 if self._cutoff is None else most, most + 1)
+            found = prospects(stage.residuals.incumbent, quotient, computed - ideal, stage.squared_residual, ranks)
+            rank, prospect = min(zip(ranks, found, strict=True), key=lambda pair: pair[1].ratio_bound)
+            return Forecast(prospect, list(map(problem.unknowns.wrap, (computed @ quotient.coordinates(rank)).T)))
+
+        return foresee

@@ -1,0 +1,131 @@
+"""Follow many points through a steady velocity field at once."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+from scipy.integrate import RK45
+
+from ..arguments import real_in
+from ..box import bounding_box
+from ..linalg.parallel import anywhere, shared_failure
+from ..sampling import Sampler
+
+Velocity = Callable[[NDArray], NDArray]  # from points to vectors, both indexed [point, axis]
+LEAST_TOLERANCE = 1e-13
+_PATIENCE, _LEAST_PROGRESS = 400, 1e-4  # so many tries must cover this share of a path's horizon
+
+
+def read_velocity(velocity: Any, mesh: fd.MeshGeometry) -> Velocity:
+    """From a Function, a UFL expression, a constant vector, or a NumPy function of points. It is collective."""
+    dimension = mesh.geometric_dimension
+    if isinstance(velocity, list | tuple | np.ndarray):
+        velocity = ufl.as_vector(list(velocity))
+    if isinstance(velocity, ufl.classes.Expr):
+        if velocity.ufl_shape != (dimension,):
+            raise ValueError(f"the velocity must have shape ({dimension},), got {velocity.ufl_shape}")
+        return Sampler(velocity, mesh, "the velocity")
+    if not callable(velocity):
+        raise TypeError(f"the velocity must be a UFL expression or a function of points, got {type(velocity).__name__}")
+
+    def checked(points: NDArray) -> NDArray:
+        with shared_failure(mesh.comm):
+            vectors = np.asarray(velocity(points.copy()), dtype=float) if len(points) else points
+            if vectors.shape != points.shape:
+                raise ValueError(f"the velocity of points of shape {points.shape} has shape {vectors.shape}")
+            if not np.isfinite(vectors).all():
+                raise ValueError("the velocity is not finite")
+        return vectors
+
+    return checked
+
+
+@dataclass(frozen=True)
+class Step:
+    """An accepted step of the paths `members`, from the times `starts`."""
+
+    members: NDArray
+    starts: NDArray
+    lengths: NDArray
+    origins: NDArray
+    slopes: NDArray  # [stage, member, axis]
+
+    def at(self, picks: NDArray, fractions: NDArray) -> NDArray:
+        """Positions within the step, of some places in `members`."""
+        weights = RK45.P @ fractions ** np.arange(1, 5)[:, None]
+        return self.origins[picks] + np.einsum("sp,spa->pa", weights * self.lengths[picks], self.slopes[:, picks])
+
+
+class Paths:
+    """Dormand-Prince steps up to a `horizon`, with an absolute error of `tol` in each.
+
+    Every path has its own step length, unlike in `solve_ivp`. So a jump in the velocity slows only the paths that
+    cross it, and no path depends on its batch or rank. Iterate to advance; clear `active` to stop some, or cut
+    the `lengths` of their next steps.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, velocity: Velocity, points: NDArray, horizon: float, tol: float) -> None:
+        self._comm, self._velocity, self._horizon, self._tol = comm, velocity, horizon, tol
+        self.positions, self.times = np.array(points, dtype=float), np.zeros(len(points))
+        self.active, self.stuck = np.full(len(points), horizon > 0), np.zeros(len(points), dtype=bool)
+        self.slopes = velocity(self.positions).copy()
+        self.lengths = np.minimum(0.02 / np.maximum(np.abs(self.slopes).max(axis=1), 1e-300), horizon)
+
+    def __iter__(self) -> Iterator[Step]:
+        while anywhere(self._comm, self.active.any()):
+            times, places, reach = self.times.copy(), self.positions.copy(), np.zeros(len(self.times))
+            for _ in range(_PATIENCE):
+                yield self._try()
+                if not anywhere(self._comm, self.active.any()):
+                    return
+                reach = np.maximum(reach, np.abs(self.positions - places).max(axis=1))
+            # A path that runs into a jump from both sides trembles there, by some multiple of the tolerance.
+            trembles = reach < min(1000 * self._tol, 1e-2)
+            self.stuck |= self.active & (trembles | (self.times - times < _LEAST_PROGRESS * self._horizon))
+            self.active &= ~self.stuck
+
+    def _try(self) -> Step:
+        members = np.flatnonzero(self.active)
+        origins, starts = self.positions[members], self.times[members]
+        lengths = np.minimum(self.lengths[members], self._horizon - starts)
+        slopes = np.zeros((7, *origins.shape))
+        slopes[0] = self.slopes[members]
+        for stage, weights in enumerate([*RK45.A[1:], RK45.B], start=1):
+            ends = origins + lengths[:, None] * np.tensordot(weights[:stage], slopes[:stage], 1)
+            slopes[stage] = self._velocity(ends)
+        errors = lengths * np.abs(np.tensordot(RK45.E, slopes, 1)).max(axis=1) / self._tol
+        self.lengths[members] = lengths * np.clip(0.9 * np.maximum(errors, 1e-10) ** -0.2, 0.2, 4)
+        good = errors <= 1
+        moved = members[good]
+        self.positions[moved], self.slopes[moved] = ends[good], slopes[-1, good]
+        self.times[moved] += lengths[good]
+        self.active[moved] = self.times[moved] < self._horizon * (1 - 1e-14)
+        return Step(moved, starts[good], lengths[good], origins[good], slopes[:, good])
+
+
+def flow_map(mesh: fd.MeshGeometry, velocity: Any, points: ArrayLike, time: float, *, tol: float = 1e-7) -> NDArray:
+    """Where a steady flow takes each rank's points in some time. A negative time gives the inverse map.
+
+    `tol` is the error of a step, relative to the mesh's bounding box. Points are not wrapped on a periodic mesh.
+    """
+    return carried(mesh, read_velocity(velocity, mesh), points, real_in("time", time, -math.inf), tol)
+
+
+def carried(mesh: fd.MeshGeometry, velocity: Velocity, points: ArrayLike, time: float, tol: float) -> NDArray:
+    with shared_failure(mesh.comm):
+        start = np.asarray(points, dtype=float)
+        if start.shape[1:] != (mesh.geometric_dimension,) or not np.isfinite(start).all():
+            raise ValueError(f"points must be finite, of shape (count, {mesh.geometric_dimension}); got {start.shape}")
+    size, tol = bounding_box(mesh)[1].max(), real_in("tol", tol, LEAST_TOLERANCE, 1)
+    paths = Paths(mesh.comm, lambda unit: velocity(unit * size) * (np.sign(time) / size), start / size, abs(time), tol)
+    for _ in paths:
+        pass
+    if anywhere(mesh.comm, paths.stuck.any()):
+        raise ValueError("a path makes no progress: the flow runs into a discontinuity, or the time is far too long")
+    return paths.positions * size
