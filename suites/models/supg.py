@@ -1,6 +1,6 @@
 """-diffusion laplace u + b . grad u + 0.05 u = f on the unit square with u = 0 on the boundary, by P1 with SUPG."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.candidates import Hats, Profiles
+from srfire.candidates import AdaptiveMesh, Profiles
 from srfire.linalg.operators import multiply
 
 from ..harness.context import Context
@@ -17,7 +17,7 @@ from .waves import Model
 
 AMPLITUDE, REACTION = 0.55, 0.05
 DIFFUSIONS, HEIGHTS = (0.02, 0.01, 0.005), (0.35, 0.65)
-CELLS, SOURCE_PLACE, SOURCE_WIDTH = 64, 0.15, 0.05
+CELLS, SOURCE_PLACE, SOURCE_WIDTH = 64, 0.15, 0.04
 CENTRES, WIDTHS = np.linspace(0.02, 0.98, 13), (0.05, 0.1)
 # The weights of b = (1 + w0 cos(2 pi y), AMPLITUDE sin(2 pi x) (1 + w1 sin(2 pi y)) + w2 sin(6 pi x)).
 FIELDS = {
@@ -28,10 +28,10 @@ FIELDS = {
 }
 CHOSEN = {
     "reference": f"P1 on {CELLS} x {CELLS} squares, with u = 0 on the whole boundary",
-    "source": f"a Gaussian of width {SOURCE_WIDTH} at x = {SOURCE_PLACE}",
+    "source": f"a Gaussian at x = {SOURCE_PLACE}; its width, {SOURCE_WIDTH}, is set by the error of adaptive h alone",
     "geometry": "the L2 norm of the residual after ILU(1)",
-    "profiles": f"Gaussians at {len(CENTRES)} labels with widths {WIDTHS}, times 1, x and x^2 in an envelope that rises "
-    "over 0.15 and falls in the outflow layer",
+    "profiles": f"Gaussians at {len(CENTRES)} labels with widths {WIDTHS}, times the quadratics in x, in an "
+    "envelope that rises over 0.15 and falls in the outflow layer",
 }
 
 
@@ -43,6 +43,10 @@ def flow_label(x: Any, amplitude: Any, phase: Any = 0.0, harmonic: int = 1) -> A
 def reference_space(context: Context) -> Any:
     cells = 16 if context.quick else CELLS
     return fd.FunctionSpace(fd.UnitSquareMesh(cells, cells, diagonal="right", comm=context.comm), "CG", 1)
+
+
+def coarse_mesh() -> fd.MeshGeometry:
+    return fd.UnitSquareMesh(4, 4, diagonal="right", comm=fd.COMM_SELF)
 
 
 class Supg(Model):
@@ -57,7 +61,10 @@ class Supg(Model):
         side = fd.sqrt(2 * fd.CellVolume(space.mesh()))
         peclet = speed * side / (2 * self._diffusion)
         test = v + side / (2 * speed) * (1 / fd.tanh(peclet) - 1 / peclet) * fd.dot(self.velocity, fd.grad(v))
-        form = self._diffusion * fd.inner(fd.grad(u), fd.grad(v)) + (fd.dot(self.velocity, fd.grad(u)) + REACTION * u) * test
+        form = (
+            self._diffusion * fd.inner(fd.grad(u), fd.grad(v))
+            + (fd.dot(self.velocity, fd.grad(u)) + REACTION * u) * test
+        )
         super().__init__(space, form * fd.dx(degree=3), fd.dx, is_complex=False, held=True)
         self._upwinded_mass = fd.assemble(u * test * fd.dx(degree=3)).petscmat
 
@@ -73,8 +80,8 @@ class Supg(Model):
 
     @cached_property
     def backbone(self) -> sr.Space:
-        """The nine hats of a 4 x 4 grid."""
-        return sr.Space(self.factorized, Hats(2).functions(self.factorized), guarantee="exact")
+        """The nine hats of the coarse mesh."""
+        return sr.Space(self.factorized, AdaptiveMesh(coarse_mesh()).functions(self.factorized), guarantee="exact")
 
     def envelopes(self, count: int = 3) -> list[Any]:
         x = self.position[0]

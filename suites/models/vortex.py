@@ -1,0 +1,145 @@
+"""A blob on the periodic unit square, stirred by two vortices in turn while it diffuses."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+import srfire as sr
+from srfire.sampling import Sampler
+
+from .reference import positions, values_of
+
+CENTRES, TIGHTNESS, BLINK = ((0.35, 0.5), (0.65, 0.5)), 1.0, 0.2
+BLOB, BLOB_WIDTH = (0.43, 0.64), 0.05
+
+
+def blobs(points: NDArray, centres: ArrayLike, width: float) -> NDArray:
+    """Periodic Gaussians, a column for each centre."""
+    chords = np.sin(np.pi * (points[:, None] - np.asarray(centres))) / np.pi
+    return np.exp(-(chords**2).sum(axis=2) / (2 * width**2))
+
+
+def _swirl(maths: Any, x: Any, y: Any, centre: Any, strength: Any) -> list[Any]:
+    """The curl of exp(TIGHTNESS (cos a + cos b - 2)), in NumPy or in UFL."""
+    a, b = 2 * np.pi * (x - centre[0]), 2 * np.pi * (y - centre[1])
+    height = strength * maths.exp(TIGHTNESS * (maths.cos(a) + maths.cos(b) - 2))
+    return [-height * maths.sin(b), height * maths.sin(a)]
+
+
+@dataclass(frozen=True)
+class Vortex:
+    """`cells` a side, and `steps` up to the time `horizon`."""
+
+    comm: MPI.Intracomm
+    cells: int = 10
+    steps: int = 8
+    horizon: float = 0.8
+    diffusion: float = 1e-3
+    strength: float = 2.0
+    degree: int = 1
+
+    @property
+    def step(self) -> float:
+        return self.horizon / self.steps
+
+    @property
+    def turns(self) -> list[int]:
+        """Which vortex is on in each step."""
+        return [int((step + 0.5) * self.step / BLINK) % 2 for step in range(self.steps)]
+
+    @cached_property
+    def space(self) -> Any:
+        return fd.FunctionSpace(fd.PeriodicUnitSquareMesh(self.cells, self.cells, comm=self.comm), "CG", self.degree)
+
+    @cached_property
+    def nodes(self) -> NDArray:
+        return positions(self.space)
+
+    @cached_property
+    def initial(self) -> fd.Function:
+        return fd.Function(self.space, val=blobs(self.nodes, [BLOB], BLOB_WIDTH)[:, 0])
+
+    @cached_property
+    def velocities(self) -> list[Any]:
+        """As NumPy functions, for each step."""
+        both = [partial(self._velocity, centre) for centre in CENTRES]
+        return [both[turn] for turn in self.turns]
+
+    def _velocity(self, centre: tuple[float, float], points: NDArray) -> NDArray:
+        return np.column_stack(_swirl(np, points[:, 0], points[:, 1], centre, self.strength))
+
+    @cached_property
+    def mass(self) -> Any:
+        return fd.TrialFunction(self.space) * fd.TestFunction(self.space) * fd.dx
+
+    @cached_property
+    def stiffness(self) -> Any:
+        return fd.dot(fd.grad(fd.TrialFunction(self.space)), fd.grad(fd.TestFunction(self.space))) * fd.dx
+
+    @cached_property
+    def generators(self) -> list[Any]:
+        (x, y), (v, u) = fd.SpatialCoordinate(self.space.mesh()), self.mass.arguments()
+        winds = [fd.as_vector(_swirl(fd, x, y, fd.Constant(centre), fd.Constant(self.strength))) for centre in CENTRES]
+        both = [
+            -fd.Constant(self.diffusion) * self.stiffness - fd.dot(b, fd.grad(u)) * v * fd.dx(degree=4) for b in winds
+        ]
+        return [both[turn] for turn in self.turns]
+
+    @cached_property
+    def problem(self) -> sr.dynamics.SpaceTime:
+        return sr.dynamics.SpaceTime(self.mass, self.generators, self.step, self.steps, theta=0.5, mat_type="aij")
+
+    def fourier(self, least: int, most: int) -> NDArray:
+        """The real modes with |j| + |k| from `least` on, and |j| and |k| up to `most`."""
+        pairs = [
+            k for k in itertools.product(range(-most, most + 1), repeat=2) if k > (0, 0) and sum(map(abs, k)) >= least
+        ]
+        phases = 2 * np.pi * self.nodes @ np.transpose(pairs)
+        return np.hstack([np.cos(phases), np.sin(phases)])
+
+    def midpoint_states(self) -> list[fd.Function]:
+        """The same scheme as `problem`, step by step, by Firedrake alone."""
+        states, half = [self.initial], fd.Constant(self.step / 2)
+        for generator in self.generators:
+            states.append(fd.Function(self.space))
+            load = fd.assemble(fd.action(self.mass + half * generator, states[-2]))
+            fd.LinearSolver(fd.assemble(self.mass - half * generator)).solve(states[-1], load)
+        return states[1:]
+
+    def characteristic_states(self) -> list[fd.Function]:
+        """Characteristic Galerkin: the last state at the quadrature points' feet, then implicit diffusion."""
+        mesh, rule = self.space.mesh(), 2 * self.degree + 2
+        carried = fd.Function(fd.FunctionSpace(mesh, "Quadrature", rule))
+        points, states = positions(carried.function_space()), [self.initial]
+        feet = {flow: sr.flows.flow_map(mesh, flow, points, -self.step) for flow in dict.fromkeys(self.velocities)}
+        solver = fd.LinearSolver(fd.assemble(self.mass + fd.Constant(self.step * self.diffusion) * self.stiffness))
+        load = carried * fd.TestFunction(self.space) * fd.dx(degree=rule)
+        for velocity in self.velocities:
+            carried.dat.data_wo[:] = Sampler(states[-1], mesh, "the state")(feet[velocity])
+            states.append(fd.Function(self.space))
+            solver.solve(states[-1], fd.assemble(load))
+        return states[1:]
+
+    def errors(self, exact: list[fd.Function], found: list[fd.Function]) -> list[float]:
+        """Relative to states on this mesh: in L2 over all steps and at the last, and in the H1 seminorm over all."""
+        rule = 2 * self.degree
+        weights = values_of(
+            fd.assemble(fd.TestFunction(fd.FunctionSpace(self.space.mesh(), "Quadrature", rule)) * fd.dx(degree=rule))
+        )
+        points = positions(fd.FunctionSpace(self.space.mesh(), "Quadrature", rule))
+        truth, ours = (np.array([_with_gradient(state)(points) for state in states]) for states in (exact, found))
+        defects, sizes = (self.comm.allreduce(np.einsum("p,spc->sc", weights, v**2)) for v in (truth - ours, truth))
+        return [
+            float(np.sqrt(defects[part].sum() / sizes[part].sum()))
+            for part in (np.s_[:, 0], np.s_[-1, 0], np.s_[:, 1:])
+        ]
+
+
+def _with_gradient(state: fd.Function) -> Sampler:
+    return Sampler(fd.as_vector([state, *fd.grad(state)]), state.function_space().mesh(), "the state")
