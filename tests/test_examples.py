@@ -87,6 +87,13 @@ def test_cavity():
     assert trajectory.energy_drift < 1e-12 and names["system"].gauss_defect(trajectory) < 1e-12
 
 
+def test_plume():
+    names = example("plume")
+    result = names["result"]
+    assert names["found"].parameters[names["bend"]] == pytest.approx(0.4, abs=0.04)
+    assert result.residual / result.initial_residual <= names["promise"] < 0.5
+
+
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import cache, lru_cache, partial
 
 import firedrake as fd
 import numpy as np
@@ -19,6 +20,7 @@ from .hierarchical import MAX_ENTRIES, FaceModes, MeshView
 from .stage import Stage
 
 _ORTHOGONAL = 1e-9
+_REMEMBERED = 4  # sets of marked cells
 
 
 class AdaptiveMesh(Family):
@@ -68,23 +70,32 @@ class AdaptiveMesh(Family):
         highest = self._max_degree or max(frame.nodes.ufl_element().degree() for frame in levels[0].components)
         offered: dict[object, MeshView] = {}
 
-        def finer(level: MeshView, stage: Stage) -> MeshView | None:
+        # While other candidates win, the same cells are marked again and again.
+        @lru_cache(_REMEMBERED)
+        def finer(level: MeshView, marked: bytes) -> MeshView | None:
             if self._mesh is not None:
-                return replace(level, triangulation=level.triangulation.refined(level.marked(stage)))
+                return replace(level, triangulation=level.triangulation.refined(np.frombuffer(marked, bool)))
             return dict(itertools.pairwise(levels)).get(level)
+
+        @lru_cache(_REMEMBERED)
+        def modes(level: MeshView, marked: bytes) -> Proposal:
+            return self._offer(
+                "p", problem, level.modes(range(self._degree + 1, highest + 1), np.frombuffer(marked, bool))
+            )
+
+        next_mesh = lru_cache(_REMEMBERED)(partial(self._next_mesh, problem))
 
         def source(stage: Stage) -> list[Proposal]:
             nonlocal offered
             known = {level.triangulation.mesh: level for level in levels} | offered
             current = known.get(stage.mesh) or replace(levels[0], triangulation=Triangulation.of(stage.mesh))
             offered = {stage.mesh: current}
-            proposals = []
-            if highest > self._degree:
-                modes = current.modes(range(self._degree + 1, highest + 1), current.marked(stage))
-                proposals.append(self._offer("p", problem, modes))
-            trial = current
-            while (step := finer(trial, stage)) and (self._mesh is None or step.elements.size > trial.elements.size):
-                trial, block = step, self._next_mesh(problem, current, step)
+            marks = cache(lambda level: level.marked(stage).tobytes())
+            proposals, trial = [modes(current, marks(current))] if highest > self._degree else [], current
+            while (step := finer(trial, marks(trial) if self._mesh is not None else b"")) and (
+                self._mesh is None or step.elements.size > trial.elements.size
+            ):
+                trial, block = step, next_mesh(current, step)
                 # New vertices can all miss the error, or an incumbent may hold them: then look one mesh further.
                 if block.least_room > stage.room or _sees_residual(block, stage):
                     offered[block.mesh] = trial

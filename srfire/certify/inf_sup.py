@@ -31,11 +31,16 @@ class InfSupGate:
         real_in("least", self.least, 0, open_below=True)
 
     def bind(self, geometry: Measure) -> Callable[[Incumbent, Innovation], Verdict]:
-        norm = physical_norm(geometry.system, self.norm)
+        """The judge of one space, which may only grow between its calls."""
+        norm, known = physical_norm(geometry.system, self.norm), np.zeros((0, 0))
 
         def judge(incumbent: Incumbent, innovation: Innovation) -> Verdict:
-            basis = np.hstack([incumbent.basis, combine(innovation.functions, innovation.mix)])
-            gram = inner(geometry.comm, basis, norm.apply(basis))
+            nonlocal known
+            new = np.hstack([incumbent.basis[:, len(known) :], combine(innovation.functions, innovation.mix)])
+            weighted = norm.apply(new)
+            coupling = inner(geometry.comm, incumbent.basis[:, : len(known)], weighted)
+            gram = np.block([[known, coupling], [adjoint(coupling), inner(geometry.comm, new, weighted)]])
+            known = gram[: incumbent.dim, : incumbent.dim]
 
             def passes(directions: Matrix) -> bool:
                 within = scipy.linalg.block_diag(np.eye(incumbent.dim), directions)

@@ -19,6 +19,7 @@ from ..sampling import Sampler
 
 Velocity = Callable[[NDArray], NDArray]  # from points to vectors, both indexed [point, axis]
 LEAST_TOLERANCE = 1e-13
+_LONGEST_STEP = 0.125  # of the bounding box: a longer one could pass over a feature unseen
 _PATIENCE, _LEAST_PROGRESS = 400, 1e-4  # so many tries must cover this share of a path's horizon
 
 
@@ -75,7 +76,7 @@ class Paths:
         self.positions, self.times = np.array(points, dtype=float), np.zeros(len(points))
         self.active, self.stuck = np.full(len(points), horizon > 0), np.zeros(len(points), dtype=bool)
         self.slopes = velocity(self.positions).copy()
-        self.lengths = np.minimum(0.02 / np.maximum(np.abs(self.slopes).max(axis=1), 1e-300), horizon)
+        self.lengths = np.full(len(points), float(horizon))
 
     def __iter__(self) -> Iterator[Step]:
         while anywhere(self._comm, self.active.any()):
@@ -93,7 +94,8 @@ class Paths:
     def _try(self) -> Step:
         members = np.flatnonzero(self.active)
         origins, starts = self.positions[members], self.times[members]
-        lengths = np.minimum(self.lengths[members], self._horizon - starts)
+        longest = _LONGEST_STEP / np.maximum(np.abs(self.slopes[members]).max(axis=1), 1e-300)
+        lengths = np.minimum(np.minimum(self.lengths[members], longest), self._horizon - starts)
         slopes = np.zeros((7, *origins.shape))
         slopes[0] = self.slopes[members]
         for stage, weights in enumerate([*RK45.A[1:], RK45.B], start=1):

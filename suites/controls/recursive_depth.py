@@ -89,7 +89,7 @@ def run(context: Context) -> Outcome:
         chosen={
             "operator": f"-{DIFFUSION} u'' + (1 + 4 T^d) u, by P1 on {CELLS} cells, with {START} sines at the start",
             "block": "sin(k pi T^d(x))",
-            "solution": f"those sines with weights 1 / k^2 of random sign and size, and {MISMATCH} of a chirp and of a bump",
+            "solution": f"those sines with random weights of size 1 / k^2, and {MISMATCH} of a chirp and of a bump",
             "greedy sines": f"from the first {POOL}; this control is not in the paper",
         },
     )

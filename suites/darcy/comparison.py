@@ -92,7 +92,7 @@ def _audit(model: Darcy, reference: Reference, exact: Any, load: NDArray, result
 def size_claim(claim: str, paper: float, measured: float) -> Claim:
     """A reduction of about the paper's size, taken to mean within a factor of two."""
     side = "larger" if measured > paper else "smaller"
-    reason = f"it is {side} here; its size depends on wells and fields that the paper does not state"
+    reason = f"it is {side} here; its size depends on settings that the paper does not state"
     return Claim(
         f"{claim} (within a factor of 2)", f"{paper}%", f"{measured:.1f}%", paper / 2 <= measured <= 2 * paper, reason
     )

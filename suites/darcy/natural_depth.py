@@ -45,9 +45,9 @@ def run(context: Context) -> Outcome:
     composed, polynomials, hats, exact = (ratios[name] for name in METHODS)
     depths, ours = sorted(field.depth for field in fields), METHODS[0]
 
-    def saving(claim: str, paper: str, measure: Callable[[Field], dict], least: float) -> Claim:
+    def saving(claim: str, paper: str, measure: Callable[[Field], dict], least: float, reason: str) -> Claim:
         factors = [np.mean([measure(field)[name] / measure(field)[ours] for field in fields]) for name in CONTROLS]
-        return Claim(claim, paper, " and ".join(f"{f:.3g}" for f in factors), bool(min(factors) >= least), "it is less")
+        return Claim(claim, paper, " and ".join(f"{f:.3g}" for f in factors), bool(min(factors) >= least), reason)
 
     table = Table(
         name="natural-darcy-depth",
@@ -76,9 +76,27 @@ def run(context: Context) -> Outcome:
                 composed <= 1.1 * exact,
                 "the last 1% of the gain is much of the error that is left",
             ),
-            saving("the controls need at least 3 times the coefficients", "6.6 and 11.1", lambda field: field.dims, 3),
-            saving("and at least 6 times the stored numbers", "12 and 35", lambda field: field.stored, 6),
-            saving("and more time for 10,000 loads", "1.09 and 1.49", lambda field: field.seconds, 1),
+            saving(
+                "the controls need at least 3 times the coefficients",
+                "6.6 and 11.1",
+                lambda field: field.dims,
+                3,
+                "the saving is smaller on these fields",
+            ),
+            saving(
+                "and at least 6 times the stored numbers",
+                "12 and 35",
+                lambda field: field.stored,
+                6,
+                "the coordinate has hundreds of values, and uniform h is tridiagonal",
+            ),
+            saving(
+                "and more time for 10,000 loads",
+                "1.09 and 1.49",
+                lambda field: field.seconds,
+                1,
+                "the search costs more than all the solves, which mostly write fields",
+            ),
         ],
         from_paper={"fields": FIELDS, "directions": DIRECTIONS, "share of the best gain": SHARE, "held-out pairs": 24},
         chosen={

@@ -83,9 +83,10 @@ class Supg(Model):
         """The nine hats of the coarse mesh."""
         return sr.Space(self.factorized, AdaptiveMesh(coarse_mesh()).functions(self.factorized), guarantee="exact")
 
-    def envelopes(self, count: int = 3) -> list[Any]:
+    def envelopes(self, count: int = 3, *, from_source: bool = False) -> list[Any]:
         x = self.position[0]
-        first = fd.tanh(x / 0.15) * (1 - fd.exp((x - 1) / self._diffusion))
+        rise = 1 + fd.tanh((x - SOURCE_PLACE) / SOURCE_WIDTH) if from_source else fd.tanh(x / 0.15)
+        first = rise * (1 - fd.exp((x - 1) / self._diffusion))
         return [first * shape for shape in (1, 2 * x - 1, 6 * x * (x - 1) + 1)[:count]]
 
     def profiles(self, label: Any) -> Profiles:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from . import figures, policies
 from .policies import Terminal, audited, errors, ratio_claim, select, triangles, wins
 
 POLICIES, SHOWN, REPEATS = ("h", "hp", "c", "hc", "hpc"), (0.005, 0.65), 5
+TIMED = ("h", "hpc")
 
 
 def run(context: Context) -> Outcome:
@@ -32,15 +34,23 @@ def run(context: Context) -> Outcome:
             ends[name][f"diffusion {diffusion}, source {height}"] = end = audited(model, load, job())
             if (diffusion, height) == SHOWN:
                 pictures[name] = _picture(model, load, end.result)
-        seconds.append(median_seconds(context, jobs, 1 if context.quick else REPEATS, "timing"))
+        seconds.append(
+            median_seconds(context, {name: jobs[name] for name in TIMED}, 1 if context.quick else REPEATS, "timing")
+        )
 
     rows: list[list[Cell]] = []
     for name, found in ends.items():
-        columns = [[triangles(e.result), e.stability, e.result.space.dim, e.counts["c"]] for e in found.values()]
-        time = np.median([case[name] for case in seconds])
+        columns = [
+            [triangles(e.result), e.stability, e.result.space.dim, e.counts["c"], len(e.result.history)]
+            for e in found.values()
+        ]
+        time = np.median([case[name] for case in seconds]) if name in TIMED else None
         rows.append([name, np.median(errors(found)), errors(found).max(), *np.median(columns, axis=0), time])
     median = {name: np.median(errors(found)) for name, found in ends.items()}
     cells = {name: np.median([triangles(end.result) for end in found.values()]) for name, found in ends.items()}
+    cost = at_most(
+        "target: the time of hpc over that of h (paper: 3.9)", np.median([s["hpc"] / s["h"] for s in seconds]), 2
+    )
     table = Table(
         name="adaptive-supg-mesh",
         kind="replication",
@@ -52,6 +62,7 @@ def run(context: Context) -> Outcome:
             "stability",
             "dimension",
             "c directions",
+            "cycles",
             "seconds",
         ],
         rows=rows,
@@ -61,10 +72,8 @@ def run(context: Context) -> Outcome:
             ratio_claim("the median error of h over that of hpc", 1.89, median["h"] / median["hpc"]),
             ratio_claim("that of hp over that of hpc", 1.84, median["hp"] / median["hpc"]),
             size_claim("hpc has fewer triangles than h", 23, 100 * (1 - cells["hpc"] / cells["h"])),
-            at_most(
-                "target: the time of hpc over that of h (paper: 3.9)",
-                np.median([s["hpc"] / s["h"] for s in seconds]),
-                2,
+            replace(
+                cost, reason="hpc takes one function in most cycles and h a block, so hpc has three times the cycles"
             ),
         ],
         from_paper=policies.FROM_PAPER | {"cases": "those of supg-flow-composition"},

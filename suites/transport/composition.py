@@ -53,8 +53,8 @@ def run(context: Context) -> Outcome:
         rows=rows,
         claims=[
             wins(ends, "hc", ["h"], "6/6"),
-            wins(ends, "hpc", ["hp", "h", "p", "c"], "6/6"),
-            wins(ends, "hpc", [STRAIGHT, REVERSED], "6/6"),
+            wins(ends, "hpc", ["hp", "h", "p", "c"], "6/6", "hp and each single family"),
+            wins(ends, "hpc", [STRAIGHT, REVERSED], "6/6", "itself with a straight or a reversed label"),
             ratio_claim("the median error ratio of hc to h", 0.499, median_ratio("hc", "h")),
             ratio_claim("that of hpc to hp", 0.526, median_ratio("hpc", "hp")),
             ratio_claim("a straight label multiplies the error by", 1.56, median_ratio(STRAIGHT, "hpc")),

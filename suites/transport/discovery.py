@@ -79,7 +79,7 @@ def run(context: Context) -> Outcome:
     model = supg.Supg(supg.reference_space(context), DIFFUSION)
     searcher = Searcher(context, model.backbone, model.envelopes(1 if context.quick else 2))
 
-    def study(number: int, splits: int, bounds: Bounds, depth: int) -> dict[str, list[Audited]]:
+    def study(searcher: Searcher, number: int, splits: int, bounds: Bounds, depth: int) -> dict[str, list[Audited]]:
         found = defaultdict(list)
         for split in context.track(range(1 if context.quick else splits), "split"):
             training, held_out = (
@@ -99,8 +99,10 @@ def run(context: Context) -> Outcome:
             found["polynomial control"].append(Audited([], None, model.residual_ratios(plain.functions(), held_out)))
         return found
 
-    single = study(0, 5, [AMPLITUDES, (0, 0), (1, 1)], 1)
-    several = study(1, 3, [AMPLITUDES, PHASES, SCALES], 1 if context.quick else DEPTHS)
+    single = study(searcher, 0, 5, [AMPLITUDES, (0, 0), (1, 1)], 1)
+    later = Searcher(context, model.backbone, model.envelopes(2, from_source=True))
+    informed = {} if context.quick else study(later, 0, 5, [AMPLITUDES, (0, 0), (1, 1)], 1)
+    several = study(searcher, 1, 3, [AMPLITUDES, PHASES, SCALES], 1 if context.quick else DEPTHS)
     gradient = _gradient_defect(searcher, model.plumes(supg.HEIGHTS), 1 if context.quick else DEPTHS)
     chosen = {name: text for name, text in supg.CHOSEN.items() if name != "profiles"} | {
         "case": f"diffusion {DIFFUSION}, sources at random heights in {HEIGHTS}, the 9 first functions frozen",
@@ -108,14 +110,14 @@ def run(context: Context) -> Outcome:
         "search": f"SLSQP from {STARTS} starts, with the amplitude in {AMPLITUDES}",
         "unprojected control": "the same search with D = C* N C, audited like the others",
     }
-    return Outcome([_single(single, gradient, chosen), _several(several, chosen)])
+    return Outcome([_single(single, informed, gradient, chosen), _several(several, chosen)])
 
 
 def _gradient_defect(searcher: Searcher, loads: NDArray, depth: int) -> float:
     place = np.array([0.4, 0.2, 1.1])
     gradient = np.array(list(searcher.at(loads, list(place), depth).gradient.values()))
     gains = [[searcher.at(loads, place + sign * move, depth).gain for move in STEP * np.eye(3)] for sign in (1, -1)]
-    return float(np.linalg.norm(np.subtract(*gains) / (2 * STEP) - gradient) / np.linalg.norm(gradient))
+    return float(np.linalg.norm(np.subtract(gains[0], gains[1]) / (2 * STEP) - gradient) / np.linalg.norm(gradient))
 
 
 def _mean_ratios(found: dict[str, list[Audited]]) -> dict[str, float]:
@@ -141,10 +143,13 @@ def _ranking(ratios: dict[str, float], paper: Sequence[str]) -> list[Claim]:
     ]
 
 
-def _single(found: dict[str, list[Audited]], gradient: float, chosen: dict[str, str]) -> Table:
+def _single(
+    found: dict[str, list[Audited]], informed: dict[str, list[Audited]], gradient: float, chosen: dict[str, str]
+) -> Table:
     rows: list[list[Cell]] = []
     misses = {}
-    for name, splits in list(found.items())[:4]:
+    extra = [(f"{name}, envelope from the source", splits) for name, splits in list(informed.items())[:3]]
+    for name, splits in [*list(found.items())[:4], *extra]:
         amplitudes, ratios = np.array([split.parameters[0] for split in splits]), [split.ratios for split in splits]
         misses[name] = float(np.abs(amplitudes - supg.AMPLITUDE).mean())
         label = "quotient gain" if name == "quotient" else name
@@ -168,13 +173,17 @@ def _single(found: dict[str, list[Audited]], gradient: float, chosen: dict[str, 
                 ".0169, .0664",
                 f"{ours:.4f}, {control:.4f}",
                 2 * ours <= control,
-                "the projection matters less here",
+                "the gain is greatest at a smaller amplitude, which makes up for an envelope that starts too early",
             ),
             *_ranking(_mean_ratios(found), (".5470, .5507", ".5470, .5460")),
             at_most("target: the gradient differs from centred differences (paper: 1.9e-8) by", gradient, 1e-6),
         ],
         from_paper={"hidden amplitude": supg.AMPLITUDE, "training pairs": 5, "held-out evaluations": 15},
-        chosen=chosen | {"gradient check": f"all three parameters at depth {DEPTHS}, with step {STEP}"},
+        chosen=chosen
+        | {
+            "gradient check": f"all three parameters at depth {DEPTHS}, with step {STEP}",
+            "extra rows": "they test the reason for the missed amplitude, and decide no claim",
+        },
     )
 
 

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
+from scipy.interpolate import griddata
 
 from ..harness import plots
 from ..models.domains import triangles_of
@@ -29,12 +30,12 @@ class Picture:
 
 def meshes(pictures: dict[str, Picture]) -> Figure:
     figure, axes = plots.panels(1, 4, (11, 3.0))
-    shown = []
+    points, shown = (np.indices((300, 300)).reshape(2, -1).T + np.array([0.3, 0.6])) / 300, []
     for name in ("h", "hp", "hc", "hpc"):
         picture = pictures[name]
         mesh = Triangulation(*triangles_of(picture.mesh))
-        homes = mesh.get_trifinder()(*(picture.nodes * (1 - 3e-9) + [1e-9, 2e-9]).T)
-        sums, counts = (np.bincount(homes, weights, len(mesh.triangles)) for weights in (picture.defects**2, None))
+        homes, squares = mesh.get_trifinder()(*points.T), griddata(picture.nodes, picture.defects, points) ** 2
+        sums, counts = (np.bincount(homes, weights, len(mesh.triangles)) for weights in (squares, None))
         shown.append((name, mesh, np.ma.masked_equal(sums, 0) / counts))
     top = max(means.max() for *_, means in shown)
     for panel, (name, mesh, means) in zip(axes, shown, strict=True):

@@ -65,17 +65,27 @@ def errors(cases: dict[str, Terminal]) -> NDArray:
     return np.array([terminal.error for terminal in cases.values()])
 
 
-def wins(ends: dict[str, dict[str, Terminal]], winner: str, losers: Sequence[str], paper: str) -> Claim:
+def wins(
+    ends: dict[str, dict[str, Terminal]], winner: str, losers: Sequence[str], paper: str, called: str = ""
+) -> Claim:
     """`ends` are indexed [policy, case], and `paper` is a count such as "5/6"."""
     outcomes = {
         case: all(end.error < ends[loser][case].error for loser in losers) for case, end in ends[winner].items()
     }
     won, total = map(int, paper.split("/"))
-    return count_claim(f"{winner} beats {' and '.join(losers)}", paper, outcomes, len(outcomes) - (total - won))
+    return count_claim(
+        f"{winner} beats {called or ' and '.join(losers)}", paper, outcomes, len(outcomes) - (total - won)
+    )
 
 
 def ratio_claim(claim: str, paper: float, measured: float) -> Claim:
-    """A ratio of errors of about the paper's size: its logarithm is within a factor of two."""
+    """A ratio of errors of about the paper's size."""
     share = np.log(measured) / np.log(paper)
     reason = f"the effect is {'larger' if share > 1 else 'smaller'} here"
-    return Claim(claim, f"{paper:g}", f"{measured:.3g}", bool(0.5 <= share <= 2), reason)
+    return Claim(
+        f"{claim} (its logarithm within a factor of 2)",
+        f"{paper:g}",
+        f"{measured:.3g}",
+        bool(0.5 <= share <= 2),
+        reason,
+    )
