@@ -10,6 +10,7 @@ from .certify.spectrum.enclosure import enclose_eigenvalue
 from .complex_forms import complex_form, complex_space
 from .frozen import discover, forecast
 from .linalg.solvers import SolverError
+from .nonlinear import minimize
 from .online import Batch, Solution
 from .permeability import read_permeability
 from .points import point_loads
@@ -49,6 +50,7 @@ __all__ = [
     "forecast",
     "geometry",
     "load",
+    "minimize",
     "point_loads",
     "prolongation",
     "read_permeability",

@@ -1,6 +1,6 @@
 """From a cycle's proposals to the candidates that are proven to help, and their joint gain."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, MutableMapping
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -62,8 +62,10 @@ class Audit:
 class Auditor:
     """Screens large pools cheaply, then projects the shortlist explicitly and audits each gain."""
 
-    def __init__(self, residuals: Residuals, gate: Gate | None = None) -> None:
-        self._residuals, self._gate = residuals, gate
+    def __init__(
+        self, residuals: Residuals, gate: Gate | None = None, norms: MutableMapping[Pool, NDArray] | None = None
+    ) -> None:
+        self._residuals, self._gate, self._norms = residuals, gate, norms
         self._screens: dict[Pool, Screen] = {}
 
     @PETSc.Log.EventDecorator("srfire.audit")
@@ -125,7 +127,7 @@ class Auditor:
             scores = np.ones(sum(map(len, offered)))
         else:
             for pool in (proposal.pool for proposal in proposals):
-                self._screens[pool] = self._screens.get(pool) or Screen(pool, self._residuals)
+                self._screens[pool] = self._screens.get(pool) or Screen(pool, self._residuals, self._norms)
             scores = np.concatenate([(self._screens[p.pool].gains() / p.costs)[p.indices] for p in proposals])
         best = largest(scores, size or len(scores))
         starts = np.cumsum([0, *map(len, offered)])

@@ -8,16 +8,14 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .audit import Candidate, columns_of
 from .candidates import Family, Proposal
 from .candidates.family import Source
-from .linalg.dense import largest, squares
+from .linalg.dense import largest
 from .policies import Bulk, Greedy
 from .result import Result, Status
 from .run import Run
-from .schur.protocols import Pool
 from .schur.screen import Screen
 from .schur.selection import lost_directions
 from .task import Task
@@ -66,9 +64,7 @@ class _Fit:
         self.lost = np.zeros((incumbent.dim, 0))
         if self.singles and innovation.rank == len(self.singles):
             self.lost = np.pad(lost_directions(innovation.coordinates), ((incumbent.dim - innovation.rank, 0), (0, 0)))
-        # The squared residual; or, where that is only estimated, its exact value less a constant.
-        exact = task.steering.exact
-        self._score = squares(task.steering.errors(self.residuals)) if exact else -squares(self.residuals.coefficients)
+        self._score = task.score(self.residuals)
 
     def beats(self, other: "_Fit") -> bool:
         return bool(self._score < other._score - 1e-12 * abs(other._score))
@@ -80,7 +76,6 @@ class _Search:
     def __init__(self, task: Task, sources: list[Source], proposals: list[Proposal]) -> None:
         self._task, self.sources = task, sources
         self._proposals = [p for p in proposals if p.indices.size and not p.together]
-        self._norms: dict[Pool, NDArray] = {}
 
     def improve(self, fit: _Fit) -> _Fit:
         for _ in range(_SWAPS_PER_CANDIDATE * len(fit.singles)):
@@ -93,8 +88,7 @@ class _Search:
     def _best_swap(self, fit: _Fit) -> list[Candidate] | None:
         gains, swaps = [], []
         for proposal in self._proposals:
-            screen = Screen(proposal.pool, fit.residuals, self._norms.get(proposal.pool))
-            self._norms[proposal.pool] = screen.norms
+            screen = Screen(proposal.pool, fit.residuals, self._task.norms)
             for leaving, direction in enumerate(fit.lost.T):
                 net = screen.swap_gains(direction)[proposal.indices]
                 for best in largest(net):

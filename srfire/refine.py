@@ -26,6 +26,7 @@ from .problem import Problem
 from .result import Result, Status
 from .run import Run
 from .schur.incumbent import Incumbent
+from .shadow import refine_with_shadow
 from .space import Space, require_problem, span_of
 from .steering import Steering
 from .task import Task
@@ -84,6 +85,7 @@ def refine(
     selection: Bulk | Greedy | None = None,
     marking: float = 0.5,
     exchange: bool = False,
+    shadow: Iterable[Family] | None = None,
     transfer: Transfer | None = None,
     gate: InfSupGate | None = None,
     max_cycles: int | None = None,
@@ -107,6 +109,7 @@ def refine(
         marking: the Doerfler share of the error on which local families offer candidates, and meshes are refined.
         exchange: under `max_dim`, also run each family alone and then swap candidates while that
             helps, so that mixing families never ends with a larger residual than one of them.
+        shadow: some of the families in `candidates`. They also run without the rest, and the better path is returned.
         transfer: first offer to replace the incumbent by as many operator responses, by `safe_transfer`.
         gate: an `InfSupGate`, which refuses candidates that would make the space unstable.
         max_cycles: the most batches to accept.
@@ -135,6 +138,9 @@ def refine(
     if not isinstance(selection, Bulk | Greedy | None):
         raise TypeError(f"selection must be Bulk(...) or Greedy(...), got {selection!r}")
     families = as_families(Responses() if candidates is None else candidates)
+    shadowing = None if shadow is None else as_families(shadow)
+    if shadowing is not None and (exchange or not all(family in families for family in shadowing)):
+        raise ValueError("shadow must list some of the very families in candidates, and excludes exchange")
 
     counts, adaptation = (problem.system.solves, problem.system.applications), None
     if guarantee == Guarantee.MAJORANT:
@@ -171,7 +177,7 @@ def refine(
         seed=seed,
         counts_before=counts,
         fingerprints=(known or Fingerprints.empty(problem.system)).including(block),
-        gate=gate.bind(geometry) if gate else None,
+        gate=gate,
         max_cycles=cycles,
         max_cost=funds,
         adaptation=adaptation,
@@ -188,6 +194,8 @@ def refine(
 
     if exchange:
         result = refine_with_exchange(task, families, policy_for, complete)
+    elif shadowing is not None:
+        result = refine_with_shadow(task, families, shadowing, policy_for, complete)
     else:
         run = Run(task)
         result = run.result(complete(run, [family.bind(problem) for family in families], policy_for(families)))

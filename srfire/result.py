@@ -57,6 +57,14 @@ class Level:
 
 
 @dataclass(frozen=True)
+class Shadow:
+    """Whether the shadow's path was `deployed`, and the result of the `other` path."""
+
+    deployed: bool
+    other: "Result"
+
+
+@dataclass(frozen=True)
 class Result:
     """`error` is the largest error bound among the declared loads, and `errors` has each one.
 
@@ -77,6 +85,7 @@ class Result:
     _levels: list[tuple[Matrix, Matrix]] = field(repr=False)
     transfer: Decision | None = None
     meshes: list[Level] = field(default_factory=list, repr=False)
+    shadow: Shadow | None = field(default=None, repr=False)
 
     @property
     def residual(self) -> float:

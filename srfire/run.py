@@ -42,7 +42,7 @@ class Run:
     def __init__(self, task: Task) -> None:
         self.task = task
         self.residuals = task.residuals(task.incumbent.copy())
-        self.auditor = Auditor(self.residuals, task.gate)
+        self.auditor = Auditor(self.residuals, task.gate.bind(task.problem.geometry) if task.gate else None, task.norms)
         self.errors = task.steering.errors(self.residuals)
         self.coverage = 0.0
         self._batches: list[_Batch] = []

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
+from scipy.interpolate import RegularGridInterpolator
 
 from .box import bounding_box
 from .kfold import FunctionSpace, discontinuous, scalar_element
@@ -44,6 +45,12 @@ def periods(mesh: fd.MeshGeometry) -> NDArray:
     return np.where(gaps > (1 - 1e-9) * sides, sides, 0)
 
 
+def between(table: NDArray, points: NDArray) -> NDArray:
+    """Multilinear interpolation in values on a grid of the unit box."""
+    lines = [np.linspace(0, 1, count) for count in table.shape[: points.shape[1]]]
+    return RegularGridInterpolator(lines, table)(np.clip(points, 0, 1))
+
+
 class Sampler:
     """A real Function or UFL expression, as one polynomial in each cell of the degree that UFL estimates.
 
@@ -78,6 +85,12 @@ class Sampler:
         parts = comm.allgather(inside) if comm.size > 1 else [inside]
         start = sum(map(len, parts[: comm.rank]))
         return self._everywhere(np.concatenate(parts))[start : start + len(points)].reshape(len(points), *self._shape)
+
+    def on_grid(self, cells: int) -> NDArray:
+        """The values on a grid of the bounding box, indexed by its axes first, on every rank."""
+        comm, shape = self._mesh.comm, (cells + 1,) * len(self._low)
+        own = np.array_split(np.indices(shape).reshape(len(shape), -1).T, comm.size)[comm.rank]
+        return np.concatenate(comm.allgather(self(self._low + own / cells * self._sides))).reshape(shape + self._shape)
 
     def _everywhere(self, points: NDArray) -> NDArray:
         values, distances = np.zeros((len(points), self._values.shape[2])), np.full(len(points), np.inf)

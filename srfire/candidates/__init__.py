@@ -9,8 +9,10 @@ from .ideal import ideal_multiscale
 from .krylov import Krylov
 from .layers import OutflowLayers
 from .local import Bubbles, Hats
+from .local_waves import FundamentalSolutions, LocalWaves
 from .modes import Modes
-from .profiles import Profiles
+from .optical import OpticalModes
+from .profiles import Interfaces, Profiles
 from .quadtree import Quadtree
 from .responses import Responses
 from .singular import CornerSingularities
@@ -18,7 +20,7 @@ from .spectral import LocalSpectral
 from .stage import Stage
 from .stand_ins import Forecast, StandIns
 from .tents import ComposedTents
-from .waves import PlaneWaves, WindowedWaves
+from .waves import PartitionWaves, PlaneWaves, WindowedWaves
 
 __all__ = [
     "AdaptiveMesh",
@@ -31,12 +33,17 @@ __all__ = [
     "Family",
     "Forecast",
     "Functions",
+    "FundamentalSolutions",
     "HarmonicModes",
     "Hats",
+    "Interfaces",
     "Krylov",
     "LocalSpectral",
+    "LocalWaves",
     "Modes",
+    "OpticalModes",
     "OutflowLayers",
+    "PartitionWaves",
     "PlaneWaves",
     "Profiles",
     "Proposal",

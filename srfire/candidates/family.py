@@ -69,6 +69,7 @@ class Family:
 
     name = ""
     cost: Cost = 1.0
+    is_stateless = False  # whether what `bind` returns keeps nothing between cycles, so that runs may share it
 
     def __init__(self, *, name: str | None = None, cost: Cost | None = None) -> None:
         if name is not None:
@@ -109,6 +110,8 @@ class Family:
 
 class Pooled(Family, ABC):
     """A family that offers one pool in every cycle."""
+
+    is_stateless = True
 
     @abstractmethod
     def proposal(self, problem: Problem) -> Proposal: ...

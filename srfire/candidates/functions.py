@@ -23,6 +23,7 @@ class Functions(Family):
     """
 
     name = "functions"
+    is_stateless = True
 
     def __init__(
         self,

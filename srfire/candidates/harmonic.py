@@ -7,16 +7,14 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy.interpolate import RegularGridInterpolator
 
 from ..arguments import whole_at_least
-from ..box import bounding_box
 from ..forms import FormOperator, constrained_rows
 from ..kfold import FunctionSpace
 from ..linalg.parallel import anywhere
 from ..meshes.nesting import carry
 from ..problem import Problem
-from ..sampling import Sampler
+from ..sampling import Sampler, between
 from .family import Cost
 from .frame import Frame, node_positions
 from .modes import Modes
@@ -80,11 +78,7 @@ def _dyadic(coordinates: list[fd.Function], depth: int | None) -> list[fd.Functi
     if whole_at_least("depth", depth, 0) * dimension > _MOST_HALVINGS:
         raise ValueError(f"in {dimension}D the depth is limited to {_MOST_HALVINGS // dimension}, got {depth}")
     sampler = Sampler(fd.as_vector(coordinates), space.mesh(), "a dyadic harmonic coordinate")
-    lines, (low, sides) = [np.linspace(0, 1, 2**depth + 1)] * dimension, bounding_box(space.mesh())
-    grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
-    own = np.array_split(grid.reshape(-1, dimension), space.comm.size)[space.comm.rank]
-    table = np.vstack(space.comm.allgather(sampler(low + own * sides))).reshape(grid.shape)
-    values = RegularGridInterpolator(lines, table)(np.clip(node_positions(space)[: space.dof_dset.size], 0, 1))
+    values = between(sampler.on_grid(2**depth), node_positions(space)[: space.dof_dset.size])
     return [fd.Function(space, val=np.array(column, PETSc.ScalarType)) for column in values.T]
 
 

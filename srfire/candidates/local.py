@@ -25,6 +25,7 @@ class _GridFamily(Family):
     bubbles of the cell to its right. A label is (component, level, index on each axis).
     """
 
+    is_stateless = True
     _degree: int
     _levels: range
 

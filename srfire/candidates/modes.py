@@ -73,12 +73,12 @@ class TensorPool(FormulaPool):
         total = np.zeros(widths, at_points.dtype)
         for part in chunks(len(at_points), max(_ENTRIES_AT_ONCE // max(widths), 256)):
             ones = np.ones((part.stop - part.start, 1))
-            left, right = (reduce(_row_products, (factor[part] for factor in side), ones) for side in sides)
+            left, right = (reduce(row_products, (factor[part] for factor in side), ones) for side in sides)
             total += left.T @ right
         return all_reduce(self._comm, total.reshape(self.size, duals.shape[1]))
 
 
-def _row_products(left: Block, right: Block) -> Block:
+def row_products(left: Block, right: Block) -> Block:
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
 

@@ -1,10 +1,10 @@
-"""Bumps across a curved coordinate, such as a flow's label, times envelopes along it."""
+"""Bumps or steps across a curved coordinate, such as a flow's label, times envelopes along it."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..arguments import finite_array
 from ..problem import Problem
@@ -45,13 +45,28 @@ class Profiles(Pooled):
 
     def proposal(self, problem: Problem) -> Proposal:
         components = frames(problem)
-        counts = [len(self._envelopes), *[len(self._centres)] * len(self._coordinates)]
+        counts = [len(self._envelopes), *[self._shapes(self._centres[None]).shape[1]] * len(self._coordinates)]
         require_pool_size(self, len(components) * np.prod(counts, dtype=object))
         pools = []
         for frame in components:
             tables = [frame.values(self._envelopes, "an envelope")]
             for label in frame.values(self._coordinates, "the coordinate").T:
-                bumps = np.exp(-(((label[:, None] - self._centres) / self._widths) ** 2) / 2)
+                bumps = self._shapes((label[:, None] - self._centres) / self._widths)
                 tables.append(np.where(bumps < 1e-11, 0, bumps))  # a bump outside the mesh must not survive as its tail
             pools.append(TensorPool(problem.comm, frame, tables))
         return self.offer(JoinedPool(pools), np.ndindex(len(components), *counts))
+
+    def _shapes(self, offsets: NDArray) -> NDArray:
+        return np.exp(-(offsets**2) / 2)
+
+
+class Interfaces(Profiles):
+    """As `Profiles`, with the steps 1 + tanh((coordinate - centre) / width), and then the steps 1 - tanh(...).
+
+    Both are offered, since only one may vanish on a Dirichlet boundary.
+    """
+
+    name = "interfaces"
+
+    def _shapes(self, offsets: NDArray) -> NDArray:
+        return 1 + np.tanh(np.hstack([offsets, -offsets]))

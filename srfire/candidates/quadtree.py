@@ -56,6 +56,8 @@ class Quadtree(Family):
     cells. A cycle's `mesh` is the tree, and a label is ("h" or "p", level of those cells).
     """
 
+    is_stateless = True
+
     def __init__(
         self, start: int = 2, levels: int = 5, degree: int = 2, *, name: str | None = None, cost: Cost | None = None
     ) -> None:

@@ -1,7 +1,8 @@
 """Plane waves, over the whole mesh or in smooth windows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 from mpi4py import MPI
@@ -9,12 +10,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..arguments import real_in, whole_at_least
 from ..box import bounding_box
-from ..linalg.blocks import Block
+from ..linalg.blocks import Block, Matrix, chunks
+from ..linalg.parallel import all_reduce
 from ..problem import Problem
 from ..schur.pools import FormulaPool, JoinedPool
+from ..schur.protocols import Pool
 from .family import Cost, Pooled, Proposal, require_pool_size
 from .frame import Frame, frames
-from .modes import mode_table
+from .modes import mode_table, row_products
+
+_ENTRIES_AT_ONCE = 2**18
 
 
 class PlaneWaves(Pooled):
@@ -43,22 +48,32 @@ class PlaneWaves(Pooled):
         self._directions = whole_at_least("directions", directions, 1) if np.ndim(directions) == 0 else directions
 
     def proposal(self, problem: Problem) -> Proposal:
+        pool, shape = self._pool(problem, self._windows, self._envelopes)
+        return self.offer(pool, np.ndindex(shape))
+
+    def _envelopes(self, position: NDArray, fixed: NDArray) -> Block:
+        """The windows' values along one axis."""
+        return mode_table(position, fixed, 1)
+
+    def _pool(
+        self,
+        problem: Problem,
+        windows: int,
+        envelopes: Callable[[NDArray, NDArray], Block],
+        index: NDArray | None = None,
+    ) -> tuple[Pool, tuple[int, ...]]:
+        """For at most so many `windows` to a side; and the shape of its labels. `index` has a value for each window."""
         components = frames(problem)
         low, sides = bounding_box(components[0].nodes.mesh())
         low, sides = low[sides > 0], sides[sides > 0]
         count = self._directions if isinstance(self._directions, int) else np.size(self._directions) // len(sides)
-        require_pool_size(self, len(components) * self._windows ** len(sides) * len(self._wavenumbers) * count)
+        require_pool_size(self, len(components) * windows ** len(sides) * len(self._wavenumbers) * count)
         vectors = self._wavenumbers[:, None, None] * _unit_vectors(self._directions, len(sides))
-        parts = 1 if problem.unknowns.is_complex else 2
-        pools = [
-            _WavePool(problem.comm, frame, low + frame.points * sides, self._envelopes(frame), vectors, parts)
-            for frame in components
-        ]
-        return self.offer(JoinedPool(pools), np.ndindex(len(pools), *pools[0].shape))
-
-    def _envelopes(self, frame: Frame) -> list[Block]:
-        """For each axis, the windows' values at the nodes."""
-        return [mode_table(position, fixed, 1) for position, fixed in zip(frame.points.T, frame.fixed, strict=True)]
+        parts, pools = 1 if problem.unknowns.is_complex else 2, []
+        for frame in components:
+            tables = list(map(envelopes, frame.points.T, frame.fixed))
+            pools.append(_WavePool(problem.comm, frame, low + frame.points * sides, tables, vectors, parts, index))
+        return JoinedPool(pools), (len(pools), *pools[0].shape)
 
 
 class WindowedWaves(PlaneWaves):
@@ -78,32 +93,82 @@ class WindowedWaves(PlaneWaves):
         super().__init__(wavenumber, directions, name=name, cost=cost)
         self._windows = whole_at_least("windows", windows, 1)
 
-    def _envelopes(self, frame: Frame) -> list[Block]:
-        places = [np.subtract.outer(x * (self._windows + 1), np.arange(self._windows)) / 2 for x in frame.points.T]
-        return [np.where(np.abs(t - 0.5) < 0.5 - 1e-11, np.sin(np.pi * t), 0) for t in places]
+    def _envelopes(self, position: NDArray, fixed: NDArray) -> Block:
+        return sine_windows(position, fixed, self._windows, 0.5)
+
+
+class PartitionWaves(PlaneWaves):
+    """`PlaneWaves` times the hats of a grid with `cells` a side. Those sum to one, so the span holds the waves."""
+
+    name = "partition waves"
+
+    def __init__(
+        self,
+        wavenumber: float | Sequence[float],
+        directions: int | ArrayLike = 16,
+        cells: int = 4,
+        *,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(wavenumber, directions, name=name, cost=cost)
+        self._windows = whole_at_least("cells", cells, 1) + 1
+
+    def _envelopes(self, position: NDArray, fixed: NDArray) -> Block:
+        hats = 1 - np.abs(np.subtract.outer(position * (self._windows - 1), np.arange(self._windows)))
+        hats[:, [0, -1]] *= ~fixed
+        return np.where(hats > 1e-11, hats, 0)
+
+
+def sine_windows(position: NDArray, fixed: NDArray, count: int, stride: float) -> Block:
+    """They fill the unit interval, each `stride` of its width after the last."""
+    places = np.subtract.outer(position * (1 + stride * (count - 1)), stride * np.arange(count))
+    return np.where(np.abs(places - 0.5) < 0.5 - 1e-11, np.sin(np.pi * places), 0)
 
 
 class _WavePool(FormulaPool):
     def __init__(
-        self, comm: MPI.Intracomm, frame: Frame, points: NDArray, envelopes: list[Block], vectors: NDArray, parts: int
+        self,
+        comm: MPI.Intracomm,
+        frame: Frame,
+        points: NDArray,
+        envelopes: list[Block],
+        vectors: NDArray,
+        parts: int,
+        index: NDArray | None,
     ) -> None:
         self._embedding, self._points = frame.embedding, points
-        self._envelopes, self._vectors = envelopes, vectors
+        self._envelopes, self._vectors, self._index = envelopes, vectors, index
         self.shape = (math.prod(table.shape[1] for table in envelopes), *vectors.shape[:2], parts)
         super().__init__(comm, math.prod(self.shape))
 
     def columns(self, indices: NDArray) -> Block:
-        window, wavenumber, direction, part = np.unravel_index(indices, self.shape)
-        phases = self._points @ self._vectors[wavenumber, direction].T
-        if self.shape[-1] == 1:
-            values = np.exp(1j * phases)
-        else:
-            values = np.cos(phases - np.pi / 2 * part)
-            values[np.abs(values) < 1e-11] = 0  # a wave that the mesh aliases to zero must not survive as rounding
+        window, wave = np.divmod(indices, math.prod(self.shape[1:]))
+        values = self._waves(self._points, wave, 1.0 if self._index is None else self._index[window])
         places = np.unravel_index(window, [table.shape[1] for table in self._envelopes])
         for table, picked in zip(self._envelopes, places, strict=True):
             values *= table[:, picked]
         return self._embedding @ values
+
+    def products(self, duals: Block) -> Matrix:
+        """Where the windows share their waves, each wave is evaluated once."""
+        if self._index is not None or self.shape[0] == 1:
+            return super().products(duals)
+        at_points, waves = self._embedding.T.conj() @ duals, np.arange(math.prod(self.shape[1:]))
+        total = np.zeros((self.shape[0], len(waves) * duals.shape[1]), at_points.dtype)
+        for part in chunks(len(at_points), max(_ENTRIES_AT_ONCE // max(total.shape), 16)):
+            windows = reduce(row_products, (table[part] for table in self._envelopes))
+            total += windows.T @ row_products(self._waves(self._points[part], waves, 1.0).conj(), at_points[part])
+        return all_reduce(self._comm, total.reshape(self.size, duals.shape[1]))
+
+    def _waves(self, points: NDArray, waves: NDArray, index: NDArray | float) -> Block:
+        wavenumber, direction, part = np.unravel_index(waves, self.shape[1:])
+        phases = index * (points @ self._vectors[wavenumber, direction].T)
+        if self.shape[-1] == 1:
+            return np.exp(1j * phases)
+        values = np.cos(phases - np.pi / 2 * part)
+        values[np.abs(values) < 1e-11] = 0  # a wave that the mesh aliases to zero must not survive as rounding
+        return values
 
 
 def _unit_vectors(directions: int | ArrayLike, dimension: int) -> NDArray:

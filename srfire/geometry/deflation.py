@@ -13,7 +13,7 @@ from ..schur.incumbent import Incumbent
 from ..system import System
 from .base import Geometry
 from .energy import Energy
-from .residual import MinimumResidual
+from .residual import Invertible, MinimumResidual
 
 
 @dataclass(frozen=True)
@@ -39,30 +39,10 @@ class _Deflated(MinimumResidual):
     def __init__(self, system: System, mass: Energy, modes: int) -> None:
         super().__init__(system, mass.system)
         self._mass, self._count = mass, modes
-        constraints = system.constraints
-        free = system.operator.size - self.comm.allreduce(len(constraints.rows)) - constraints.nullspace.shape[1]
-        if modes >= free:
-            raise ValueError(f"deflation needs fewer modes than the {free} free unknowns, got {modes}")
-        scaled = system.remember(self._scaled_modes, "deflation", *self._key)
+        scaled = resonant_modes(self, mass, modes + 1)
         weights = mass.norms(scaled)
         self._bulk = weights[-1]
         self._modes = np.asfortranarray(scaled * np.sqrt(np.maximum(1 - (self._bulk / weights) ** 2, 0)))[:, :-1]
-
-    def _scaled_modes(self) -> Block:
-        """Y / sigma, from the eigenvectors of B^-* H B^-1 H."""
-        system, mass = self.system, self._mass
-
-        def amplify(functions: Block) -> Block:
-            return system.solve(mass.dual(system.solve(mass.dual(functions))), adjoint=True)
-
-        start = self._trial[:, :1]
-        size = column_scales(self.comm, amplify(start))[0]
-        vectors = dominant_subspace(system.operator, lambda block: amplify(block) / size, self._count + 1)
-        self.admit(vectors)
-        span = Incumbent.spanning(mass, vectors)
-        responses = system.solve(span.duals)
-        squares, rotation = np.linalg.eigh(inner(self.comm, responses, mass.dual(responses)))
-        return combine(span.basis, (rotation * np.sqrt(np.abs(squares)))[:, ::-1][:, : self._count + 1])
 
     def weigh(self, residuals: Block) -> Block:
         weighed = self._mass.respond(residuals, accuracy=0)
@@ -79,3 +59,25 @@ class _Deflated(MinimumResidual):
     @property
     def _key(self) -> tuple:
         return *super()._key, self._count
+
+
+def resonant_modes(measure: Invertible, mass: Energy, count: int) -> Block:
+    """Y / sigma for the least singular values sigma and their left functions, the eigenvectors of B^-* H B^-1 H."""
+    system, comm, constraints = measure.system, measure.comm, measure.system.constraints
+    free = system.operator.size - comm.allreduce(len(constraints.rows)) - constraints.nullspace.shape[1]
+    if count > free:
+        raise ValueError(f"there must be fewer modes than the {free} free unknowns")
+
+    def amplify(functions: Block) -> Block:
+        return system.solve(mass.dual(system.solve(mass.dual(functions))), adjoint=True)
+
+    def compute() -> Block:
+        size = column_scales(comm, amplify(measure._trial[:, :1]))[0]
+        vectors = dominant_subspace(system.operator, lambda block: amplify(block) / size, count)
+        measure.admit(vectors)
+        span = Incumbent.spanning(mass, vectors)
+        responses = system.solve(span.duals)
+        squares, rotation = np.linalg.eigh(inner(comm, responses, mass.dual(responses)))
+        return combine(span.basis, (rotation * np.sqrt(np.abs(squares)))[:, ::-1][:, :count])
+
+    return system.remember(compute, "deflation", mass.system.identity, count)

@@ -3,9 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from ..arguments import whole_at_least
 from ..linalg.blocks import Block
 from ..linalg.definite import random_vectors
@@ -13,6 +10,7 @@ from ..linalg.solvers import SolverError
 from ..solvers import SolverOptions
 from ..system import System
 from .base import Geometry
+from .preconditioned import Preconditioned
 from .residual import MinimumResidual, physical_norm
 
 
@@ -30,12 +28,10 @@ class IncompleteFactorization(Geometry):
         whole_at_least("levels", self.levels, 0)
 
     def bind(self, system: System) -> MinimumResidual:
-        return _Preconditioned(system, physical_norm(system, self.norm), self.levels).calibrated()
+        return _Factorized(system, physical_norm(system, self.norm), self.levels).calibrated()
 
 
-class _Preconditioned(MinimumResidual):
-    norm: System
-
+class _Factorized(Preconditioned):
     def __init__(self, system: System, norm: System, levels: int) -> None:
         super().__init__(system, norm)
         blocks = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": levels}
@@ -47,16 +43,8 @@ class _Preconditioned(MinimumResidual):
         except SolverError as error:
             raise ValueError("the incomplete factorization met a zero pivot: choose another geometry") from error
 
-    def weigh(self, residuals: Block) -> Block:
-        return self._factors.solve(self.norm.apply(self._factors.solve(residuals)), adjoint=True)
-
-    def indicators(self, residuals: Block) -> NDArray:
-        """The parts of the norm itself. A raw residual is largest at kinks, which may be far from the error."""
-        errors = self._factors.solve(residuals)
-        return np.abs((errors.conj() * self.norm.apply(errors)).real).sum(axis=1)
-
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
-        return self._factors.solve(self.norm.random_loads(count, seed), adjoint=True)
+    def precondition(self, block: Block, *, adjoint: bool = False) -> Block:
+        return self._factors.solve(block, adjoint=adjoint)
 
     @property
     def _key(self) -> tuple:

@@ -93,6 +93,7 @@ class KrylovSolver:
         parameters: Mapping[str, Any],
         options_prefix: str | None = None,
         preconditioning: PETSc.Mat | None = None,
+        prepare: Callable[[PETSc.KSP], None] | None = None,
     ) -> None:
         self._comm = matrix.comm.tompi4py()
         self._options = OptionsManager(dict(parameters), options_prefix)
@@ -101,6 +102,8 @@ class KrylovSolver:
         try:
             self._options.set_from_options(self.ksp)
             with self._options.inserted_options():
+                if prepare:
+                    prepare(self.ksp)
                 self.ksp.setUp()
         except PETSc.Error as error:
             raise SolverError(f"PETSc could not set up a solver from {dict(parameters)}:\n{error}") from error

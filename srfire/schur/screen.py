@@ -1,5 +1,7 @@
 """Approximate gains of a whole pool, kept current without storing any candidate's image."""
 
+from collections.abc import MutableMapping
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,10 +19,14 @@ class Screen:
     Downdating loses half the digits, so these gains only shortlist.
     """
 
-    def __init__(self, pool: Pool, residuals: Residuals, norms: NDArray | None = None) -> None:
+    def __init__(self, pool: Pool, residuals: Residuals, known: MutableMapping[Pool, NDArray] | None = None) -> None:
+        """`known` keeps the pools' norms, which cost an image for each candidate, for other screens."""
         self._pool, self._residuals = pool, residuals
         geometry = residuals.incumbent.geometry
-        self.norms = np.sqrt(np.maximum(pool.squared_norms(geometry), 0)) if norms is None else norms
+        known = {} if known is None else known
+        if pool not in known:
+            known[pool] = np.sqrt(np.maximum(pool.squared_norms(geometry), 0))
+        self.norms = known[pool]
         self.spent = self.norms == 0  # known to add nothing to the space
         self._diagonal = np.ones(pool.size)
         self._overlaps = GrowingBlock(pool.size, geometry.dtype)

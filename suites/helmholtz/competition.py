@@ -13,7 +13,7 @@ import srfire as sr
 from srfire.candidates import Family, Modes, WindowedWaves
 
 from ..harness.context import Context, require
-from ..models.reference import values_of
+from ..models.steps import partial_solutions
 from ..models.waves import Helmholtz2D, Model
 
 BUDGET, DEFLATED, MODES = 40, 24, 8
@@ -70,15 +70,12 @@ def greedy(problem: sr.Problem, loads: NDArray, candidates: Sequence[Family], di
     return result
 
 
-def compete(model: Model, problem: sr.Problem, load: NDArray, candidates: list[Family], dim: int) -> Path:
+def compete(model: Model, problem: sr.Problem, load: NDArray, candidates: Sequence[Family], dim: int) -> Path:
     """Select for one load, and then audit every step against the full solution."""
     started = time.perf_counter()
     result = greedy(problem, load, candidates, dim, guarantee="exact")
     seconds = time.perf_counter() - started
-    basis = np.column_stack([values_of(function, load.dtype) for function in result.space.functions()])
-    # The basis is nested and orthonormal in the geometry, so each step's solution is a partial sum of the last.
-    gram = problem.comm.allreduce(basis.conj().T @ np.hstack([basis, result.space.solve_many(load).array]))
-    steps = np.cumsum(basis * np.linalg.solve(gram[:, :-1], gram[:, -1]), axis=1)
+    steps = partial_solutions(result.space, load, range(1, result.space.dim + 1))
     errors = np.append(1.0, model.reference.errors(model.reference.solve_many(load), steps))
     counts = sum((Counter(cycle.families) for cycle in result.history), Counter[str]())
     return Path(np.pad(errors, (0, dim + 1 - len(errors)), "edge"), result.residual, counts, seconds)

@@ -15,6 +15,7 @@ from ..darcy.audits import dimensions
 from ..darcy.comparison import size_claim
 from ..harness.context import Cell, Context, Outcome, Table
 from ..models import supg
+from ..models.steps import partial_solutions
 from . import figures, policies
 from .policies import Terminal, audited, errors, ratio_claim, select, triangles, wins
 
@@ -91,11 +92,8 @@ def run(context: Context) -> Outcome:
 
 
 def _picture(model: supg.Supg, load: NDArray, result: sr.Result) -> figures.Picture:
-    """The basis is nested and orthonormal in the geometry, so each step's solution is a partial sum of the last."""
     comm, dims = model.space.comm, dimensions(result)
-    basis = model.factorized.unknowns.functions(result.space.functions())
-    gram = comm.allreduce(basis.T @ np.hstack([basis, result.space.solve_many(load).array]))
-    steps = np.cumsum(basis * np.linalg.solve(gram[:, :-1], gram[:, -1]), axis=1)[:, np.array(dims) - 1]
+    steps = partial_solutions(result.space, load, dims)
     exact = model.reference.solve_many(load)
     nodes, defects = (np.concatenate(comm.allgather(part)) for part in (model.nodes, exact[:, 0] - steps[:, -1]))
     mesh = result.history[-1].mesh or supg.coarse_mesh()

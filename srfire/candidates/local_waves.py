@@ -1,0 +1,124 @@
+"""Waves in single cells of a quadtree, and waves that spread from a point."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.special
+import ufl
+from numpy.typing import ArrayLike, NDArray
+
+from ..arguments import finite_array, real_in, whole_at_least
+from ..box import bounding_box
+from ..problem import Problem
+from ..sampling import Sampler
+from ..schur.pools import DensePool, JoinedPool
+from .family import Cost, Pooled, Proposal, Source, require_pool_size
+from .frame import frames
+from .modes import mode_table
+from .quadtree import Tree
+from .stage import Stage
+from .waves import PlaneWaves, sine_windows
+
+
+class LocalWaves(PlaneWaves):
+    """`PlaneWaves` times a sine window on each cell of the grids with 2**start to 2**levels cells a side.
+
+    Beside a `Quadtree` they are offered only on its cells. They vanish on those cells' sides, so on their own they
+    carry no phase from cell to cell. A refractive `index` multiplies the wavenumber by its value at each cell's centre.
+    A label is that of `PlaneWaves`, after the grid's level.
+    """
+
+    name = "local waves"
+
+    def __init__(
+        self,
+        wavenumber: float | Sequence[float],
+        directions: int | ArrayLike = 8,
+        start: int = 2,
+        levels: int = 3,
+        *,
+        index: Any = None,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(wavenumber, directions, name=name, cost=cost)
+        self._index = None if index is None else ufl.as_ufl(index)
+        self._levels = range(whole_at_least("start", start, 0), whole_at_least("levels", levels, start) + 1)
+
+    def proposal(self, problem: Problem) -> Proposal:
+        return self._by_level(problem)[0]
+
+    def bind(self, problem: Problem) -> Source:
+        proposal, shapes = self._by_level(problem)
+
+        def source(stage: Stage) -> list[Proposal]:
+            if not isinstance(stage.mesh, Tree):
+                return [proposal]
+            present, offered = stage.mesh.present, []
+            for level, shape in zip(self._levels, shapes, strict=True):
+                cells = present[level].reshape(-1, 1, 1, 1) if level < len(present) else False
+                offered.append(np.broadcast_to(cells, shape).ravel())
+            return [replace(proposal, offered=np.concatenate(offered))]
+
+        return source
+
+    def _by_level(self, problem: Problem) -> tuple[Proposal, list[tuple[int, ...]]]:
+        if self._index is not None and self._index.ufl_shape:
+            raise ValueError(f"the refractive index must be a scalar, got the shape {self._index.ufl_shape}")
+        mesh, grids = frames(problem)[0].nodes.mesh(), []
+        require_pool_size(self, 2 ** (min(self._levels[-1], 64) * mesh.topological_dimension))
+        sampler = None if self._index is None else Sampler(self._index, mesh, "the refractive index")
+        for cells in (2**level for level in self._levels):
+            centres = (slice(1, None, 2),) * mesh.geometric_dimension
+            index = sampler.on_grid(2 * cells)[centres].ravel() if sampler else None
+            grids.append(self._pool(problem, cells, partial(sine_windows, count=cells, stride=1.0), index))
+        pools, shapes = zip(*grids, strict=True)
+        labels = ((level, *i) for level, shape in zip(self._levels, shapes, strict=True) for i in np.ndindex(shape))
+        return self.offer(JoinedPool(pools), labels), list(shapes)
+
+
+class FundamentalSolutions(Pooled):
+    """The Helmholtz equation's, about each centre, tapered by a sine towards each Dirichlet face.
+
+    The distance r is smoothed to (r^2 + core^2)^(1/2), by default with a core of 1 / k. A complex problem gets the
+    outgoing and the incoming wave, and a real one the two parts. A label is (component, centre, which of the two).
+    """
+
+    name = "fundamental solutions"
+
+    def __init__(
+        self,
+        wavenumber: float,
+        centres: ArrayLike,
+        core: float | None = None,
+        *,
+        name: str | None = None,
+        cost: Cost | None = None,
+    ) -> None:
+        super().__init__(name=name, cost=cost)
+        self._wavenumber = real_in("wavenumber", wavenumber, 0, open_below=True)
+        self._centres = finite_array("centres", centres)
+        self._core = 1 / self._wavenumber if core is None else real_in("core", core, 0, open_below=True)
+
+    def proposal(self, problem: Problem) -> Proposal:
+        components, blocks = frames(problem), []
+        low, sides = bounding_box(components[0].nodes.mesh())
+        centres = self._centres.reshape(-1, 1) if len(low) == 1 else np.atleast_2d(self._centres)
+        if centres.shape[1:] != low.shape or not sides.all():
+            raise ValueError(f"centres must have shape (count, {len(low)}), on a mesh that is not flat")
+        for frame in components:
+            squares = (((low + frame.points * sides)[:, None] - centres) ** 2).sum(axis=2)
+            waves = _outgoing(self._wavenumber * np.sqrt(squares + self._core**2), len(low))
+            waves *= np.prod([mode_table(*axis, 1) for axis in zip(frame.points.T, frame.fixed, strict=True)], axis=0)
+            pair = (waves, waves.conj()) if problem.unknowns.is_complex else (waves.real, waves.imag)
+            blocks.append(frame.embedding @ np.stack(pair, axis=2).reshape(len(waves), 2 * len(centres)))
+        return self.offer(DensePool(problem.comm, np.hstack(blocks)), np.ndindex(len(blocks), len(centres), 2))
+
+
+def _outgoing(phases: NDArray, dimension: int) -> NDArray:
+    if dimension == 2:
+        return scipy.special.hankel1(0, phases)
+    return np.exp(1j * phases) / (phases if dimension == 3 else 1)

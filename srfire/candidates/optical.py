@@ -1,0 +1,40 @@
+"""Modes in optical-path coordinates, which stretch each axis by a refractive index."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from scipy.integrate import cumulative_trapezoid
+
+from ..problem import Problem
+from ..sampling import Sampler, between
+from .family import Cost
+from .frame import Frame
+from .modes import Modes
+
+_CELLS = {1: 4096, 2: 256, 3: 48}  # of the grid on which the paths are integrated
+
+
+class OpticalModes(Modes):
+    """`Modes` in the integrals of a positive `index` along each axis, scaled to run from 0 to 1 on every line."""
+
+    name = "optical"
+
+    def __init__(
+        self, count: int | Sequence[int], index: Any, *, name: str | None = None, cost: Cost | None = None
+    ) -> None:
+        super().__init__(count, name=name, cost=cost)
+        self._index = ufl.as_ufl(index)
+        if self._index.ufl_shape:
+            raise ValueError(f"the refractive index must be a scalar, got the shape {self._index.ufl_shape}")
+
+    def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
+        mesh = components[0].nodes.mesh()
+        index = Sampler(self._index, mesh, "the refractive index").on_grid(_CELLS[mesh.geometric_dimension])
+        if index.min() <= 0:
+            raise ValueError("the refractive index must be positive")
+        paths = [cumulative_trapezoid(index, axis=axis, initial=0) for axis in range(index.ndim)]
+        table = np.stack([path / path.max(axis=axis, keepdims=True) for axis, path in enumerate(paths)], axis=-1)
+        return [between(table, frame.points) for frame in components]

@@ -1,0 +1,29 @@
+"""An approximate inverse S in place of the ideal norm's: M = S* H S."""
+
+from abc import abstractmethod
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg.blocks import Block
+from ..system import System
+from .residual import MinimumResidual
+
+
+class Preconditioned(MinimumResidual):
+    norm: System
+
+    @abstractmethod
+    def precondition(self, block: Block, *, adjoint: bool = False) -> Block:
+        """S block."""
+
+    def weigh(self, residuals: Block) -> Block:
+        return self.precondition(self.norm.apply(self.precondition(residuals)), adjoint=True)
+
+    def indicators(self, residuals: Block) -> NDArray:
+        """The parts of the norm itself. A raw residual is largest at kinks, which may be far from the error."""
+        errors = self.precondition(self._free(residuals))
+        return np.abs((errors.conj() * self.norm.apply(errors)).real).sum(axis=1)
+
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+        return self.precondition(self.norm.random_loads(count, seed), adjoint=True)

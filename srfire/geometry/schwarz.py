@@ -1,0 +1,96 @@
+"""Overlapping patch solves, and a coarse space on which the norm is the ideal one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..arguments import real_in
+from ..cache import fingerprint
+from ..elements import is_on_one_mesh
+from ..linalg.blocks import Block, combine, inner
+from ..linalg.definite import random_vectors
+from ..schur.incumbent import Incumbent
+from ..system import System
+from .base import Geometry
+from .coarse_spaces import CoarseSpace, Setting
+from .energy import Energy
+from .patch_solves import PatchSolver, PatchSystem
+from .patches import read_boxes
+from .preconditioned import Preconditioned
+from .riesz_map import DualNorm
+
+
+@dataclass(frozen=True, eq=False)
+class Schwarz(Geometry):
+    """Measure the residual after a two-level Schwarz sweep, in `norm` (L2 by default).
+
+    `patches` is a number of boxes to a side, which overlap by half, or a list of (low corner, high corner).
+    Their cut sides are held at zero, or else get the condition du/dn = i `impedance` u, which needs a complex problem.
+    `coarse` is one of `SpectralModes`, `EnergyMinimizing`, `RecycledArnoldi` and `CrossLoad`, or a list of them.
+    """
+
+    patches: Any = 3
+    impedance: float | None = None
+    coarse: CoarseSpace | Sequence[CoarseSpace] = ()
+    norm: Any = None
+
+    def __post_init__(self) -> None:
+        if self.impedance is not None:
+            real_in("impedance", self.impedance, -np.inf)
+        if not all(isinstance(part, CoarseSpace) for part in self.coarse_spaces):
+            raise TypeError(f"coarse must be such as srfire.geometry.SpectralModes(20), got {self.coarse!r}")
+
+    @property
+    def coarse_spaces(self) -> Sequence[CoarseSpace]:
+        return self.coarse if isinstance(self.coarse, Sequence) else [self.coarse]
+
+    def bind(self, system: System) -> "TwoLevel":
+        space = system.unknowns.function_space
+        if space is None or not is_on_one_mesh(space):
+            raise ValueError("patches need a form with all its fields on one mesh, and no symmetric tensor among them")
+        if self.impedance is not None:
+            if not system.unknowns.is_complex:
+                raise ValueError("impedance patches need a complex problem: build it with is_complex=True")
+            if len(space) > 1 or space.mesh().extruded or space.ufl_element().sobolev_space != fd.H1:
+                raise ValueError("impedance patches need one continuous field, on a mesh that is not extruded")
+        return TwoLevel(system, Energy.of_norm(system, self.norm, "the norm"), self).calibrated()
+
+
+class TwoLevel(Preconditioned):
+    """S r = Z c + S1 (r - B Z c), where S1 solves the patches and B Z c is the least-squares fit to r."""
+
+    def __init__(self, system: System, mass: Energy, choice: Schwarz) -> None:
+        super().__init__(system, mass.system)
+        boxes = read_boxes(choice.patches, system.unknowns.function_space[0].mesh())
+        shared = {field.name: getattr(system, field.name) for field in fields(System)}
+        self._patches = PatchSystem(**shared, patches=PatchSolver(system, boxes, choice.impedance))
+        setting, span = Setting(system, mass, DualNorm(system, mass), self._patches), Incumbent(mass)
+        for part in choice.coarse_spaces:
+            part.extend(setting, span)
+        self._coarse = Incumbent.spanning(setting.images, span.basis).basis
+        self._tests = setting.images.tests(self._coarse)
+        self.coarse_dim = self._coarse.shape[1]
+
+    @property
+    def stored_entries(self) -> int:
+        """Of the patches' factors, the coarse functions and their tests."""
+        return self._patches.solver.factor_entries + 2 * self.coarse_dim * self.system.operator.size
+
+    def precondition(self, block: Block, *, adjoint: bool = False) -> Block:
+        if not self.coarse_dim:
+            return self._patches.solve(block, adjoint=adjoint)
+        if adjoint:
+            local = self._patches.solve(block, adjoint=True)
+            rest = block - self.system.apply(local, adjoint=True)
+            return local + combine(self._tests, inner(self.comm, self._coarse, rest))
+        fit = combine(self._coarse, inner(self.comm, self._tests, block))
+        return fit + self._patches.solve(block - self.system.apply(fit))
+
+    @property
+    def _key(self) -> tuple:
+        if self.system.cache is None:
+            return ()
+        return *super()._key, fingerprint(self.comm, self.precondition(random_vectors(self.system.operator, 1)))
