@@ -45,6 +45,13 @@ def set_values(function: fd.Function | fd.Cofunction, values: NDArray) -> None:
         start += data.size
 
 
+def function_of(space: FunctionSpace, values: NDArray) -> fd.Function:
+    """A new Function with these owned values."""
+    function = fd.Function(space)
+    set_values(function, values)
+    return function
+
+
 def dense(block: LoadBlock) -> Block:
     return block if isinstance(block, np.ndarray) else block.toarray(order="F")
 
@@ -157,9 +164,7 @@ class FunctionSpaceUnknowns(Unknowns):
         self._compiler_parameters = form_compiler_parameters
 
     def wrap(self, values: NDArray) -> fd.Function:
-        function = fd.Function(self.function_space)
-        set_values(function, np.ascontiguousarray(values, self.dtype).view(PETSc.ScalarType))
-        return function
+        return function_of(self.function_space, np.ascontiguousarray(values, self.dtype).view(PETSc.ScalarType))
 
     def _local_rows(self, array: Any) -> Any:
         """A real array may also hold the pairs, as `point_loads` gives them."""

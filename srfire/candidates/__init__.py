@@ -1,7 +1,7 @@
 """Families of candidates, one to a file. Any list of them competes on one scale."""
 
 from .adaptive import AdaptiveMesh
-from .discovered import Discovered, Discovery, DiscoveryError
+from .discovered import Discovered, Discovery
 from .family import Family, Proposal
 from .functions import Functions
 from .harmonic import HarmonicModes, harmonic_coordinates
@@ -15,6 +15,7 @@ from .optical import OpticalModes
 from .profiles import Interfaces, Profiles
 from .quadtree import Quadtree
 from .responses import Responses
+from .search import DiscoveryError
 from .singular import CornerSingularities
 from .spectral import LocalSpectral
 from .stage import Stage

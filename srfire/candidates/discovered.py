@@ -21,15 +21,11 @@ from ..schur.quotient import Quotient
 from ..unknowns import Field, is_single
 from .family import Cost, Family, Proposal, Source
 from .parametric import NotFinite, Parametric
-from .search import METHODS, Point, Search
+from .search import METHODS, DiscoveryError, OptimizerFailed, Point, Search
 from .stage import Stage
 
 MAX_FUNCTIONS = 256  # they are compiled into one kernel
 _CHECKS = 32  # at most so many corners of the box, and so many points inside, are tried in advance
-
-
-class DiscoveryError(ValueError):
-    """No start led to a stable block that gains anything."""
 
 
 @dataclass(frozen=True)
@@ -104,8 +100,9 @@ class Discovered(Family):
                 try:
                     found = find(stage)
                 except DiscoveryError as error:
-                    warnings.warn(f"{error}, so it offers nothing", RuntimeWarning, stacklevel=2)
-                    standing, renewed_at = [], math.inf
+                    if isinstance(error, OptimizerFailed):
+                        warnings.warn(f"{error}, so it offers nothing", RuntimeWarning, stacklevel=2)
+                    standing, renewed_at = [], 2 * stage.dim + 1
                 else:
                     standing = [replace(self.propose(problem, found.functions), together=True, discovery=found)]
                     renewed_at = stage.dim + len(found.functions) / 2
@@ -154,7 +151,7 @@ class Discovered(Family):
             *self._spread((self._starts - 1) * any(search.high > search.low), stage.random(Stream.STARTS)),
         ]
         best: tuple[int, Point] | None = None
-        reason = "no direction of it is new and gains anything"
+        reason = DiscoveryError("no direction of it is new and gains anything")
         for depth, family in families.items():
             stable = (
                 int(np.sum(Quotient(stage.residuals, family.values(start)).widths ** 2 >= search.riesz_floor))
@@ -163,12 +160,12 @@ class Discovered(Family):
             rank = min(self._rank or max(stable), max(stage.room, 1))
             for start in starts if rank else []:
                 point = search.climb(stage, family, start, rank)
-                if isinstance(point, str):
+                if isinstance(point, DiscoveryError):
                     reason = point
                 elif point.objective > (best[1].objective * (1 + TIE) if best else 0):
                     best = depth, point
         if best is None:
-            raise DiscoveryError(f"nothing was discovered in the family {self.name!r}: {reason}")
+            raise type(reason)(f"nothing was discovered in the family {self.name!r}: {reason}")
         depth, point = best
         parameters, gradient = (
             dict(zip(self._constants, map(float, values), strict=True))

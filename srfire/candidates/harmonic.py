@@ -6,7 +6,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from ..arguments import whole_at_least
 from ..forms import FormOperator, constrained_rows
@@ -15,6 +14,7 @@ from ..linalg.parallel import anywhere
 from ..meshes.nesting import carry
 from ..problem import Problem
 from ..sampling import Sampler, between
+from ..unknowns import function_of
 from .family import Cost
 from .frame import Frame, node_positions
 from .modes import Modes
@@ -79,7 +79,7 @@ def _dyadic(coordinates: list[fd.Function], depth: int | None) -> list[fd.Functi
         raise ValueError(f"in {dimension}D the depth is limited to {_MOST_HALVINGS // dimension}, got {depth}")
     sampler = Sampler(fd.as_vector(coordinates), space.mesh(), "a dyadic harmonic coordinate")
     values = between(sampler.on_grid(2**depth), node_positions(space)[: space.dof_dset.size])
-    return [fd.Function(space, val=np.array(column, PETSc.ScalarType)) for column in values.T]
+    return [function_of(space, column) for column in values.T]
 
 
 def _extend_coordinates(form: Any, problem: Problem | None = None, **options: Any) -> list[fd.Function]:

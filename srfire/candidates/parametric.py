@@ -107,4 +107,5 @@ class _Stack:
 def _folded(field: FunctionSpace, entries: NDArray) -> Any:
     """Entries indexed [component, column], as a value of the k-fold space."""
     tensor = np.moveaxis(entries.reshape(*field.value_shape, -1), -1, len(field.shape))
-    return ufl.as_tensor(tensor.tolist())
+    # Firedrake would still pass a kernel the Constants that differentiation removes.
+    return ufl.algorithms.expand_derivatives(ufl.as_tensor(tensor.tolist()))

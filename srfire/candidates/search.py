@@ -23,6 +23,14 @@ METHODS = tuple(dict.fromkeys((*_WITH_CONSTRAINTS, "l-bfgs-b", "tnc", *_WITHOUT_
 _SLACK = 1e-3  # in the logarithm of A_C: an optimizer meets a constraint only to its tolerance
 
 
+class DiscoveryError(ValueError):
+    """No start led to a stable block that gains anything."""
+
+
+class OptimizerFailed(DiscoveryError):
+    """The search itself did not converge."""
+
+
 class Point:
     """A family at some parameters, judged on its `rank` leading directions against a frozen space."""
 
@@ -82,7 +90,7 @@ class Search:
     method: str
     options: Mapping[str, Any]
 
-    def climb(self, stage: Stage, family: Parametric, start: NDArray, rank: int) -> Point | str:
+    def climb(self, stage: Stage, family: Parametric, start: NDArray, rank: int) -> Point | DiscoveryError:
         """A local maximum, or the reason that there is none."""
         free = self.high > self.low
         sides, last = (self.high - self.low)[free], Point(stage, family, start, rank)
@@ -107,8 +115,8 @@ class Search:
             first = (start - self.low)[free] / sides
             found = scipy.optimize.minimize(lambda u: -at(u).objective, first, bounds=[(0, 1)] * len(sides), **settings)
             if not found.success:
-                return f"the optimizer failed ({found.message})"
+                return OptimizerFailed(f"the optimizer failed ({found.message})")
             at(found.x)
         if last.riesz_lower < self.riesz_floor:
-            return f"no {rank} directions are as stable as riesz_floor asks"
+            return DiscoveryError(f"no {rank} directions are as stable as riesz_floor asks")
         return last

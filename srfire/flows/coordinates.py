@@ -16,6 +16,7 @@ from ..kfold import FunctionSpace
 from ..linalg.blocks import chunks
 from ..linalg.parallel import all_reduce, shared_failure
 from ..sampling import node_coordinates, periods
+from ..unknowns import function_of
 from .streamlines import ENTERS_ELSEWHERE, RECIRCULATES, STAGNATES, Streamlines
 from .tracing import LEAST_TOLERANCE
 
@@ -64,7 +65,7 @@ def characteristics(
     _require_scalar_lagrange(space)
     mesh, tol = space.mesh(), real_in("tol", tol, 100 * LEAST_TOLERANCE, 1)
     dimension = mesh.geometric_dimension
-    if inflow is not None and inflow not in list(np.ndindex(dimension, 2)):
+    if inflow is not None and (inflow := tuple(np.ravel(inflow).tolist())) not in list(np.ndindex(dimension, 2)):
         raise ValueError(f"inflow must be (axis, side), with an axis below {dimension} and a side of 0 or 1")
     if labels is not None and whole_at_least("labels", labels, 2) ** dimension > MAX_STATIONS:
         raise ValueError(f"{labels} labels would put more than {MAX_STATIONS:,} stations on the streamlines")
@@ -81,10 +82,8 @@ def characteristics(
     found[missing] = nodes.trace(missing, tol)
 
     error = np.abs(flow.physical(found[sample, 1:]) - flow.physical(exact[:, 1:])).max(initial=0)
-    functions = [fd.Function(space) for _ in range(dimension)]
-    for function, values in zip(functions, [found[:, 0], *flow.physical(found[:, 1:]).T], strict=True):
-        function.dat.data_wo[:] = values
-    return Characteristics(functions[1:], functions[0], flow.inflow, float(all_reduce(mesh.comm, error, MPI.MAX)))
+    distance, *across = (function_of(space, values) for values in (found[:, 0], *flow.physical(found[:, 1:]).T))
+    return Characteristics(across, distance, flow.inflow, float(all_reduce(mesh.comm, error, MPI.MAX)))
 
 
 def _require_scalar_lagrange(space: Any) -> None:

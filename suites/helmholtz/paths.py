@@ -50,5 +50,6 @@ def draw_errors(axes: Axes, paths: dict[str, TreePath]) -> None:
     for name, path in paths.items():
         axes.semilogy(path.dims, path.errors, color=COLOURS[name], label=name)
     axes.set(xlabel="dimension", ylabel="relative L² error")
-    plots.plain_log_ticks(axes.yaxis)
+    if min(path.error for path in paths.values()) > 0.01:
+        plots.plain_log_ticks(axes.yaxis)
     axes.legend()

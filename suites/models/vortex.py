@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import srfire as sr
 from srfire.sampling import Sampler
+from srfire.unknowns import function_of
 
 from .reference import positions, values_of
 
@@ -63,7 +64,7 @@ class Vortex:
 
     @cached_property
     def initial(self) -> fd.Function:
-        return fd.Function(self.space, val=blobs(self.nodes, [BLOB], BLOB_WIDTH)[:, 0])
+        return function_of(self.space, blobs(self.nodes, [BLOB], BLOB_WIDTH)[:, 0])
 
     @cached_property
     def velocities(self) -> list[Any]:

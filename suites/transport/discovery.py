@@ -49,6 +49,7 @@ class Searcher:
     def family(self, bounds: Bounds, depth: int, *, only: bool = False) -> Discovered:
         """Of each depth up to this one, or `only` of this one."""
         maps: list[Callable] = [partial(self._shear, harmonic) for harmonic in range(1, depth + 1)]
+        # A gained share is at most one, so this rules the other depths out.
         penalty = (lambda reached: 2.0 * (reached < depth)) if only else 0.0
         limits = dict(zip(self._constants, bounds, strict=True))
         return Discovered(self._profiles, limits, maps=maps, rank=self.rank, starts=self._starts, penalty=penalty)

@@ -102,6 +102,14 @@ def test_the_depth_of_a_composition_is_found_unless_it_costs_too_much():
         sr.discover(empty, Discovered(lambda h: [h], maps=maps, penalty=lambda depth: depth), load)
 
 
+def test_a_parameter_may_enter_linearly_or_not_at_all():
+    problem, start, _, _ = planted()
+    x, y = fd.SpatialCoordinate(problem.function_space.mesh())
+    load = problem.operator.apply(problem.unknowns.functions(x * (y + 0.8 * x)))
+    found = sr.discover(start, Discovered([x * (y + SHIFT * x)], BOUNDS, starts=1), load)
+    assert list(found.parameters.values()) == pytest.approx([0.8, 3], rel=1e-3) and found.gradient[RATE] == 0
+
+
 def test_a_change_of_parameter_compiles_no_kernel(monkeypatch):
     _, start, load, functions = planted()
     sr.discover(start, Discovered(functions, {SHIFT: (0.1, 0.1), RATE: (2, 2)}), load)

@@ -193,3 +193,13 @@ def test_a_sketch_smaller_than_the_space_is_refused(sizes):
     for use in (lambda: sr.refine(problem, block, max_dim=5), lambda: sr.Space(problem, block)):
         with pytest.raises(ValueError, match="sketch is smaller than the space"):
             use()
+
+
+def test_a_preconditioned_norm_marks_the_error_and_not_the_residual():
+    matrix = scipy.sparse.diags_array([-1.5, 2.0, -0.5], offsets=[-1, 0, 1], shape=(20, 20))
+    geometry, residual = (
+        sr.Problem.from_matrix(matrix, geometry=sr.geometry.IncompleteFactorization()).geometry,
+        np.eye(20, 1, -4),
+    )
+    # The incomplete factors of a tridiagonal matrix are complete.
+    assert geometry.indicators(residual) == pytest.approx(np.linalg.solve(matrix.toarray(), residual)[:, 0] ** 2)
