@@ -74,7 +74,8 @@ def run(context: Context) -> Outcome:
             ratio_claim("that of hp over that of hpc", 1.84, median["hp"] / median["hpc"]),
             size_claim("hpc has fewer triangles than h", 23, 100 * (1 - cells["hpc"] / cells["h"])),
             replace(
-                cost, reason="hpc takes one function in most cycles and h a block, so hpc has three times the cycles"
+                cost,
+                reason="hpc takes one function in most cycles and h a block, so it has nearly four times the cycles",
             ),
         ],
         from_paper=policies.FROM_PAPER | {"cases": "those of supg-flow-composition"},
