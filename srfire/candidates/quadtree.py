@@ -83,6 +83,8 @@ class Quadtree(Family):
         offers = [self._offer(problem, *kind) for kind in (("h", hats, 1), ("p", bubbles, self._degree)) if kind[1]]
 
         def source(stage: Stage) -> list[Proposal]:
+            if not isinstance(stage.mesh, Tree):
+                raise ValueError("only refine keeps a Quadtree's cells: use Hats and Bubbles here")
             return [replace(proposal, offered=stage.mesh.holds(supports)) for proposal, supports in offers]
 
         return source

@@ -170,8 +170,9 @@ def find(kind: str, name: str) -> Suite:
 
 
 def listing() -> str:
-    lines = [f"{'target':<38}{'suite':<28}run time"]
+    rows = [("target", "suite", "run time")]
     for suite in SUITES:
         for target in [f"table-{name}" for name in suite.tables] + [f"figure-{name}" for name in suite.figures]:
-            lines.append(f"{target:<38}{suite.name:<28}about {suite.seconds} s{', one rank only' * suite.serial}")
-    return "\n".join(lines)
+            rows.append((target, suite.name, f"about {suite.seconds} s{', one rank only' * suite.serial}"))
+    first, second = (max(len(row[column]) for row in rows) + 2 for column in range(2))
+    return "\n".join(f"{target:<{first}}{name:<{second}}{time}" for target, name, time in rows)

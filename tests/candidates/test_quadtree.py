@@ -45,10 +45,15 @@ def test_the_leaves_tile_the_box_and_the_space_is_polynomial_on_each(options):
         assert table @ np.linalg.lstsq(table, values[inside])[0] == pytest.approx(values[inside], abs=1e-10)
 
 
-def test_a_full_tree_holds_the_whole_space():
+def test_a_full_tree_holds_the_whole_space_and_misuse_is_refused():
     assert refined(pdes.laplace(pdes.square(cells=8)), Quadtree(0, 3, degree=1), None).status == "converged"
     with pytest.raises(ValueError, match="'quadtree' would be past the limit"):
         refined(pdes.case("heat"), Quadtree(2, 30), 20)
+    case = pdes.case("quadratic")
+    with pytest.raises(ValueError, match="only refine"):
+        sr.BorderedSpace(case.problem(), fd.FunctionSpace(case.space.mesh(), "CG", 1)).enrich(
+            case.loads(1), 2, Quadtree()
+        )
 
 
 @pytest.mark.parametrize("selection", [sr.Greedy(), sr.Bulk()])
