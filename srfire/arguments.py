@@ -37,6 +37,14 @@ def finite_array(name: str, values: ArrayLike, *, positive: bool = False) -> NDA
     return array.astype(float)
 
 
+def as_points(name: str, values: NDArray, dimension: int) -> NDArray:
+    """Indexed [point, axis], from one point or several. On a line, plain numbers are points."""
+    points = values.reshape(-1, 1) if dimension == 1 else np.atleast_2d(values)
+    if points.shape[1:] != (dimension,):
+        raise ValueError(f"{name} must have shape (count, {dimension}), got {values.shape}")
+    return points
+
+
 def probabilities(weights: ArrayLike | None, count: int) -> NDArray:
     """Quadrature weights for `count` loads, scaled to sum to one."""
     if count == 0:

@@ -6,7 +6,7 @@ from .arguments import probabilities, whole_at_least
 from .candidates import Discovered, Discovery, Forecast, Stage, StandIns
 from .certify.error import Guarantee
 from .schur.residuals import Residuals
-from .space import Space
+from .space import Space, problem_of
 from .steering import Steering
 from .unknowns import Loads
 
@@ -30,9 +30,7 @@ def forecast(space: Space, family: StandIns, loads: Loads, *, weights: ArrayLike
 
 
 def _stage(space: Space, loads: Loads, weights: ArrayLike | None, seed: int, purpose: str) -> Stage:
-    if not isinstance(space, Space):
-        raise TypeError(f"expected a srfire.Space, got {type(space).__name__}")
-    problem = space._require_problem(purpose)
+    problem = problem_of(space, purpose)
     block, incumbent = problem.read_loads(loads), space._incumbent(problem)
     law = probabilities(weights, block.shape[1])
     steering = Steering(problem, block, law, Guarantee.EXACT, tol=0, seed=seed, dim=space.dim)

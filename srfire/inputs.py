@@ -44,7 +44,7 @@ def form_system(
 ) -> System:
     """With a `broken_norm` on the test space, that space need not be the trial space."""
     test_space, space = _spaces_of(form)
-    forms = FormSystem(form, _conditions_on(space, bcs), nullspace, dict(compiler_parameters or {}) or None)
+    forms = FormSystem(form, conditions_on(space, bcs), nullspace, dict(compiler_parameters or {}) or None)
     mat_type = mat_type or options.parameters.get("mat_type", "matfree")
     if mat_type not in ("matfree", "aij", "baij", "nest"):
         raise ValueError(f"mat_type must be 'matfree' or an assembled type such as 'aij', got {mat_type!r}")
@@ -165,7 +165,7 @@ def _spaces_of(form: Any) -> tuple[Any, Any]:
     return test_space, space
 
 
-def _conditions_on(space: Any, bcs: Any) -> list[fd.DirichletBC]:
+def conditions_on(space: Any, bcs: Any) -> list[fd.DirichletBC]:
     conditions = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):

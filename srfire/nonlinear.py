@@ -14,7 +14,7 @@ from .arguments import real_in, whole_at_least
 from .candidates import Responses
 from .candidates.functions import as_families
 from .forms import FormOperator
-from .inputs import l2_form
+from .inputs import conditions_on, l2_form
 from .linalg.blocks import Block, Matrix, inner
 from .linalg.dense import EPSILON, TIE
 from .linalg.operators import MatrixOperator
@@ -132,7 +132,7 @@ class _Energy:
             raise ValueError("the energy must be a form that holds u, and no test or trial function")
         if NATIVE_COMPLEX:
             raise ValueError("minimize needs a real PETSc build")
-        conditions = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
+        conditions = conditions_on(u.function_space(), bcs)
         self.state, self._shift, self._options = u.copy(deepcopy=True), fd.Constant(0.0), options
         for bc in conditions:
             bc.apply(self.state)

@@ -27,7 +27,7 @@ from .result import Result, Status
 from .run import Run
 from .schur.incumbent import Incumbent
 from .shadow import refine_with_shadow
-from .space import Space, require_problem, span_of
+from .space import Space, problem_of, require_problem, span_of
 from .steering import Steering
 from .task import Task
 from .transfer import Decision, Transfer, safe_transfer
@@ -207,9 +207,7 @@ def enrich(space: Space, loads: Loads, *, tol: float | None = None, **options: A
 
     The options are those of `refine`. If they hold a budget, check the coverage of the result.
     """
-    if not isinstance(space, Space):
-        raise TypeError(f"expected a srfire.Space, got {type(space).__name__}")
-    problem = space._require_problem("enrich")
+    problem = problem_of(space, "enrich")
     options = {"guarantee": space.guarantee} | options
     wants_pde = options["guarantee"] == Guarantee.MAJORANT
     loads = read_forms(loads) if wants_pde or space.majorant else problem.read_loads(loads)

@@ -4,10 +4,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy
 import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.interpolate import RegularGridInterpolator
 
 from .box import bounding_box
 from .kfold import FunctionSpace, discontinuous, scalar_element
@@ -31,24 +31,28 @@ def node_coordinates(nodes: FunctionSpace) -> NDArray:
 
 def periods(mesh: fd.MeshGeometry) -> NDArray:
     """The length of each periodic side of the bounding box, and zero for the others."""
-    sides, field = bounding_box(mesh)[1], mesh.coordinates.function_space()
-    if mesh.extruded or field.ufl_element().degree() != 1:
+    sides = bounding_box(mesh)[1]
+    if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
         return 0 * sides
     # On a seam, two cells give one vertex places that are a period apart.
     vertices = fd.FunctionSpace(mesh, "CG", 1).cell_node_map().values_with_halo
-    places = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, len(sides))[
-        field.cell_node_map().values_with_halo
-    ]
+    places = _local_corners(mesh)
     one_place = np.zeros((vertices.max(initial=-1) + 1, len(sides)))
     one_place[vertices] = places
     gaps = all_reduce(mesh.comm, np.abs(places - one_place[vertices]).max(axis=(0, 1), initial=0), MPI.MAX)
     return np.where(gaps > (1 - 1e-9) * sides, sides, 0)
 
 
+def _local_corners(mesh: fd.MeshGeometry) -> NDArray:
+    """The coordinate nodes of the owned and the ghost cells, indexed [cell, node, axis]."""
+    places = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
+    return places[mesh.coordinates.cell_node_map().values_with_halo]
+
+
 def between(table: NDArray, points: NDArray) -> NDArray:
     """Multilinear interpolation in values on a grid of the unit box."""
     lines = [np.linspace(0, 1, count) for count in table.shape[: points.shape[1]]]
-    return RegularGridInterpolator(lines, table)(np.clip(points, 0, 1))
+    return scipy.interpolate.RegularGridInterpolator(lines, table)(np.clip(points, 0, 1))
 
 
 class Sampler:
@@ -75,8 +79,7 @@ class Sampler:
         self._values = values.real[nodes.cell_node_map().values_with_halo]
         self._element = nodes.finat_element.fiat_equivalent
         (self._low, self._sides), self._periods = bounding_box(mesh), periods(mesh)
-        corners = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, len(self._low))
-        self._centres = point_tree(corners[mesh.coordinates.cell_node_map().values_with_halo].mean(axis=1))
+        self._centres = point_tree(_local_corners(mesh).mean(axis=1))
 
     def __call__(self, points: NDArray) -> NDArray:
         """Collective. Each rank passes its own points, and every rank looks for all of them."""

@@ -242,6 +242,12 @@ def span_columns(problem: Problem, source: Space | Iterable[Field] | None) -> Bl
     return problem.unknowns.functions([] if source is None else source)
 
 
+def problem_of(space: object, purpose: str) -> Problem:
+    if not isinstance(space, Space):
+        raise TypeError(f"expected a srfire.Space, got {type(space).__name__}")
+    return space._require_problem(purpose)
+
+
 def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"expected a srfire.Problem, got {type(problem).__name__}")

@@ -67,3 +67,9 @@ def test_an_installed_srfire_command_runs_a_table(route, tmp_path):
     assert (
         f"srfire {PROJECT['version']}" in (tmp_path / "results/bench-block-action/bench-block-action.json").read_text()
     )
+
+
+def test_importing_the_library_leaves_scipys_slow_packages_until_they_are_used():
+    loaded = output(sys.executable, "-c", "import sys, srfire; print(*sys.modules)").split()
+    assert "srfire.flows" in loaded
+    assert not {"scipy.integrate", "scipy.interpolate", "scipy.optimize", "scipy.stats"} & set(loaded)

@@ -69,13 +69,13 @@ class AdaptiveMesh(Family):
         levels = self._levels(problem)
         highest = self._max_degree or max(frame.nodes.ufl_element().degree() for frame in levels[0].components)
         offered: dict[object, MeshView] = {}
+        own_finer = dict(itertools.pairwise(levels))
 
         # While other candidates win, the same cells are marked again and again.
         @lru_cache(_REMEMBERED)
-        def finer(level: MeshView, marked: bytes) -> MeshView | None:
-            if self._mesh is not None:
-                return replace(level, triangulation=level.triangulation.refined(np.frombuffer(marked, bool)))
-            return dict(itertools.pairwise(levels)).get(level)
+        def refined(level: MeshView, marked: bytes) -> MeshView | None:
+            step = replace(level, triangulation=level.triangulation.refined(np.frombuffer(marked, bool)))
+            return step if step.elements.size > level.elements.size else None
 
         @lru_cache(_REMEMBERED)
         def modes(level: MeshView, marked: bytes) -> Proposal:
@@ -92,9 +92,7 @@ class AdaptiveMesh(Family):
             offered = {stage.mesh: current}
             marks = cache(lambda level: level.marked(stage).tobytes())
             proposals, trial = [modes(current, marks(current))] if highest > self._degree else [], current
-            while (step := finer(trial, marks(trial) if self._mesh is not None else b"")) and (
-                self._mesh is None or step.elements.size > trial.elements.size
-            ):
+            while step := own_finer.get(trial) if self._mesh is None else refined(trial, marks(trial)):
                 trial, block = step, next_mesh(current, step)
                 # New vertices can all miss the error, or an incumbent may hold them: then look one mesh further.
                 if block.least_room > stage.room or _sees_residual(block, stage):

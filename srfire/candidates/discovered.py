@@ -9,7 +9,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.stats.qmc
+import scipy
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -20,7 +20,8 @@ from ..problem import Problem
 from ..schur.quotient import Quotient
 from ..unknowns import Field, is_single
 from .family import Cost, Family, Proposal, Source
-from .parametric import NotFinite, Parametric
+from .frame import require_mesh
+from .parametric import Parametric
 from .search import METHODS, DiscoveryError, OptimizerFailed, Point, Search
 from .stage import Stage
 
@@ -113,30 +114,23 @@ class Discovered(Family):
     def finder(self, problem: Problem) -> Callable[[Stage], Discovery]:
         """Compile and check the family, and return what searches it against a frozen space."""
         families = dict(self._by_depth(problem))
-
-        def named(job: Callable[[], Any]) -> Any:
-            try:
-                return job()
-            except NotFinite as error:
-                raise ValueError(f"the family {self.name!r} {error}, which lie within its bounds") from None
-
         low, high = self._search.low, self._search.high
         corners = itertools.islice(itertools.product(*zip(low, high, strict=True)), _CHECKS)
         trials = np.unique([*corners, (low + high) / 2, *self._spread(_CHECKS, np.random.default_rng(0))], axis=0)
-        named(lambda: [(f.values(p).shape, f.penalty(p)) for f in families.values() for p in trials])
-        return lambda stage: named(lambda: self._find(stage, families))
+        for family, parameters in itertools.product(families.values(), trials):
+            family.values(parameters)
+            family.penalty(parameters)
+        return lambda stage: self._find(stage, families)
 
     def _by_depth(self, problem: Problem) -> Iterator[tuple[int, Parametric]]:
-        if problem.function_space is None:
-            raise ValueError("this family needs a mesh, and the problem is a matrix: pass arrays as candidates")
-        position = fd.SpatialCoordinate(problem.function_space[0].mesh())
+        position = fd.SpatialCoordinate(require_mesh(problem)[0].mesh())
         coordinates = list(enumerate(itertools.accumulate(self._maps, lambda h, step: step(h), initial=position)))
         for depth, coordinate in coordinates[1:] or coordinates:
             expressions = _listed(self._functions(coordinate)) if callable(self._functions) else self._functions
             if self._rank and self._rank > len(expressions):
                 raise ValueError(f"rank is {self._rank}, but the family {self.name!r} has {len(expressions)} functions")
             penalty = self._penalty(depth) if _is_recipe(self._penalty) else self._penalty
-            yield depth, Parametric(problem, expressions, self._constants, penalty)
+            yield depth, Parametric(problem, expressions, self._constants, penalty, self.name)
 
     def _spread(self, count: int, random: np.random.Generator) -> NDArray:
         low, high = self._search.low, self._search.high

@@ -49,6 +49,8 @@ class Proposal:
 
     def within(self, room: int, funds: float) -> "Proposal":
         """Without the candidates that need more dimensions or cost more. It is this one, if there are none."""
+        if self.least_room <= room and funds == np.inf:
+            return self
         indices = self.indices
         costs = self.costs[indices]
         fits = (np.full(len(costs), costs.sum()) if self.together else costs) <= funds

@@ -56,10 +56,14 @@ class Frame:
         return table.real
 
 
-def frames(problem: Problem, *, fade: bool = True) -> list[Frame]:
-    space = problem.function_space
-    if space is None:
+def require_mesh(problem: Problem) -> FunctionSpace:
+    if problem.function_space is None:
         raise ValueError("this family needs a mesh, and the problem is a matrix: pass arrays as candidates")
+    return problem.function_space
+
+
+def frames(problem: Problem, *, fade: bool = True) -> list[Frame]:
+    space = require_mesh(problem)
     constrained = np.isin(np.arange(problem.unknowns.local_size), problem.constraints.rows)
     found = []
     for field, rows in zip(space, field_rows(space), strict=True):

@@ -52,8 +52,8 @@ class Functions(Family):
         return source
 
 
-def as_block(problem: Problem, families: list[Family]) -> Block:
-    """All the functions of some families, in their order."""
+def all_functions(problem: Problem, families: list[Family]) -> Block:
+    """Of some families, in their order."""
     unknowns = problem.unknowns
     return np.hstack([unknowns.functions([]), *(unknowns.functions(family.functions(problem)) for family in families)])
 

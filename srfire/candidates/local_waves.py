@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 import scipy.special
-import ufl
 from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import finite_array, real_in, whole_at_least
+from ..arguments import as_points, finite_array, real_in, whole_at_least
 from ..box import bounding_box
 from ..problem import Problem
 from ..sampling import Sampler
 from ..schur.pools import DensePool, JoinedPool
 from .family import Cost, Pooled, Proposal, Source, require_pool_size
-from .frame import frames
+from .frame import frames, require_mesh
 from .modes import mode_table
+from .optical import read_index
 from .quadtree import Tree
 from .stage import Stage
 from .waves import PlaneWaves, sine_windows
@@ -45,7 +45,7 @@ class LocalWaves(PlaneWaves):
         cost: Cost | None = None,
     ) -> None:
         super().__init__(wavenumber, directions, name=name, cost=cost)
-        self._index = None if index is None else ufl.as_ufl(index)
+        self._index = None if index is None else read_index(index)
         self._levels = range(whole_at_least("start", start, 0), whole_at_least("levels", levels, start) + 1)
 
     def proposal(self, problem: Problem) -> Proposal:
@@ -66,9 +66,7 @@ class LocalWaves(PlaneWaves):
         return source
 
     def _by_level(self, problem: Problem) -> tuple[Proposal, list[tuple[int, ...]]]:
-        if self._index is not None and self._index.ufl_shape:
-            raise ValueError(f"the refractive index must be a scalar, got the shape {self._index.ufl_shape}")
-        mesh, grids = frames(problem)[0].nodes.mesh(), []
+        mesh, grids = require_mesh(problem)[0].mesh(), []
         require_pool_size(self, 2 ** (min(self._levels[-1], 64) * mesh.topological_dimension))
         sampler = None if self._index is None else Sampler(self._index, mesh, "the refractive index")
         for cells in (2**level for level in self._levels):
@@ -106,9 +104,9 @@ class FundamentalSolutions(Pooled):
     def proposal(self, problem: Problem) -> Proposal:
         components, blocks = frames(problem), []
         low, sides = bounding_box(components[0].nodes.mesh())
-        centres = self._centres.reshape(-1, 1) if len(low) == 1 else np.atleast_2d(self._centres)
-        if centres.shape[1:] != low.shape or not sides.all():
-            raise ValueError(f"centres must have shape (count, {len(low)}), on a mesh that is not flat")
+        centres = as_points("centres", self._centres, len(low))
+        if not sides.all():
+            raise ValueError("fundamental solutions need a mesh that is not flat")
         for frame in components:
             squares = (((low + frame.points * sides)[:, None] - centres) ** 2).sum(axis=2)
             waves = _outgoing(self._wavenumber * np.sqrt(squares + self._core**2), len(low))

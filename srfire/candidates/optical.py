@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import ufl
 from numpy.typing import NDArray
-from scipy.integrate import cumulative_trapezoid
 
 from ..problem import Problem
 from ..sampling import Sampler, between
@@ -26,15 +26,20 @@ class OpticalModes(Modes):
         self, count: int | Sequence[int], index: Any, *, name: str | None = None, cost: Cost | None = None
     ) -> None:
         super().__init__(count, name=name, cost=cost)
-        self._index = ufl.as_ufl(index)
-        if self._index.ufl_shape:
-            raise ValueError(f"the refractive index must be a scalar, got the shape {self._index.ufl_shape}")
+        self._index = read_index(index)
 
     def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
         mesh = components[0].nodes.mesh()
         index = Sampler(self._index, mesh, "the refractive index").on_grid(_CELLS[mesh.geometric_dimension])
         if index.min() <= 0:
             raise ValueError("the refractive index must be positive")
-        paths = [cumulative_trapezoid(index, axis=axis, initial=0) for axis in range(index.ndim)]
+        paths = [scipy.integrate.cumulative_trapezoid(index, axis=axis, initial=0) for axis in range(index.ndim)]
         table = np.stack([path / path.max(axis=axis, keepdims=True) for axis, path in enumerate(paths)], axis=-1)
         return [between(table, frame.points) for frame in components]
+
+
+def read_index(index: Any) -> ufl.classes.Expr:
+    expression = ufl.as_ufl(index)
+    if expression.ufl_shape:
+        raise ValueError(f"the refractive index must be a scalar, got the shape {expression.ufl_shape}")
+    return expression

@@ -18,30 +18,35 @@ from ..problem import Problem
 from ..unknowns import FunctionSpaceUnknowns
 
 
-class NotFinite(ValueError):
-    """Of a family at some parameters."""
-
-
 class Parametric:
     """One kernel gives all the values and one all the derivatives, whatever the parameters.
 
     It works on copies of the Constants, so the user's keep their values, and the form may share them.
     """
 
-    def __init__(self, problem: Problem, expressions: Sequence[Any], constants: Sequence[fd.Constant], penalty: Any):
+    def __init__(
+        self,
+        problem: Problem,
+        expressions: Sequence[Any],
+        constants: Sequence[fd.Constant],
+        penalty: Any,
+        name: str = "",
+    ) -> None:
         unknowns = problem.unknowns
         if not isinstance(unknowns, FunctionSpaceUnknowns) or not all(map(can_fold, unknowns.function_space)):
             raise ValueError("discovery needs a problem on a function space, with no symmetric tensor in it")
         if not len(expressions):
             raise ValueError("a family to discover needs at least one function")
-        self._problem, self._own = problem, [fd.Constant(0.0) for _ in constants]
+        self._name, self._problem, self._own = name, problem, [fd.Constant(0.0) for _ in constants]
         self._variables = [ufl.variable(constant) for constant in self._own]
         copies = dict(zip(constants, self._variables, strict=True))
         checked = [unknowns.expression(item, f"function {i}") for i, item in enumerate(expressions)]
         self._expressions = [ufl.replace(expression, copies) for expression in checked]
-        self._penalty = ufl.replace(ufl.as_ufl(penalty), copies)
-        if self._penalty.ufl_shape or ufl.domain.extract_domains(self._penalty):
+        penalty = ufl.replace(ufl.as_ufl(penalty), copies)
+        if penalty.ufl_shape or ufl.domain.extract_domains(penalty):
             raise ValueError("the penalty must be a number, or a scalar expression in the Constants alone")
+        terms = [penalty, *(ufl.diff(penalty, variable) for variable in self._variables)]
+        self._penalty_terms = list(map(ufl.algorithms.expand_derivatives, terms))
         self._values = _Stack(problem, self._expressions)
 
     def values(self, parameters: NDArray) -> Block:
@@ -55,19 +60,23 @@ class Parametric:
     def penalty(self, parameters: NDArray) -> tuple[float, NDArray]:
         """Its value and gradient."""
         self._assign(parameters)
-        terms = [self._penalty, *(ufl.diff(self._penalty, variable) for variable in self._variables)]
         try:
             with np.errstate(all="ignore"):
-                found = np.array([ufl.algorithms.expand_derivatives(term)(()) for term in terms], dtype=complex)
+                found = np.array([term(()) for term in self._penalty_terms], dtype=complex)
         except (ArithmeticError, ValueError):
             found = np.array([np.nan])
         if not np.isfinite(found).all() or found.imag.any():
-            raise NotFinite(f"has a penalty that is not finite at the parameters {parameters.tolist()}")
+            raise self._refusal("has a penalty that is not finite", parameters)
         return float(found[0].real), found[1:].real
 
     @cached_property
     def _derivatives(self) -> "_Stack":
         return _Stack(self._problem, [ufl.diff(e, variable) for variable in self._variables for e in self._expressions])
+
+    def _refusal(self, fault: str, parameters: NDArray) -> ValueError:
+        return ValueError(
+            f"the family {self._name!r} {fault} at the parameters {parameters.tolist()}, which lie within its bounds"
+        )
 
     def _assign(self, parameters: NDArray) -> None:
         for constant, value in zip(self._own, parameters, strict=True):
@@ -77,7 +86,7 @@ class Parametric:
         self._assign(parameters)
         block = stack()
         if anywhere(self._problem.comm, not np.isfinite(block).all()):
-            raise NotFinite(f"{fault} at the parameters {parameters.tolist()}")
+            raise self._refusal(fault, parameters)
         self._problem.geometry.admit(block)
         return block
 

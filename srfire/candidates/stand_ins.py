@@ -9,7 +9,7 @@ from ..problem import Problem
 from ..schur.quotient import Quotient
 from ..unknowns import Field
 from .family import Cost, Family, Proposal, Source
-from .functions import as_block, as_families
+from .functions import all_functions, as_families
 from .stage import Stage
 
 
@@ -60,11 +60,12 @@ class StandIns(Family):
 
     def forecaster(self, problem: Problem) -> Callable[[Stage], Forecast]:
         """Evaluate both blocks, and return what certifies them against a frozen space."""
-        computed, ideal = (as_block(problem, families) for families in (self._computed, self._ideal))
+        computed, ideal = (all_functions(problem, families) for families in (self._computed, self._ideal))
         if computed.shape[1] != ideal.shape[1] or not ideal.shape[1]:
             raise ValueError(
                 f"each computed function needs its ideal one, but there are {computed.shape[1]} and {ideal.shape[1]}"
             )
+        defects = computed - ideal
 
         def foresee(stage: Stage) -> Forecast:
             quotient = Quotient(stage.residuals, ideal)
@@ -73,7 +74,7 @@ class StandIns(Family):
             if most <= 0:
                 return Forecast(Prospect(0.0, 0.0, 0.0), [])
             ranks = range(1 if self._cutoff is None else most, most + 1)
-            found = prospects(stage.residuals.incumbent, quotient, computed - ideal, stage.squared_residual, ranks)
+            found = prospects(stage.residuals.incumbent, quotient, defects, stage.squared_residual, ranks)
             rank, prospect = min(zip(ranks, found, strict=True), key=lambda pair: pair[1].ratio_bound)
             return Forecast(prospect, list(map(problem.unknowns.wrap, (computed @ quotient.coordinates(rank)).T)))
 

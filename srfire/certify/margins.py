@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.optimize
+import scipy
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 

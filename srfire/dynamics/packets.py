@@ -9,10 +9,10 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import finite_array
+from ..arguments import as_points, finite_array
 from ..candidates.family import Cost, Pooled, Proposal, require_pool_size
 from ..candidates.frame import Frame, frames
-from ..candidates.functions import as_block, as_families
+from ..candidates.functions import all_functions, as_families
 from ..flows.tracing import carried, read_velocity
 from ..linalg.blocks import Block, Matrix, chunks, inner
 from ..linalg.parallel import all_reduce
@@ -70,7 +70,7 @@ class OnSlabs(_SpaceTimeFamily):
         self._families = as_families(functions)
 
     def _pool(self, problem: SpaceTime) -> tuple[Pool, Iterable[Any], int]:
-        block = as_block(problem.spatial, self._families)
+        block = all_functions(problem.spatial, self._families)
         if not block.shape[1]:
             raise ValueError("OnSlabs needs at least one function")
         require_pool_size(self, block.shape[1] * problem.steps)
@@ -103,9 +103,7 @@ class Packets(_SpaceTimeFamily):
     def _pool(self, problem: SpaceTime) -> tuple[Pool, Iterable[Any], int]:
         components = frames(problem.spatial, fade=False)
         dimension = components[0].nodes.mesh().geometric_dimension
-        centres = self._centres.reshape(-1, 1) if dimension == 1 else np.atleast_2d(self._centres)
-        if centres.shape[1:] != (dimension,):
-            raise ValueError(f"centres must have shape (count, {dimension}), got {self._centres.shape}")
+        centres = as_points("centres", self._centres, dimension)
         shape = len(components), len(centres), len(self._widths)
         require_pool_size(self, int(np.prod(shape)))
         origins = {nodes: self._origins(problem, nodes) for nodes in dict.fromkeys(f.nodes for f in components)}

@@ -80,7 +80,7 @@ class SpaceTime(Problem):
         unknowns = self.spatial.unknowns
         slabs: NDArray = np.zeros((unknowns.local_size, self.steps), unknowns.dtype)
         if source is not None:
-            slabs += dense(unknowns.loads(self.each_step(source, not is_single(source), "source")))
+            slabs += dense(unknowns.loads(source if is_single(source) else self.each_step(source, True, "source")))
         if initial is not None:
             state = unknowns.functions([initial], "initial state")
             self.spatial.geometry.admit(state)

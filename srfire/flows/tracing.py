@@ -7,10 +7,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy
 import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
-from scipy.integrate import RK45
 
 from ..arguments import real_in
 from ..box import bounding_box
@@ -59,7 +59,7 @@ class Step:
 
     def at(self, picks: NDArray, fractions: NDArray) -> NDArray:
         """Positions within the step, of some places in `members`."""
-        weights = RK45.P @ fractions ** np.arange(1, 5)[:, None]
+        weights = scipy.integrate.RK45.P @ fractions ** np.arange(1, 5)[:, None]
         return self.origins[picks] + np.einsum("sp,spa->pa", weights * self.lengths[picks], self.slopes[:, picks])
 
 
@@ -92,16 +92,16 @@ class Paths:
             self.active &= ~self.stuck
 
     def _try(self) -> Step:
-        members = np.flatnonzero(self.active)
+        members, tableau = np.flatnonzero(self.active), scipy.integrate.RK45
         origins, starts = self.positions[members], self.times[members]
         longest = _LONGEST_STEP / np.maximum(np.abs(self.slopes[members]).max(axis=1), 1e-300)
         lengths = np.minimum(np.minimum(self.lengths[members], longest), self._horizon - starts)
         slopes = np.zeros((7, *origins.shape))
         slopes[0] = self.slopes[members]
-        for stage, weights in enumerate([*RK45.A[1:], RK45.B], start=1):
+        for stage, weights in enumerate([*tableau.A[1:], tableau.B], start=1):
             ends = origins + lengths[:, None] * np.tensordot(weights[:stage], slopes[:stage], 1)
             slopes[stage] = self._velocity(ends)
-        errors = lengths * np.abs(np.tensordot(RK45.E, slopes, 1)).max(axis=1) / self._tol
+        errors = lengths * np.abs(np.tensordot(tableau.E, slopes, 1)).max(axis=1) / self._tol
         self.lengths[members] = lengths * np.clip(0.9 * np.maximum(errors, 1e-10) ** -0.2, 0.2, 4)
         good = errors <= 1
         moved = members[good]

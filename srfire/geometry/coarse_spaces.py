@@ -47,7 +47,8 @@ class SpectralModes(CoarseSpace):
         whole_at_least("count", self.count, 1)
 
     def extend(self, setting: Setting, span: Incumbent) -> None:
-        left = resonant_modes(setting.images, setting.mass, self.count)
+        key = "spectral modes", setting.mass.system.identity, self.count
+        left = setting.system.remember(lambda: resonant_modes(setting.images, setting.mass, self.count), *key)
         span.absorb(setting.system.solve(setting.mass.dual(left)))
 
 

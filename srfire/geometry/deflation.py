@@ -39,7 +39,7 @@ class _Deflated(MinimumResidual):
     def __init__(self, system: System, mass: Energy, modes: int) -> None:
         super().__init__(system, mass.system)
         self._mass, self._count = mass, modes
-        scaled = resonant_modes(self, mass, modes + 1)
+        scaled = system.remember(lambda: resonant_modes(self, mass, modes + 1), "deflation", *self._key)
         weights = mass.norms(scaled)
         self._bulk = weights[-1]
         self._modes = np.asfortranarray(scaled * np.sqrt(np.maximum(1 - (self._bulk / weights) ** 2, 0)))[:, :-1]
@@ -71,13 +71,10 @@ def resonant_modes(measure: Invertible, mass: Energy, count: int) -> Block:
     def amplify(functions: Block) -> Block:
         return system.solve(mass.dual(system.solve(mass.dual(functions))), adjoint=True)
 
-    def compute() -> Block:
-        size = column_scales(comm, amplify(measure._trial[:, :1]))[0]
-        vectors = dominant_subspace(system.operator, lambda block: amplify(block) / size, count)
-        measure.admit(vectors)
-        span = Incumbent.spanning(mass, vectors)
-        responses = system.solve(span.duals)
-        squares, rotation = np.linalg.eigh(inner(comm, responses, mass.dual(responses)))
-        return combine(span.basis, (rotation * np.sqrt(np.abs(squares)))[:, ::-1][:, :count])
-
-    return system.remember(compute, "deflation", mass.system.identity, count)
+    size = column_scales(comm, amplify(measure._trial[:, :1]))[0]
+    vectors = dominant_subspace(system.operator, lambda block: amplify(block) / size, count)
+    measure.admit(vectors)
+    span = Incumbent.spanning(mass, vectors)
+    responses = system.solve(span.duals)
+    squares, rotation = np.linalg.eigh(inner(comm, responses, mass.dual(responses)))
+    return combine(span.basis, (rotation * np.sqrt(np.abs(squares)))[:, ::-1][:, :count])

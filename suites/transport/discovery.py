@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import firedrake as fd
@@ -46,26 +46,29 @@ class Searcher:
             [coordinate[0], supg.flow_label(coordinate, self._amplitude / harmonic, self._phase, harmonic)]
         )
 
-    def family(self, bounds: Bounds, depth: int, *, only: bool = False) -> Discovered:
-        """Of each depth up to this one, or `only` of this one."""
-        maps: list[Callable] = [partial(self._shear, harmonic) for harmonic in range(1, depth + 1)]
-        # A gained share is at most one, so this rules the other depths out.
-        penalty = (lambda reached: 2.0 * (reached < depth)) if only else 0.0
+    def _maps(self, depth: int) -> list[Callable]:
+        return [partial(self._shear, harmonic) for harmonic in range(1, depth + 1)]
+
+    def _family(self, bounds: Bounds, maps: list[Callable]) -> Discovered:
         limits = dict(zip(self._constants, bounds, strict=True))
-        return Discovered(self._profiles, limits, maps=maps, rank=self.rank, starts=self._starts, penalty=penalty)
+        return Discovered(self._profiles, limits, maps=maps, rank=self.rank, starts=self._starts)
 
     def quotient(self, loads: NDArray, bounds: Bounds, depth: int = 1) -> Discovery:
-        return sr.discover(self._frozen, self.family(bounds, depth), loads, seed=self._seed)
+        return sr.discover(self._frozen, self._family(bounds, self._maps(depth)), loads, seed=self._seed)
 
     def at(self, loads: NDArray, parameters: Sequence[float], depth: int = 1) -> Discovery:
-        return sr.discover(self._frozen, self.family([(p, p) for p in parameters], depth, only=True), loads)
+        composed = partial(reduce, lambda coordinate, step: step(coordinate), self._maps(depth))
+        found = sr.discover(self._frozen, self._family([(p, p) for p in parameters], [composed]), loads)
+        return replace(found, depth=depth)
 
     def unprojected(self, loads: NDArray, bounds: Bounds, depth: int = 1) -> Discovery:
         """Fits the same residuals, with the same weights, as if the frozen space held nothing."""
         problem, batch = self._frozen.problem, self._frozen.solve_many(loads)
         assert problem is not None
         residuals, empty = loads - problem.operator.apply(batch.array), sr.Space(problem, [], guarantee="exact")
-        found = sr.discover(empty, self.family(bounds, depth), residuals, weights=batch.errors**2, seed=self._seed)
+        found = sr.discover(
+            empty, self._family(bounds, self._maps(depth)), residuals, weights=batch.errors**2, seed=self._seed
+        )
         return self.at(loads, list(found.parameters.values()), found.depth)
 
 

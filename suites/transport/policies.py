@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Terminal:
     def counts(self) -> Counter[str]:
         return composition(self.result)
 
-    @property
+    @cached_property
     def stability(self) -> float:
         return self.result.space.inf_sup()
 
