@@ -2,9 +2,10 @@
 OUT ?= figures
 SEED ?= 0
 RANKS ?= 1
+MEMBERS ?= 1
 FLAGS ?=
 
-export OUT SEED RANKS
+export OUT SEED RANKS MEMBERS SIZES SIZES_3D POOLS RANK_COUNTS LAUNCHER
 export OMP_NUM_THREADS := 1
 # Open MPI refuses root, and more ranks than cores, without these. Versions 4 and 5 name the last differently.
 MPI_SETTINGS = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
@@ -12,22 +13,26 @@ MPI_SETTINGS = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 
 # Values reach the shell through the environment, so spaces and quotes in them stay text.
 WITH_PYTHON = python=$$(scripts/python.sh $(EXTRAS)) &&
-SRFIRE = $(WITH_PYTHON) "$$python" -m suites
-OPTIONS = --out "$$OUT" --seed "$$SEED" --ranks "$$RANKS" $(FLAGS)
+SRFIRE = $(WITH_PYTHON) exec "$$python" -m suites
+OPTIONS = --out "$$OUT" --seed "$$SEED" --ranks "$$RANKS" --members "$$MEMBERS" $(STUDY) $(FLAGS)
+STUDY = --sizes "$$SIZES" --sizes-3d "$$SIZES_3D" --pools "$$POOLS" --rank-counts "$$RANK_COUNTS" --launcher="$$LAUNCHER"
 # Listing and checking names need no Firedrake, so they do not wait for a build.
 ANY_PYTHON = if python3 -c "import tomllib" 2>/dev/null; then python=python3; else python=$$(scripts/python.sh); fi &&
 
-.PHONY: help python demo list tables test lint FORCE
+.PHONY: help python demo list tables report test test-complex lint FORCE
 
 help:
 	@echo "make demo        refine a space for a generated Darcy problem, and solve new loads in it"
 	@echo "make test        run all tests, on 1, 2 and 3 ranks"
+	@echo "make test-complex  run the library's tests on a complex PETSc, which it builds once"
 	@echo "make lint        run ruff, mypy and import-linter"
 	@echo "make list        list the tables and figures, with their run times"
 	@echo "make table-X     recompute table X; make figure-X does the same for a figure"
 	@echo "make tables      recompute everything that is not up to date"
+	@echo "make report      write one HTML page over all the results in OUT"
 	@echo "make -s python   set up if need be, and print the interpreter in use"
-	@echo "Runs take OUT=dir, SEED=n, RANKS=n and FLAGS=\"--quick -log_view\"."
+	@echo "Runs take OUT=dir, SEED=n, RANKS=n, MEMBERS=n and FLAGS=\"--quick -log_view\"."
+	@echo "bench-scaling also takes the lists SIZES, SIZES_3D, POOLS and RANK_COUNTS, and a LAUNCHER."
 
 python:
 	@scripts/python.sh
@@ -45,6 +50,9 @@ tables: EXTRAS = bench mfem
 tables:
 	@$(SRFIRE) tables $(OPTIONS)
 
+report:
+	@$(ANY_PYTHON) "$$python" -m suites report --out "$$OUT" $(FLAGS)
+
 table-% figure-%: export NAME = $*
 table-%: FORCE
 	@$(ANY_PYTHON) "$$python" -m suites table "$$NAME" --dry-run $(OPTIONS)
@@ -60,6 +68,9 @@ test:
 	@$(WITH_PYTHON) export $(MPI_SETTINGS) && \
 	OMPI_MCA_ess_singleton_isolated=1 "$$python" -m pytest -q -n 2 --dist loadfile -m "not parallel or parallel[1]" && \
 	for ranks in 2 3; do mpiexec -n $$ranks "$$python" -m pytest -q -m "parallel[match]" || exit 1; done
+
+test-complex:
+	@SRFIRE_SCALAR=complex $(MAKE) --no-print-directory test EXTRAS=test
 
 lint: EXTRAS = lint
 lint:

@@ -8,6 +8,7 @@ from .bordered import BorderedSpace
 from .certify import Guarantee
 from .certify.spectrum.enclosure import enclose_eigenvalue
 from .complex_forms import complex_form, complex_space
+from .ensemble import make_ensemble
 from .frozen import discover, forecast
 from .linalg.solvers import SolverError
 from .nonlinear import minimize
@@ -50,6 +51,7 @@ __all__ = [
     "forecast",
     "geometry",
     "load",
+    "make_ensemble",
     "minimize",
     "point_loads",
     "prolongation",

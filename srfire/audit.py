@@ -11,12 +11,12 @@ from petsc4py import PETSc
 from .candidates import Proposal
 from .certify.inf_sup import Verdict
 from .certify.ranking import resolved_gain, rounded_gain
-from .linalg.blocks import Block, Matrix
+from .linalg.blocks import TALL, Block, Matrix
 from .linalg.dense import adjoint, compress_columns, largest, range_basis, squares
 from .policies import Greedy
 from .schur.incumbent import REDUNDANT, Incumbent, Innovation
 from .schur.joint import JointGram
-from .schur.pools import DensePool
+from .schur.pools import STREAM_WIDTH, DensePool, products_of
 from .schur.protocols import Pool
 from .schur.residuals import Residuals
 from .schur.screen import Screen
@@ -67,6 +67,8 @@ class Auditor:
     ) -> None:
         self._residuals, self._gate, self._norms = residuals, gate, norms
         self._screens: dict[Pool, Screen] = {}
+        geometry = residuals.incumbent.geometry
+        self._most_held = _LARGEST_HELD if geometry.comm.allreduce(geometry.local_size) < TALL else STREAM_WIDTH
 
     @PETSc.Log.EventDecorator("srfire.audit")
     def audit(self, proposals: list[Proposal], size: int | None, needed_gain: float) -> Audit | None:
@@ -138,10 +140,15 @@ class Auditor:
     def _stream(self, candidates: list[Candidate]) -> Audit | None:
         """An audit by the Gram matrix alone, where that saves memory. None if it does not, or shows no gain."""
         stored = all(isinstance(candidate.proposal.pool, DensePool) for candidate in candidates)
-        if len(candidates) <= _LARGEST_HELD or stored or self._gate:
+        if len(candidates) <= self._most_held or stored or self._gate:
             return None
-        rounding = self._residuals.incumbent.geometry.rounding
-        joint = JointGram.of(self._residuals, lambda part: columns_of(candidates[part]), len(candidates))
+        geometry = self._residuals.incumbent.geometry
+        rounding = geometry.rounding
+
+        def against(part: slice, duals: Block) -> Matrix:
+            return np.vstack([products_of(*run, duals, geometry.comm) for run in _runs(candidates[part])])
+
+        joint = JointGram.of(self._residuals, lambda part: columns_of(candidates[part]), against, len(candidates))
         lengths, products = np.sqrt(np.maximum(joint.gram.diagonal().real, 0)), compress_columns(joint.products)
         kept = [
             i
@@ -198,7 +205,11 @@ def best_first(residuals: Residuals, proposals: list[Proposal], max_dim: int) ->
 
 
 def columns_of(candidates: list[Candidate]) -> Block:
-    """The candidates' functions, with one call for each run of them from the same pool."""
-    runs = groupby(candidates, key=lambda candidate: candidate.proposal.pool)
-    parts = [pool.columns(np.concatenate([candidate.indices for candidate in run])) for pool, run in runs]
+    parts = [pool.columns(indices) for pool, indices in _runs(candidates)]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _runs(candidates: list[Candidate]) -> Iterator[tuple[Pool, NDArray]]:
+    """Neighbours from the same pool, which one call serves."""
+    for pool, run in groupby(candidates, key=lambda candidate: candidate.proposal.pool):
+        yield pool, np.concatenate([candidate.indices for candidate in run])

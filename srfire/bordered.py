@@ -90,10 +90,7 @@ class BorderedSpace:
         return answers + combine(self.border.basis, inner(self.problem.comm, self.border.basis, loads))
 
     def solve(self, load: Load, *, tol: float | None = None) -> Solution:
-        batch = self.solve_many(load, tol=tol)
-        if len(batch) != 1:
-            raise ValueError(f"solve takes one load, got {len(batch)}: use solve_many")
-        return batch[0]
+        return self.solve_many(load, tol=tol)._only()
 
     def solve_many(self, loads: Loads, *, tol: float | None = None) -> Batch:
         problem, tol = self.problem, self.tol if tol is None else real_in("tol", tol, 0)

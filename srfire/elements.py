@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import finat.ufl
 import firedrake as fd
@@ -16,7 +16,7 @@ from .box import unit_box_position
 from .cells import Ghosts, cell_keys, cell_slots
 from .forms import WIDTH, FormOperator, has_interior_facets
 from .kfold import FunctionSpace, can_fold, scalar_element
-from .linalg.blocks import Block, chunks, column_scales
+from .linalg.blocks import TALL, Block, chunks, column_scales
 from .linalg.definite import random_vectors
 from .linalg.dense import ratio
 from .linalg.noise import keyed_normals
@@ -68,7 +68,7 @@ class ElementRoots:
     ) -> "ElementRoots | None":
         """None if the form is not a sum of positive semidefinite cell terms that reproduces `operator`."""
         space = form.arguments()[0].function_space()
-        if has_interior_facets(form) or form.base_form_operators() or not is_on_one_mesh(space):
+        if not is_sum_over_cells(form):
             return None
         found = cls.factorizing(space, element_matrices(form, space, compiler_parameters))
         return found if found and found._reproduces(operator, constrained) else None
@@ -91,14 +91,19 @@ class ElementRoots:
         order = np.argsort(np.abs(values), axis=1, kind="stable")
         cells = np.arange(len(slots))[:, None]
         slots, signs = slots[cells, order], np.where(values[cells, order] < 0, -1, 1)
-        roots = _cholesky(matrices[cells[:, :, None], order[:, :, None], order[:, None, :]])
-        if anywhere(space.comm, roots is None) or roots is None:
-            return None
-        return cls(space, slots, roots * signs[:, None, :])
+        roots, is_indefinite = np.empty_like(matrices), False
+        for part in chunks(len(slots), _SLOTS_AT_ONCE):
+            root = _cholesky(matrices[cells[part, :, None], order[part, :, None], order[part, None, :]])
+            if is_indefinite := root is None:
+                break
+            roots[part] = root * signs[part, None, :]
+        return None if anywhere(space.comm, is_indefinite) else cls(space, slots, roots)
 
     @PETSc.Log.EventDecorator("srfire.random_loads")
     def random_loads(self, count: int, seed: np.random.SeedSequence) -> Block:
-        loads = np.zeros((self._ghosts.local_size, count), PETSc.ScalarType)
+        # Rows are quicker to fill, but a solver can overwrite columns.
+        order: Literal["C", "F"] = "C" if self._ghosts.local_size < TALL else "F"
+        loads = np.zeros((self._ghosts.local_size, count), PETSc.ScalarType, order)
         for keys, rows, root in self._patches:
             loads[rows] += root @ keyed_normals(keys, self._size * count, seed).reshape(-1, count)
         return self._ghosts.sum_into_owners(loads)
@@ -120,6 +125,12 @@ def is_on_one_mesh(space: FunctionSpace) -> bool:
     return all(field.mesh() is mesh and can_fold(field) for field in space) and not mesh.variable_layers
 
 
+def is_sum_over_cells(form: ufl.Form) -> bool:
+    """Whether the form has `element_matrices`."""
+    space = form.arguments()[0].function_space()
+    return not (has_interior_facets(form) or form.base_form_operators()) and is_on_one_mesh(space)
+
+
 def element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: Mapping | None) -> NDArray:
     """On the broken space the form's product with one unknown of every cell is one column of every element matrix."""
     fields = []
@@ -136,7 +147,7 @@ def element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: 
     slots = cell_slots(broken, ghosts=False)
     size = slots.shape[1]
     matrices = np.empty((len(slots), size, size), PETSc.ScalarType)
-    for part in chunks(size, WIDTH):
+    for part in chunks(size, WIDTH if broken.dim() < 8 * TALL else 1):
         units = np.zeros((operator.local_size, part.stop - part.start))
         units[slots[:, part], np.arange(units.shape[1])] = 1
         matrices[:, :, part] = operator.apply(units)[slots]

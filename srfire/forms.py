@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .kfold import FunctionSpace, as_block, can_fold, kfold_action, kfold_space, vectorized_gathers
-from .linalg.blocks import Block, chunks, copy_into
+from .linalg.blocks import TALL, Block, chunks, copy_into
 from .linalg.operators import MatrixOperator, Operator
 from .unknowns import field_rows, set_values, values_of
 
 # Each width is a kernel to compile, so blocks are padded to this one.
 WIDTH = 32
+_TALL_WIDTHS = (8, 16)  # on a large space, to save memory; the second in 3D, where columns share more work
 _NARROW = 5  # up to this many columns, one at a time is cheaper than the padded product
 
 
@@ -98,11 +99,13 @@ class _Action:
         self._form, self._constrained, self._compiler_parameters = form, constrained, compiler_parameters
         self._space = form.arguments()[0].function_space()
         self._foldable = all(map(can_fold, self._space)) and not form.base_form_operators()
+        is_solid = form.ufl_domains()[0].topological_dimension == 3
+        self._width = WIDTH if self._space.dim() < TALL else _TALL_WIDTHS[is_solid]
 
     def __call__(self, block: Block) -> Block:
         # Rows are contiguous in a k-fold function, and keeping them so saves a transposition.
         result = np.empty(block.shape, PETSc.ScalarType, order="C" if block.shape[1] > _NARROW else "F")
-        for part in chunks(block.shape[1], WIDTH):
+        for part in chunks(block.shape[1], self._width):
             if self._foldable and part.stop - part.start > _NARROW:
                 self._apply_folded(block[:, part], result[:, part])
             else:
@@ -123,7 +126,7 @@ class _Action:
     @cached_property
     def _folded(self) -> tuple[list, list]:
         """For each field, its k-fold source; and its k-fold target with the assembler of that row of blocks."""
-        sources = [fd.Function(kfold_space(field, WIDTH)) for field in self._space]
+        sources = [fd.Function(kfold_space(field, self._width)) for field in self._space]
         rows: dict[int, list[ufl.Form]] = {}
         for (test, trial), block in split_form(self._form):
             if not block.empty():

@@ -54,7 +54,7 @@ def form_system(
             raise ValueError("the BrokenTest geometry takes no nullspace: fix one unknown by a boundary condition")
         if is_complex and not NATIVE_COMPLEX:
             raise ValueError("on a real PETSc build the BrokenTest geometry takes the real form: leave out is_complex")
-        return _least_squares_system(forms, broken_norm, options, folder)
+        return _least_squares_system(forms, broken_norm, options, folder, assembles=mat_type != "matfree")
     if space != test_space:
         raise ValueError(
             "the form is not symmetric, or even square: its test and trial spaces must be the same, "
@@ -67,7 +67,9 @@ def form_system(
     return _complex_linear(System(unknowns, stored, constraints, options, forms, definite, folder))
 
 
-def _least_squares_system(forms: FormSystem, norm: Any, options: SolverOptions, cache: Cache | None) -> System:
+def _least_squares_system(
+    forms: FormSystem, norm: Any, options: SolverOptions, cache: Cache | None, *, assembles: bool
+) -> System:
     test_space, space = _spaces_of(forms.form)
     if not all(map(is_broken, test_space)):
         raise ValueError("the test space is not broken: each of its elements must be discontinuous, such as DG")
@@ -93,6 +95,7 @@ def _least_squares_system(forms: FormSystem, norm: Any, options: SolverOptions, 
         form=form,
         whitener=whitener,
         boundary_rows=boundary_rows,
+        assembles=assembles,
     )
 
 
@@ -116,7 +119,7 @@ def norm_system(system: System, norm: Any, name: str = "the norm") -> System:
     """An inner product on the system's free unknowns: a form, a matrix, or None for L2 (Euclidean for a matrix)."""
     unknowns, forms = system.unknowns, system.forms
     constraints = replace(system.constraints, nullspace=system.constraints.nullspace[:, :0])
-    options = SolverOptions.read(None, f"{system.options.prefix}norm_")
+    options = SolverOptions.read(None, f"{system.options.prefix}norm_", system.options.ensemble)
     if norm is None and forms is None:
         identity = scipy.sparse.eye_array(unknowns.local_size, system.operator.size, k=unknowns.rows.start)
         return System(unknowns, _stored(unknowns, identity.tocsr()), constraints, options, None, True, system.cache)

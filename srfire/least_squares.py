@@ -15,6 +15,7 @@ from .elements import ElementRoots
 from .linalg.blocks import Block, column_scales
 from .linalg.definite import random_vectors
 from .linalg.dense import adjoint
+from .linalg.operators import MatrixOperator
 from .linalg.solvers import KrylovSolver
 from .solvers import NEED_NO_ENTRIES, FormSystem
 from .system import System
@@ -34,6 +35,7 @@ class LeastSquaresSystem(System):
     form: CellOperator
     whitener: CellOperator
     boundary_rows: NDArray  # the constraints' rows, less those that are merely unseen
+    assembles: bool  # whether an iteration multiplies by N's entries, and not by its factors
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -44,7 +46,8 @@ class LeastSquaresSystem(System):
         parameters = self.options.parameters | {"ksp_type": "cg"} if self._uses_lsqr else self.options.parameters
         prefix = self.options.prefix + "normal_" * self._uses_lsqr
         options = replace(self.options, parameters=parameters, prefix=prefix)
-        self.normal = System(self.unknowns, self.stored, self.constraints, options, None, True, self.cache)
+        normal = MatrixOperator(self.stored.assembled()) if self.assembles else self.stored
+        self.normal = System(self.unknowns, normal, self.constraints, options, None, True, self.cache)
 
     def apply(self, functions: Block, *, adjoint: bool = False) -> Block:
         self.applications += functions.shape[1]

@@ -94,6 +94,11 @@ class Batch(Sequence[Solution]):
     def __len__(self) -> int:
         return len(self.errors)
 
+    def _only(self) -> Solution:
+        if len(self) != 1:
+            raise ValueError(f"solve takes one load, got {len(self)}: use solve_many")
+        return self[0]
+
     @overload
     def __getitem__(self, index: int) -> Solution: ...
     @overload

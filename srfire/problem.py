@@ -31,7 +31,8 @@ class Problem:
     Without a `geometry` the form must be symmetric and coercive, and errors are in its energy norm. With one
     from `srfire.geometry` it need only be invertible, and with `BrokenTest` it has a `test_space` of its own.
     `is_complex` says that, on a real PETSc build, the form is the real form of a complex one: see `complex_form`.
-    `cache` is a folder in which offline solves are kept.
+    `cache` is a folder in which offline solves are kept. With an `ensemble` from `make_ensemble`, each member builds
+    the same problem on `ensemble.comm` and makes the same calls, and the members share out each block of solves.
 
     The other keywords are Firedrake's. The operator is matrix-free unless `mat_type="aij"`, though a direct
     solver assembles what it factorizes. Construction checks the form and sets up the solver.
@@ -45,6 +46,7 @@ class Problem:
         geometry: Geometry | None = None,
         is_complex: bool = False,
         cache: str | os.PathLike | None = None,
+        ensemble: fd.Ensemble | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         nullspace: Any = None,
@@ -56,7 +58,7 @@ class Problem:
             a,
             bcs,
             nullspace,
-            SolverOptions.read(solver_parameters, options_prefix),
+            SolverOptions.read(solver_parameters, options_prefix, ensemble),
             mat_type=mat_type,
             compiler_parameters=form_compiler_parameters,
             is_complex=is_complex,
@@ -74,6 +76,7 @@ class Problem:
         geometry: Geometry | None = None,
         is_complex: bool = False,
         cache: str | os.PathLike | None = None,
+        ensemble: fd.Ensemble | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         nullspace: Any = None,
@@ -83,7 +86,7 @@ class Problem:
         A complex matrix works on either PETSc build, and `is_complex` lets a real one take complex loads.
         A PETSc matrix keeps its communicator. A SciPy matrix makes a serial problem on each rank that calls.
         """
-        options = SolverOptions.read(solver_parameters, options_prefix)
+        options = SolverOptions.read(solver_parameters, options_prefix, ensemble)
         definite = geometry is None
         system = matrix_system(matrix, nullspace, options, is_complex=is_complex, definite=definite, cache=cache)
         return cls._of(_measure(system, geometry))

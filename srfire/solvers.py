@@ -56,17 +56,22 @@ class FormSystem:
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """A user's parameters, flattened, and overridden by the command line."""
+    """A user's parameters, flattened, and overridden by the command line. The `ensemble`'s members share solves."""
 
     parameters: dict[str, Any]
     prefix: str
+    ensemble: fd.Ensemble | None = None
 
     @classmethod
-    def read(cls, solver_parameters: Mapping | None, options_prefix: str | None) -> "SolverOptions":
+    def read(
+        cls, solver_parameters: Mapping | None, options_prefix: str | None, ensemble: fd.Ensemble | None = None
+    ) -> "SolverOptions":
+        if not isinstance(ensemble, fd.Ensemble | None):
+            raise TypeError(f"ensemble must be a firedrake.Ensemble, got {type(ensemble).__name__}")
         if not isinstance(solver_parameters, Mapping | None):
             raise TypeError(f"solver_parameters must be a dict, got {type(solver_parameters).__name__}")
         options = OptionsManager(dict(solver_parameters or {}), "srfire_" if options_prefix is None else options_prefix)
-        return cls(dict(options.parameters), options.options_prefix)
+        return cls(dict(options.parameters), options.options_prefix, ensemble)
 
 
 def build_solver(
@@ -93,7 +98,8 @@ def build_solver(
         if preconditioner == "mg" and mat_type == "matfree":
             own_coarse_solver = any(key.startswith("mg_coarse") for key in parameters)
             defaults = {"mg_levels_pc_type": "jacobi"} if own_coarse_solver else _MATRIX_FREE_MULTIGRID
-            parameters = defaults | parameters
+            # GMRES would keep its whole basis on every level, just to estimate the smoother's spectrum.
+            parameters = defaults | ({"mg_levels_esteig_ksp_type": "cg"} if definite else {}) | parameters
         return _FormSolver(system, {"mat_type": mat_type} | parameters, options.prefix)
     matrix = operator.mat if preconditioner in NEED_NO_ENTRIES else pinned(operator.assembled(), nullspace)
     return KrylovSolver(matrix, parameters, options.prefix)
@@ -122,7 +128,7 @@ class _FormSolver:
     """Firedrake's own solver, for geometric multigrid, field splits and Python preconditioners."""
 
     def __init__(self, system: FormSystem, parameters: Mapping[str, Any], prefix: str) -> None:
-        self._arguments = system, parameters, prefix
+        self._arguments, self.iterations = (system, parameters, prefix), 0
         space = system.form.arguments()[0].function_space()
         self._load, self._solution = fd.Cofunction(space.dual()), fd.Function(space)
         problem = fd.LinearVariationalProblem(
@@ -154,5 +160,6 @@ class _FormSolver:
             except (fd.ConvergenceError, PETSc.Error) as error:
                 check_convergence(self._solver.snes.ksp)
                 raise SolverError(f"the solver failed: {error}") from error
+            self.iterations += self._solver.snes.ksp.getIterationNumber()
             solutions[:, column] = values_of(self._solution)
         return solutions

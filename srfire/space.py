@@ -2,50 +2,29 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from . import storage
 from .arguments import probabilities, real_in, whole_at_least
+from .certify.assessment import Assessment, assess
 from .certify.error import Errors, Guarantee, choose_guarantee, exact_errors
 from .certify.independence import Fingerprints
 from .certify.inf_sup import Visibility
 from .certify.majorant import Majorant
 from .certify.oracle import NearOracle, near_oracle
-from .certify.ranking import rounded_gain
 from .certify.riesz import RieszBounds, successive_riesz
 from .linalg.blocks import Block, inner
-from .linalg.dense import column_norms, ratio, squares
 from .linalg.parallel import anywhere
 from .online import Batch, ReducedModel, Solution
 from .problem import Problem
 from .readout import Readout
 from .schur.incumbent import Incumbent
 from .unknowns import Field, Load, Loads, dense
-
-
-@dataclass(frozen=True)
-class Assessment:
-    """What one block of candidates would add to a space.
-
-    `widths` are the nonzero singular values of its innovation Q, falling, and the Riesz bounds are
-    the extreme eigenvalues of D = Q* Q on the quotient (0 if nothing is new). `gain` is each load's
-    decrease in squared error, `margin` its allowance for rounding, and `expected_gain` the
-    weighted mean.
-    """
-
-    rank: int
-    widths: NDArray
-    riesz_lower: float
-    riesz_upper: float
-    gain: NDArray
-    margin: NDArray
-    expected_gain: float
 
 
 class Space:
@@ -93,10 +72,7 @@ class Space:
 
     def solve(self, load: Load, *, tol: float | None = None, fallback: bool = False) -> Solution:
         """Solve one load. With `fallback`, a load that is not covered gets the full solve."""
-        batch = self.solve_many(load, tol=tol, fallback=fallback)
-        if len(batch) != 1:
-            raise ValueError(f"solve takes one load, got {len(batch)}: use solve_many")
-        return batch[0]
+        return self.solve_many(load, tol=tol, fallback=fallback)._only()
 
     @PETSc.Log.EventDecorator("srfire.solve_many")
     def solve_many(self, loads: Loads, *, tol: float | None = None, fallback: bool = False) -> Batch:
@@ -134,19 +110,7 @@ class Space:
         problem = self._require_problem("assess")
         block = problem.geometry.pull_back(problem.read_loads(loads))
         law, incumbent = probabilities(weights, block.shape[1]), self._incumbent(problem)
-        innovation = incumbent.innovate(problem.unknowns.functions(functions))
-        products = innovation.products(problem.comm, block)
-        # The loads' own norms would cost solves, so rounding is taken relative to the part that is seen.
-        sizes = np.hypot(column_norms(products), column_norms(inner(problem.comm, incumbent.basis, block)))
-        margins = [
-            rounded_gain(innovation.coordinates, unit, problem.geometry.rounding).margin
-            for unit in ratio(products, sizes).T
-        ]
-        gains, widths = squares(products, axis=0), innovation.widths()
-        lower, upper = (widths[-1] ** 2, widths[0] ** 2) if innovation.rank else (0.0, 0.0)
-        return Assessment(
-            innovation.rank, widths, float(lower), float(upper), gains, sizes**2 * margins, float(law @ gains)
-        )
+        return assess(incumbent, problem.unknowns.functions(functions), block, law)
 
     def near_oracle(
         self,

@@ -11,8 +11,9 @@ from petsc4py import PETSc
 from .cache import Cache, fingerprint
 from .constraints import Constraints
 from .elements import ElementRoots
+from .ensemble import require_replicas, shared_columns
 from .forms import FormOperator
-from .linalg.blocks import Block, chunks, column_scales, copy_into
+from .linalg.blocks import TALL, Block, chunks, column_scales, copy_into
 from .linalg.definite import random_vectors
 from .linalg.noise import DiagonalRoots
 from .linalg.operators import LinearMap, Operator, is_diagonal
@@ -46,6 +47,8 @@ class System:
         self.comm, self.equations = self.unknowns.comm, self.test_unknowns or self.unknowns
         self.operator = self.as_seen(self.stored)
         self.applications = self.solves = 0
+        if self.options.ensemble:
+            require_replicas(self.options.ensemble, self.operator)
 
     def as_seen(self, stored: Operator) -> Operator:
         return PairedOperator(stored) if self.unknowns.paired else stored
@@ -80,15 +83,27 @@ class System:
             nullspace = as_pairs(np.hstack([nullspace, 1j * nullspace]))
         return build_solver(self.stored, nullspace, self.options, self.forms, definite=self.definite)
 
+    @property
+    def iterations(self) -> int:
+        """Of all its solves so far. A direct solver takes none."""
+        return getattr(self.solver, "iterations", 0)
+
     @PETSc.Log.EventDecorator("srfire.solve")
     def solve(self, loads: Block, *, adjoint: bool = False, overwrite: bool = False) -> Block:
         """One pass of the solver. With `overwrite`, the result may take the loads' memory."""
         self.solves += loads.shape[1]
         in_place = overwrite and loads.flags.f_contiguous and loads.dtype == self.unknowns.dtype
         responses = loads if in_place else np.empty(loads.shape, self.unknowns.dtype, order="F")
-        scratch = np.empty_like(responses[:, :SOLVE_WIDTH], order="F")
+        with shared_columns(self.options.ensemble, loads, responses, self.options.prefix, adjoint) as own:
+            self._solve_into(loads[:, own], responses[:, own], adjoint)
+        return responses
+
+    def _solve_into(self, loads: Block, responses: Block, adjoint: bool) -> None:
+        # An iteration takes the columns in turn, so on a large problem a wide block would only cost memory.
+        width = SOLVE_WIDTH if self.stored.size < TALL or self.direct else 1
+        scratch = np.empty_like(responses[:, :width], order="F")
         as_stored = as_pairs if self.unknowns.paired else np.asarray
-        for part in chunks(loads.shape[1], SOLVE_WIDTH):
+        for part in chunks(loads.shape[1], width):
             block, solved = scratch[:, : part.stop - part.start], responses[:, part]
             copy_into(block, loads[:, part])
             self.constraints.impose(block)
@@ -101,7 +116,6 @@ class System:
             if anywhere(self.comm, not np.isfinite(solved.sum())):
                 raise SolverError("the solver diverged: its solution is not finite")
             self.constraints.impose(solved)
-        return responses
 
     @cached_property
     def has_roots(self) -> bool:

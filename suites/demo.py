@@ -6,8 +6,9 @@ import numpy as np
 
 import srfire as sr
 
+from .harness.cells import cell_text
 from .harness.context import Context, Purpose, require
-from .harness.render import cell_text, show_table
+from .harness.render import show_table
 from .models.darcy import Darcy
 from .models.fields import lognormal_field
 

@@ -26,6 +26,14 @@ def test_the_readme_opens_with_a_short_example_that_works():
     assert case.error(names["heater"](0.37, 0.61), solution.u) <= solution.error
 
 
+@pytest.mark.parallel([1, 2])
+def test_members(monkeypatch):
+    monkeypatch.setattr("sys.argv", ["members.py", "1", "1"])
+    names = example("cluster/members")
+    case, solution = pdes.Case(names["form"], pdes.zero_on(names["V"], 5)), names["solution"]
+    assert solution.covered and case.error(names["heater"](names["place"]), solution.u) <= solution.error
+
+
 def test_wells():
     names = example("wells")
     case = pdes.Case(names["form"], [], fd.VectorSpaceBasis(constant=True, comm=fd.COMM_WORLD))

@@ -28,11 +28,12 @@ def test_every_requirement_is_locked_at_a_version_that_it_allows():
     assert len({PINS[name] for name in ("petsc", "petsc4py", "slepc", "slepc4py")}) == 1
 
 
-def test_docker_and_conda_use_the_locked_versions():
+def test_docker_apptainer_and_conda_use_the_locked_versions():
     dockerfile = (ROOT / "Dockerfile").read_text()
     assert re.findall(r"^FROM (\S+)", dockerfile, re.MULTILINE) == [
         f"firedrakeproject/firedrake-vanilla-default:{PINS['firedrake']}"
     ]
+    assert f"From: {re.search('FROM (.+)', dockerfile)[1]}\n" in (ROOT / "examples/cluster/srfire.def").read_text()
     *from_conda, from_pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     pinned = dict(re.split("=+", entry)[:2] for entry in from_conda + from_pip["pip"] if "=" in entry)
     assert pinned.pop("python") in Requirement("python" + PROJECT["requires-python"]).specifier

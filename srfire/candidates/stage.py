@@ -17,6 +17,7 @@ from ..problem import Problem
 from ..schur.residuals import Residuals
 
 _MARKING_MIXTURES = 32
+_SECTIONS = 256  # of the bracket on a threshold, all tested in one reduction
 
 
 @dataclass(frozen=True)
@@ -86,16 +87,17 @@ class Stage:
 def doerfler(comm: MPI.Intracomm, indicators: NDArray, share: float) -> NDArray:
     """The fewest indicators that hold `share` of the total, and any that tie with the last of them.
 
-    The threshold is found by bisection, so nothing is gathered or sorted across ranks.
+    The threshold is found by narrowing a bracket, so nothing is gathered or sorted across ranks.
     """
     falling = np.sort(indicators)[::-1]
     sums = np.concatenate([[0], np.cumsum(falling)])
     needed = share * all_reduce(comm, sums[-1])
     low, high = 0.0, 2 * float(all_reduce(comm, falling.max(initial=0), MPI.MAX))
-    for _ in range(100):
+    for _ in range(13):
         if high - low <= 0.1 * TIE * high:
             break
-        middle = (low + high) / 2
-        held = all_reduce(comm, sums[np.searchsorted(-falling, -middle, side="right")])
-        low, high = (middle, high) if held >= needed * (1 - TIE) else (low, middle)
+        trials = np.linspace(low, high, _SECTIONS + 1)
+        held = all_reduce(comm, sums[np.searchsorted(-falling, -trials[1:-1], side="right")])
+        last = np.count_nonzero(held >= needed * (1 - TIE))
+        low, high = trials[last], trials[last + 1]
     return indicators >= low * (1 - TIE)

@@ -54,7 +54,7 @@ class Energy(Measure):
         return self.system.forms is not None and self.system.has_roots  # a diagonal matrix needs no estimate
 
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
-        return self.respond(self.system.random_loads(count, seed))
+        return self.respond(self.system.random_loads(count, seed), overwrite=True)
 
     def _calibrate(self) -> NDArray:
         """One step of inverse iteration gives a smooth function, the worst for rounding and for a solver."""

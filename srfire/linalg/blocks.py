@@ -15,6 +15,7 @@ Block = NDArray
 Matrix = NDArray  # small, and the same on every rank
 
 CHUNK = 64  # columns held at once by work that streams through a wide block
+TALL = 300_000  # rows, over all ranks, from which work trades some speed for fewer columns in memory
 
 
 def chunks(count: int, width: int = CHUNK) -> Iterator[slice]:
@@ -145,7 +146,7 @@ class GrowingBlock:
         rows, owned = self._columns.shape[1], self._columns.flags.owndata
         if owned and self.width:
             with suppress(ValueError):  # NumPy refuses while a view of the old memory is alive
-                self._columns.resize((width + width // 8, rows))
+                self._columns.resize((width + width // 8 * (rows < TALL), rows))
                 return
         larger = np.empty((max(width, 2 * self.width * owned), rows), self._columns.dtype)
         larger[: self.width] = self._columns[: self.width]

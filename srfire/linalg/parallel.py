@@ -6,20 +6,23 @@ from contextlib import contextmanager
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
 
 
 def all_reduce(comm: MPI.Intracomm, local: ArrayLike, operation: MPI.Op = MPI.SUM) -> NDArray:
-    """Combine an array over the ranks."""
+    """Combine an array over the ranks. PETSc's log cannot see mpi4py, so an event counts the calls and numbers."""
     if comm.size == 1:
         return np.asarray(local)
     combined = np.array(local, order="C")
-    comm.Allreduce(MPI.IN_PLACE, combined, op=operation)
+    with PETSc.Log.Event("srfire.reduce"):
+        comm.Allreduce(MPI.IN_PLACE, combined, op=operation)
+        PETSc.Log.logFlops(combined.size)
     return combined
 
 
 def anywhere(comm: MPI.Intracomm, condition: bool | np.bool_) -> bool:
     """Whether the condition holds on some rank."""
-    return comm.allreduce(bool(condition), op=MPI.LOR)
+    return bool(all_reduce(comm, bool(condition), MPI.LOR))
 
 
 def owned_range(comm: MPI.Intracomm, local_size: int) -> range:
@@ -44,7 +47,7 @@ def shared_failure(comm: MPI.Intracomm) -> Iterator[None]:
         yield
     except (ValueError, TypeError, OSError) as error:
         failure = error
-    failures = comm.allgather(failure) if comm.size > 1 else []
+    failures = comm.allgather(failure) if comm.size > 1 and anywhere(comm, failure is not None) else []
     for raised in (failure, *failures):
         if raised is not None:
             raise raised

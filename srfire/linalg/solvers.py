@@ -85,7 +85,10 @@ def check_convergence(ksp: PETSc.KSP) -> None:
 
 
 class KrylovSolver:
-    """A PETSc KSP on a shell or assembled matrix. A factorization takes its right-hand sides in blocks."""
+    """A PETSc KSP on a shell or assembled matrix. A factorization takes its right-hand sides in blocks.
+
+    `iterations` counts those of all solves so far.
+    """
 
     def __init__(
         self,
@@ -95,7 +98,7 @@ class KrylovSolver:
         preconditioning: PETSc.Mat | None = None,
         prepare: Callable[[PETSc.KSP], None] | None = None,
     ) -> None:
-        self._comm = matrix.comm.tompi4py()
+        self._comm, self.iterations = matrix.comm.tompi4py(), 0
         self._options = OptionsManager(dict(parameters), options_prefix)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix, preconditioning)
@@ -151,6 +154,7 @@ class KrylovSolver:
             finally:
                 loads.restoreDenseColumnVec(column, "r")
                 solutions.restoreDenseColumnVec(column, "w")
+            self.iterations += self.ksp.getIterationNumber()
             check_convergence(self.ksp)
 
 

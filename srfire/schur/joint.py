@@ -7,9 +7,8 @@ import numpy as np
 
 from ..linalg.blocks import Block, Matrix, chunks, column_scales, inner
 from ..linalg.dense import adjoint, ratio, squares
+from .pools import STREAM_WIDTH
 from .residuals import Residuals
-
-_WIDTH = 16
 
 
 @dataclass(frozen=True)
@@ -20,12 +19,19 @@ class JointGram:
     products: Matrix
 
     @classmethod
-    def of(cls, residuals: Residuals, columns: Callable[[slice], Block], count: int) -> "JointGram":
+    def of(
+        cls,
+        residuals: Residuals,
+        columns: Callable[[slice], Block],
+        against: Callable[[slice, Block], Matrix],
+        count: int,
+    ) -> "JointGram":
+        """`columns` gives some of the candidates, and `against` their products with some duals."""
         incumbent, geometry = residuals.incumbent, residuals.incumbent.geometry
         gram: Matrix = np.zeros((count, count), geometry.dtype)
         products: Matrix = np.zeros((count, residuals.count), geometry.dtype)
         scales, norms = np.ones(count), np.zeros(count)
-        for part in chunks(count, _WIDTH):
+        for part in chunks(count, STREAM_WIDTH):
             block: Block = np.array(columns(part), geometry.dtype, order="F")
             scales[part] = column_scales(geometry.comm, block)
             block /= scales[part]
@@ -36,7 +42,9 @@ class JointGram:
             norms[part] = np.sqrt(np.maximum(gram.diagonal()[part].real + squares(represented, axis=0), 0))
             del block
             # The duals are orthogonal to the space, so the earlier candidates need no projection.
-            for earlier in chunks(part.start, _WIDTH):
-                gram[earlier, part] = inner(geometry.comm, columns(earlier), duals) / scales[earlier, None]
+            if part.start:
+                earlier = slice(0, part.start)
+                gram[earlier, part] = against(earlier, duals) / scales[earlier, None]
                 gram[part, earlier] = adjoint(gram[earlier, part])
+            del duals
         return cls(ratio(gram, np.outer(norms, norms)), ratio(products, norms[:, None]))

@@ -12,6 +12,8 @@ from ..linalg.blocks import Block, Matrix, chunks, column_dots, inner
 from ..linalg.parallel import all_reduce
 from .protocols import Geometry, Pool
 
+STREAM_WIDTH = 16  # candidates in memory at once, where they stream past others
+
 
 def streamed_norms(pool: Pool, geometry: Geometry, indices: NDArray) -> NDArray:
     """Squared norms of some candidates, a chunk at a time."""
@@ -20,6 +22,13 @@ def streamed_norms(pool: Pool, geometry: Geometry, indices: NDArray) -> NDArray:
         block = pool.columns(indices[part])
         norms[part] = column_dots(geometry.comm, block, geometry.dual(block))
     return norms
+
+
+def products_of(pool: Pool, indices: NDArray, duals: Block, comm: MPI.Intracomm) -> Matrix:
+    """C[:, indices]* duals."""
+    if isinstance(pool, SparsePool):
+        return pool.subset(indices).products(duals)
+    return np.vstack([inner(comm, pool.columns(indices[part]), duals) for part in chunks(len(indices), STREAM_WIDTH)])
 
 
 class DensePool:
@@ -46,18 +55,32 @@ class SparsePool:
 
     def __init__(self, comm: MPI.Intracomm, matrix: scipy.sparse.sparray, colours: NDArray | None = None) -> None:
         self._comm, self._matrix = comm, scipy.sparse.csc_array(matrix)
+        if max(self._matrix.nnz, *matrix.shape) < 2**31:  # SciPy keeps the wider type once it has met it
+            self._matrix.indices = self._matrix.indices.astype(np.int32, copy=False)
+            self._matrix.indptr = self._matrix.indptr.astype(np.int32, copy=False)
         self._colours = None if colours is None else np.unique(colours, return_inverse=True)[1]
         self.size = matrix.shape[1]
 
     def columns(self, indices: NDArray) -> Block:
         return self._matrix[:, indices].toarray(order="F")
 
+    def subset(self, indices: NDArray) -> "SparsePool":
+        return SparsePool(self._comm, self._matrix[:, indices])
+
     def products(self, duals: Block) -> Matrix:
-        return all_reduce(self._comm, self._matrix.T.conj() @ duals)
+        rows = self._matrix.T.conj(copy=False)
+        if duals.flags.c_contiguous:
+            return all_reduce(self._comm, rows @ duals)
+        # SciPy copies its operand into rows, so it gets a part at a time.
+        return all_reduce(
+            self._comm, np.hstack([rows @ duals[:, part] for part in chunks(duals.shape[1], STREAM_WIDTH)])
+        )
 
     def touching(self, unknowns: NDArray) -> NDArray:
         """Which candidates are not zero on the flagged unknowns."""
-        return all_reduce(self._comm, abs(self._matrix).T @ unknowns.astype(float)) > 0
+        matrix = self._matrix
+        pattern = scipy.sparse.csc_array((matrix.data != 0, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return all_reduce(self._comm, pattern.T @ unknowns.astype(bool), MPI.LOR)
 
     def squared_norms(self, geometry: Geometry) -> NDArray:
         """One application per colour gives all its norms. A second, reweighted, exposes any interference."""
@@ -70,9 +93,9 @@ class SparsePool:
         return plain
 
     def _probe(self, geometry: Geometry, colours: NDArray, weights: NDArray) -> NDArray:
-        members = scipy.sparse.csc_array((weights, (np.arange(self.size), colours)))
+        members = scipy.sparse.csc_array((weights, tuple(np.array([np.arange(self.size), colours], np.int32))))
         norms = np.zeros(self.size)
-        for part in chunks(members.shape[1]):
+        for part in chunks(members.shape[1], 2 * STREAM_WIDTH):
             products = self.products(geometry.dual((self._matrix @ members[:, part]).toarray()))
             inside = np.flatnonzero((colours >= part.start) & (colours < part.stop))
             norms[inside] = products[inside, colours[inside] - part.start].real

@@ -29,7 +29,8 @@ class Screen:
         self.norms = known[pool]
         self.spent = self.norms == 0  # known to add nothing to the space
         self._diagonal = np.ones(pool.size)
-        self._overlaps = GrowingBlock(pool.size, geometry.dtype)
+        self._seen = 0
+        self._overlaps = GrowingBlock(pool.size, geometry.dtype)  # kept only once a swap asks for them
 
         products = np.hstack([pool.products(residuals.loads[:, part]) for part in chunks(residuals.count)])
         self._products = ratio(products * residuals.scales, self.norms[:, None])
@@ -58,14 +59,16 @@ class Screen:
 
     def _update(self) -> None:
         """Account for the directions accepted since the last call: one product with the pool each."""
-        seen = self._overlaps.width
-        if seen == self._residuals.incumbent.dim:
+        seen, self._seen = self._seen, self._residuals.incumbent.dim
+        if seen == self._seen:
             return
-        overlaps = ratio(self._pool.products(self._residuals.incumbent.duals[:, seen:]), self.norms[:, None])
+        overlaps = self._overlaps_from(seen)
         self._diagonal -= squares(overlaps, axis=1)
         self._widen(self._residuals.coefficients[seen:])
         self._products -= overlaps @ self._compress(self._residuals.coefficients[seen:])
-        self._overlaps.append(overlaps)
+
+    def _overlaps_from(self, first: int) -> Matrix:
+        return ratio(self._pool.products(self._residuals.incumbent.duals[:, first:]), self.norms[:, None])
 
     def gains(self) -> NDArray:
         self._update()
@@ -77,6 +80,8 @@ class Screen:
         That returns the direction's part to every diagonal and product, and touches no function.
         """
         self._update()
+        if self._overlaps.width < self._seen:
+            self._overlaps.append(self._overlaps_from(self._overlaps.width))
         overlaps, returned = self._overlaps.array @ lost, lost.conj()[None, :] @ self._residuals.coefficients
         products = self._products + overlaps[:, None] * self._compress(returned)
         diagonal = self._diagonal + np.abs(overlaps) ** 2

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from srfire.forms import FormOperator
 
+from ..harness.claims import at_least
 from ..harness.context import Context, Outcome, Purpose, Table, require
-from .timing import at_least, median_seconds
+from ..harness.timing import median_seconds
 
 COLUMNS = 32
 # Dimension, degree, cells a side and the target ratio.

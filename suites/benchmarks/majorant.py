@@ -8,8 +8,9 @@ import numpy as np
 
 import srfire as sr
 
+from ..harness.claims import at_least, at_most
 from ..harness.context import Cell, Context, Outcome, Table, require
-from .timing import at_least, at_most, median_seconds
+from ..harness.timing import median_seconds
 
 # Dimension, degree, cells a side and contrast.
 ACCURACY = [(2, degree, 16, 1.0) for degree in (1, 2, 3)] + [(3, 1, 12, 1.0), (3, 2, 8, 1.0)]
@@ -42,7 +43,12 @@ def run(context: Context) -> Outcome:
         claims=[
             at_least("the least effectivity", min(effectivities), 1),
             at_most("the greatest effectivity", max(effectivities), 1.2),
-            at_most("the cost of a cell on the largest mesh, over the least as the mesh grows 64-fold", growth, 1.5),
+            at_most(
+                "the cost of a cell on the largest mesh, over the least as the mesh grows 64-fold",
+                growth,
+                1.5,
+                why="a third of the set-up on that mesh is system time, probably page faults",
+            ),
         ],
         from_paper={},
         chosen={

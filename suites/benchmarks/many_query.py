@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
+from ..harness.claims import at_least, at_most
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
+from ..harness.timing import median_seconds, peak_megabytes
 from ..models.darcy import Darcy
 from ..models.fields import lognormal_field
 from ..models.reference import Reference
 from .baselines import Pymor, cholmod
-from .timing import at_least, at_most, median_seconds, peak_megabytes
 
 CONTRAST, CORRELATION, WIDTH, SENSORS = 1e4, 0.1, 0.08, 16
 FULL = {"cells": 256, "training loads": 512, "held-out loads": 256, "dimension": 96, "repeats": 3}
@@ -83,7 +84,12 @@ def run(context: Context) -> Outcome:
         rows=rows,
         claims=[
             at_least("offline speed over pyMOR's snapshots and pod", offline[POD] / offline[OURS], 3),
-            at_least("the same, against the higher aim", offline[POD] / offline[OURS], 5),
+            at_least(
+                "the same, against the higher aim",
+                offline[POD] / offline[OURS],
+                5,
+                why="dense products and the error bound, which pod lacks, take half of the time",
+            ),
             at_most("held-out error over pod's", errors[OURS] / errors[POD], 1.1),
             at_least("online speed over LinearSolver, with field and bound", online[LINEAR_SOLVER] / online[BATCH], 25),
             at_least("online speed over the CHOLMOD block solve", online[CHOLMOD] / online[BATCH], 2),

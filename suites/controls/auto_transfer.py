@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import Bubbles, HarmonicModes, Hats
 
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
 from ..helmholtz import competition
 from ..models import maxwell
 from ..models.darcy import Darcy
 from ..models.fields import lognormal_field
 from ..models.reference import Reference
+from ..models.runs import greedy
 
 COUNTS = {Purpose.TRAINING: 48, Purpose.MARKING: 16, Purpose.AUDIT: 32}
 WAVENUMBER, KEPT, REPLACED = 32, 12, 12
@@ -151,7 +153,7 @@ def _helmholtz(context: Context) -> tuple[list[Trial], Trial]:
     )
     problem = model.problem(sr.geometry.Deflation(competition.DEFLATED, model.norm))
     design = model.random_beams(COUNTS[Purpose.TRAINING], context.random(Purpose.CONTROL))
-    incumbent = competition.greedy(problem, design, [competition.modes(), competition.waves(model)], dim).space
+    incumbent = greedy(problem, design, [competition.modes(), competition.waves(model)], dim).space
     trials = []
     for number in context.track(range(1 if context.quick else 5), "Helmholtz, sketch"):
         training, marking, audit = (
@@ -175,7 +177,7 @@ def _darcy(context: Context) -> list[Trial]:
             for purpose in (Purpose.MARKING, Purpose.AUDIT)
         )
         expert = [Hats(4), Bubbles(6), HarmonicModes(8)]
-        incumbent = competition.greedy(model.problem, training, expert, dim, seed=context.seed, marking=1).space
+        incumbent = greedy(model.problem, training, expert, dim, seed=context.seed, marking=1).space
         proposal = sr.refine(model.problem, training, 0, dim, seed=context.seed).space
         trials.append(_trial(incumbent, proposal, marking, audit, model.reference))
     return trials

@@ -6,9 +6,10 @@ import numpy as np
 import srfire as sr
 from srfire.candidates import Family, Modes, OutflowLayers
 
-from ..harness.context import Cell, Context, Outcome, Table, count_claim
-from ..helmholtz.competition import greedy
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Context, Outcome, Table
 from ..models.reference import Reference, values_of
+from ..models.runs import greedy
 
 DIFFUSIONS, DIRECTIONS, CELLS, MODES, WIDTHS = (0.02, 0.01, 0.005), 20, (256, 8), (24, 4), (0.5, 1, 2, 4)
 

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import AdaptiveMesh, CornerSingularities, Family
 
-from ..darcy import audits
-from ..harness.context import Cell, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Context, Outcome, Table, require
 from ..models.domains import L_SHAPE, triangulate
 from ..models.lshape import DEGREE, UNIT_LOAD, LShape
+from ..models.runs import answers, dimensions
 
 CAPS, RESOLUTION = (35, 50), 3e-3
 MESHES = {
@@ -84,8 +85,8 @@ def run(context: Context) -> Outcome:
 def _path(model: LShape, problem: sr.Problem, families: list[Family], cap: int) -> Path:
     load, started = model.load(UNIT_LOAD), time.perf_counter()
     result = sr.refine(problem, load, 0, cap, families, selection=sr.Greedy(), guarantee="majorant", max_cells=0)
-    seconds, dims, majorant = time.perf_counter() - started, audits.dimensions(result), sr.certify.Majorant(problem)
-    steps = audits.answers(result.space, problem.read_loads(load), [0, *dims])
+    seconds, dims, majorant = time.perf_counter() - started, dimensions(result), sr.certify.Majorant(problem)
+    steps = answers(result.space, problem.read_loads(load), [0, *dims])
     functions = [problem.unknowns.wrap(step[:, 0]) for step in steps]
     bounds = np.array([majorant.bound(load, u).upper for u in functions])
     errors = np.array([model.error(UNIT_LOAD, u) for u in functions])

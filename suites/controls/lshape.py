@@ -9,8 +9,8 @@ import firedrake as fd
 import srfire as sr
 from srfire.candidates import AdaptiveMesh, ComposedTents, Family
 
-from ..benchmarks.timing import at_most
-from ..harness.context import Cell, Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import at_most, count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Table, require
 from ..models.domains import L_SHAPE, triangulate
 from ..models.lshape import DEGREE, SOLUTIONS, UNIT_LOAD, LShape
 

@@ -9,11 +9,12 @@ import numpy as np
 import srfire as sr
 from srfire.candidates import HarmonicModes, Hats, Interfaces, Modes
 
-from ..darcy.comparison import MODES, compare, size_claim
+from ..darcy.comparison import MODES, compare
+from ..harness.claims import size_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
-from ..helmholtz.competition import greedy
 from ..models.darcy import WELLS, Darcy
 from ..models.fields import lognormal_field
+from ..models.runs import greedy
 
 THICKNESS, RADIUS, PINNING, FINE = 0.014, 0.53, 1.0, 1024
 PLACES, WIDTHS, PROFILES = np.linspace(0.05, 0.95, 181), 0.005 * 2 ** np.arange(0, 4.1, 0.25), (3, 6, 12)

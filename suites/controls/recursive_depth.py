@@ -10,9 +10,10 @@ import srfire as sr
 from srfire.candidates import Discovered, Modes
 from srfire.unknowns import function_of
 
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim, require
-from ..helmholtz.competition import greedy
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
 from ..models.reference import Reference, positions
+from ..models.runs import greedy
 
 CELLS, DIFFUSION, START, DIRECTIONS, DEEPEST, LOADS = 2048, 1e-4, 4, 6, 6, 3
 COUNTS, POOL, MISMATCH = (6, 12, 24, 48, 96, 192), 512, 0.25

@@ -9,7 +9,8 @@ from srfire.candidates import AdaptiveMesh, Modes, OpticalModes
 from srfire.dynamics import Packets, SpaceTime
 from srfire.geometry import Ideal, RawResidual
 
-from ..harness.context import Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table, require
 from ..helmholtz.competition import compete
 from ..models.domains import L_SHAPE, triangulate
 from ..models.reference import Reference, values_of

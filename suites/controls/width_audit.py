@@ -5,10 +5,11 @@ import numpy as np
 
 import srfire as sr
 
-from ..harness.context import Cell, Context, Outcome, Purpose, Table, count_claim
-from ..helmholtz import competition
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Context, Outcome, Purpose, Table
 from ..models.fields import multiscale_line
 from ..models.reference import positions
+from ..models.runs import greedy
 
 CELLS, CONTRAST, DIRECTIONS, POOL = 256, 10.0, 12, 32
 WIDTH, STEP, STEPS = 0.05, 2e-5, 1000
@@ -33,7 +34,7 @@ def run(context: Context) -> Outcome:
     pools: dict[str, list] = {"Fourier": [fourier], "operator eigenfunctions": [modes], "mixed": [fourier, modes]}
     errors, rows = {}, list[list[Cell]]()
     for name, pool in pools.items():
-        result = competition.greedy(system.problem, loads[Purpose.TRAINING], pool, DIRECTIONS, guarantee="exact")
+        result = greedy(system.problem, loads[Purpose.TRAINING], pool, DIRECTIONS, guarantee="exact")
         errors[name] = [float(np.sqrt(np.mean(result.space.solve_many(each).errors ** 2))) for each in loads.values()]
         rows.append([name, *errors[name], sum(cycle.families.get("Fourier", 0) for cycle in result.history)])
     table = Table(
@@ -46,6 +47,7 @@ def run(context: Context) -> Outcome:
                 f"mixed has a lower {kind} error than each family",
                 "2/2",
                 {name: errors["mixed"][i] < (1 - 1e-6) * errors[name][i] for name in list(pools)[:2]},
+                why="Under a fixed budget, a greedy path through a larger pool can end worse",
             )
             for i, kind in enumerate(("training", "audit"))
         ],

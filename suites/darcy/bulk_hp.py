@@ -16,13 +16,14 @@ import srfire as sr
 from srfire.candidates import Bubbles, Family, HarmonicModes, Hats, Responses
 
 from ..benchmarks import baselines
-from ..benchmarks.timing import at_most, median_seconds, peak_megabytes, traced_megabytes
 from ..harness import plots
+from ..harness.claims import at_most, size_claim
 from ..harness.context import Claim, Context, Outcome, Purpose, Table
+from ..harness.timing import median_seconds, peak_megabytes, traced_megabytes
 from ..models.darcy import Darcy, random_pairs
 from ..models.fields import lognormal_field
+from ..models.runs import composition, dimensions
 from . import audits, quality
-from .comparison import size_claim
 
 CELLS, CONTRAST, CORRELATION, WELL_WIDTH = 64, 1e4, 0.1, 0.04
 TOLERANCE, SCREEN, MODES, REPEATS, BATCH = 0.41, 48, 10, 5, 200
@@ -101,7 +102,7 @@ def run(context: Context) -> Outcome:
         "offline": "all of it: the Problem and its factorization, the candidates, selection, and the bound's probes",
         "online": f"field and error bound, in a batch of {BATCH}; break-even is against one CHOLMOD backsolve a load",
         "memory": "working is the rise of the resident set, traced is NumPy's peak, and deploy is the saved file",
-        "directions": {name: dict(audits.composition(result)) for name, result in results.items()},
+        "directions": {name: dict(composition(result)) for name, result in results.items()},
     }
     table = Table(
         "bulk-hp-computation",
@@ -130,7 +131,7 @@ def _matched(model: Darcy, method: Method, pilots: NDArray, errors: Callable, to
     """The run with the least budget that meets the tolerance, found from a longer run's path."""
     longer = method.build(model.problem, pilots, most)
     path = errors(longer.space)
-    least = audits.dimensions(longer)[0] + 1
+    least = dimensions(longer)[0] + 1
     for dim in range(max(int(np.sum(path > tolerance)), least), len(path) - 1):
         result = method.build(model.problem, pilots, dim)
         if errors(result.space)[-1] <= tolerance:
@@ -196,7 +197,12 @@ def _claims(rows: dict[str, dict]) -> list[Claim]:
     for column in ("offline (s)", "working MB", "traced MB"):
         for baseline in (HP, HP_BULK) if rows[HP][column] and rows[HP_BULK][column] else ():
             claims.append(
-                at_most(f"target: {column} over that of {baseline}", rows[SR][column] / rows[baseline][column], 1)
+                at_most(
+                    f"target: {column} over that of {baseline}",
+                    rows[SR][column] / rows[baseline][column],
+                    1,
+                    why="mixed selection also pays for harmonic coordinates and their modes' norms",
+                )
             )
     return claims
 

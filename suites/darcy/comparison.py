@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import HarmonicModes, Modes, harmonic_coordinates
 
-from ..harness.context import Claim, require
+from ..harness.context import require
 from ..models.darcy import Darcy
 from ..models.reference import Reference
+from ..models.runs import answers
 
 MODES = 10
 CHOSEN = {
@@ -76,9 +77,8 @@ def compare(
 
 def _audit(model: Darcy, reference: Reference, exact: Any, load: NDArray, result: sr.Result) -> Path:
     """Measure every step against the full solution, and hold the library to what it predicted."""
-    basis = np.column_stack([function.dat.data_ro for function in result.space.functions()])
-    steps = np.cumsum(basis * model.mesh.comm.allreduce(load @ basis), axis=1)
-    errors = np.array([1.0] + [reference.error(exact, step) for step in steps.T])
+    steps = answers(result.space, load[:, None], range(1, result.space.dim + 1))
+    errors = np.array([1.0] + [reference.error(exact, step[:, 0]) for step in steps])
     predicted = [cycle.predicted_gain for cycle in result.history]
     require(
         np.allclose(-np.diff(errors**2), predicted, rtol=1e-6, atol=1e-10), "predicted gain equals realised decrease"
@@ -87,12 +87,3 @@ def _audit(model: Darcy, reference: Reference, exact: Any, load: NDArray, result
     solution = result.space.solve(load)
     require(reference.error(exact, solution.u.dat.data_ro) <= solution.error, "the online bound is above the error")
     return Path(errors, model.on_grid(solution.u))
-
-
-def size_claim(claim: str, paper: float, measured: float) -> Claim:
-    """A reduction of about the paper's size, taken to mean within a factor of two."""
-    side = "larger" if measured > paper else "smaller"
-    reason = f"it is {side} here; its size depends on settings that the paper does not state"
-    return Claim(
-        f"{claim} (within a factor of 2)", f"{paper}%", f"{measured:.1f}%", paper / 2 <= measured <= 2 * paper, reason
-    )

@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..harness import plots
-from ..harness.context import Cell, Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim, size_claim
+from ..harness.context import Cell, Context, Outcome, Table
+from ..models.runs import composition, dimensions
 from . import audits
-from .comparison import size_claim
 from .conforming_runs import CHOSEN, TARGETS, THETA, Case, Run
 
 COLOURS = {"hp": plots.BLUE, "hc": plots.GREEN}
@@ -21,7 +22,7 @@ def run(context: Context) -> Outcome:
         for method, found in runs[case.name].items():
             error, bound, richer = found.errors[-1], found.bounds[-1].relative, found.richer_errors[-1]
             sizes = found.dim, found.elements, 4 * found.elements, found.seconds, found.megabytes
-            counts = ", ".join(f"{n} {kind}" for kind, n in sorted(audits.composition(found.result).items()))
+            counts = ", ".join(f"{n} {kind}" for kind, n in sorted(composition(found.result).items()))
             rows.append(
                 [case.name, method, case.target, error, bound, bound / error, *sizes, richer, bound / richer, counts]
             )
@@ -34,7 +35,7 @@ def run(context: Context) -> Outcome:
         }
 
     last, larger = runs[cases[-1].name], slice(-2, None)
-    only_h = {grid: not audits.composition(pair["hp"].result)["p"] for grid, pair in runs.items()}
+    only_h = {grid: not composition(pair["hp"].result)["p"] for grid, pair in runs.items()}
     c_first = {grid: "c" in pair["hc"].result.history[0].families for grid, pair in runs.items()}
     claims = [
         count_claim("hc has fewer coordinates", "3/3", hc_below_hp("dim")),
@@ -42,7 +43,7 @@ def run(context: Context) -> Outcome:
         size_claim("the saving in coordinates on the largest grid", 24.9, 100 * (1 - last["hc"].dim / last["hp"].dim)),
         count_claim("hc is the faster on the two larger grids", "2/2", hc_below_hp("seconds", larger)),
         count_claim("hc needs less memory", "3/3", hc_below_hp("megabytes")),
-        count_claim("hp selects only h", "3/3", only_h),
+        count_claim("hp selects only h", "3/3", only_h, why="Here some modes gain more for their cost"),
         count_claim("hc starts with c", "3/3", c_first),
         audits.gain_claim([found.discrepancy for pair in runs.values() for found in pair.values()]),
     ]
@@ -77,7 +78,7 @@ def run(context: Context) -> Outcome:
 def _validation(runs: dict[str, Run], grid: str) -> Figure:
     figure, (errors, riesz, gains, contraction) = plots.panels(2, 2, (10, 7))
     for method, found in runs.items():
-        dims, style = audits.dimensions(found.result), {"color": COLOURS[method]}
+        dims, style = dimensions(found.result), {"color": COLOURS[method]}
         errors.plot(dims, [bound.relative for bound in found.bounds], "--", label=f"{method}: majorant", **style)
         errors.plot(dims, found.richer_errors, ":", label=f"{method}: error against P3", **style)
         errors.plot(dims, found.residual_bounds, "-", label=f"{method}: residual bound", **style)

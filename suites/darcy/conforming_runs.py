@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import AdaptiveMesh, Family, HarmonicModes, ideal_multiscale
 
-from ..benchmarks.timing import median_seconds, traced_megabytes
 from ..harness.context import Context, require
+from ..harness.timing import median_seconds, traced_megabytes
 from ..models.darcy import WELLS
+from ..models.runs import answers, dimensions
 from ..models.triangular import RICHER_DEGREE, TriangularDarcy
 from . import audits
 from .comparison import MODES
@@ -81,8 +82,8 @@ class Case:
         return {name: self._audit(results[name], seconds[name], traced_megabytes(jobs[name])) for name in jobs}
 
     def _audit(self, result: sr.Result, seconds: float, megabytes: float) -> Run:
-        model, dims = self.model, audits.dimensions(result)
-        pressures = [model.problem.unknowns.wrap(u[:, 0]) for u in audits.answers(result.space, self._vector, dims)]
+        model, dims = self.model, dimensions(result)
+        pressures = [model.problem.unknowns.wrap(u[:, 0]) for u in answers(result.space, self._vector, dims)]
         errors = audits.path_errors(model.reference, result.space, self._vector, dims)[:, 0]
         richer, majorant = model.richer_errors(self._density, pressures), sr.certify.Majorant(model.problem)
         bounds = [majorant.bound(self._load, pressure) for pressure in pressures]

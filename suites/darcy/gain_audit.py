@@ -1,9 +1,9 @@
 """The computational claims side by side, each from its own study's protocol."""
 
 from ..controls import lshape
+from ..harness.claims import size_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Table
 from . import bulk_hp
-from .comparison import size_claim
 from .conforming_runs import TARGETS, Case
 
 DIMENSION = 57

@@ -14,7 +14,8 @@ import srfire as sr
 from srfire.candidates import AdaptiveMesh, Family, LocalSpectral
 
 from ..harness import plots
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
 from ..models.darcy import Well
 from ..models.domains import L_SHAPE, PERFORATED, triangulate
 from ..models.fields import lognormal_field
@@ -63,7 +64,7 @@ class Run:
 
 def run(context: Context) -> Outcome:
     plan = [(3, "perforated", 0)] if context.quick else list(product(LEVELS, DOMAINS, range(len(CONTRASTS))))
-    pairs = {case: _pair(context, *case) for case in context.track(plan, "irregular domains")}
+    pairs = dict(zip(plan, context.spread(lambda own, case: _pair(own, *case), plan, "irregular domains"), strict=True))
     names = {case: f"{case[1]}, level {case[0]}, contrast {CONTRASTS[case[2]]:.0e}" for case in pairs}
     measures = ("error", "dimension", "elements", "seconds")
     ratios = {m: np.array([getattr(hc, m) / getattr(hp, m) for hp, hc in pairs.values()]) for m in measures}
@@ -98,7 +99,12 @@ def run(context: Context) -> Outcome:
                 "18/18",
                 {names[c]: all(r.converged for r in p) for c, p in pairs.items()},
             ),
-            count_claim("hc has the lower error", "18/18", smaller("error")),
+            count_claim(
+                "hc has the lower error",
+                "18/18",
+                smaller("error"),
+                why="Both stop at one target, so either may end a little lower",
+            ),
             count_claim("hc has the lower dimension", "13/18", smaller("dimension"), min(13, len(pairs))),
             count_claim(
                 "hc has fewer elements in most", "median ratio 0.536", smaller("elements"), len(pairs) // 2 + 1

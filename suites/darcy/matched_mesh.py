@@ -13,11 +13,13 @@ import srfire as sr
 from srfire.candidates import AdaptiveMesh, HarmonicModes, Modes, harmonic_coordinates
 
 from ..harness import plots
+from ..harness.claims import size_claim
 from ..harness.context import Cell, Context, Outcome, Table, require
 from ..models.darcy import WELLS, Darcy
 from ..models.domains import triangles_of
+from ..models.runs import dimensions
 from . import audits
-from .comparison import MODES, size_claim
+from .comparison import MODES
 from .figures import LOG_PERMEABILITY
 from .spe10 import BUDGET, SIDES, WELL_WIDTH, model1
 
@@ -89,7 +91,7 @@ def run(context: Context) -> Outcome:
 
 
 def _path(model: Darcy, result: sr.Result, load: NDArray, coarse: Any) -> Path:
-    dims, operator = audits.dimensions(result), model.problem.operator
+    dims, operator = dimensions(result), model.problem.operator
     exact = model.reference.solve_many(load)
     residual = operator.apply(exact - result.space.solve_many(load).array)[:, 0]
     energies = residual**2 / operator.diagonal() / model.mesh.comm.allreduce(np.vdot(load, exact))

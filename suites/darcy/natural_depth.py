@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import Bubbles, HarmonicModes, Hats
 
-from ..benchmarks.timing import median_seconds
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table
-from ..helmholtz.competition import greedy
+from ..harness.timing import median_seconds
 from ..models.fields import multiscale_line
 from ..models.line import DarcyLine
 from ..models.reference import positions
+from ..models.runs import greedy
 
 FIELDS, CELLS, CONTRAST, START_CELLS, DIRECTIONS, SHARE = 8, 1024, 10, 5, 6, 0.99
 TRAINING, HELD_OUT, WELL_WIDTH, REUSES = 8, 3, 0.05, 10_000
@@ -36,7 +36,7 @@ class Field:
 
 
 def run(context: Context) -> Outcome:
-    fields = [_study(context, number) for number in context.track(range(1 if context.quick else FIELDS), "field")]
+    fields = context.spread(_study, range(1 if context.quick else FIELDS), "field")
     ratios = {name: float(np.mean([field.ratios[name] for field in fields])) for name in fields[0].ratios}
     rows: list[list[Cell]] = []
     for name, ratio in ratios.items():

@@ -7,18 +7,17 @@ import srfire as sr
 from srfire.candidates import Bubbles, Functions, HarmonicModes, Hats
 from srfire.certify import NearOracle
 
-from ..benchmarks.timing import at_least
+from ..harness.claims import at_least, size_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
 from ..models.darcy import Darcy, random_pairs
 from ..models.fields import lognormal_field
 from .bulk_hp import CONTRAST, CORRELATION, FIELD, WELL_WIDTH
-from .comparison import size_claim
 
 FIELDS, CELLS, EACH, CHOSEN, GATE, PERTURBATION = 8, 32, 4, 3, 0.92, 0.01
 
 
 def run(context: Context) -> Outcome:
-    found = [_audit(context, field) for field in context.track(range(2 if context.quick else FIELDS), "field")]
+    found = context.spread(_audit, range(2 if context.quick else FIELDS), "field")
     gain, oracle, riesz, factor, penalty, share = (
         np.array([getattr(case, name) for case in found])
         for name in ("gain", "oracle_gain", "riesz_lower", "factor", "penalty", "share")

@@ -6,18 +6,20 @@ from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 import srfire as sr
 from srfire.candidates import Bubbles, Family, HarmonicModes, Hats
 
 from ..harness import plots
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim
+from ..harness.claims import count_claim, paired_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table
 from ..models.darcy import Darcy, random_pairs, spread_pairs
 from ..models.fields import lognormal_field, multiscale_line, structured_field
 from ..models.line import DarcyLine
+from ..models.runs import composition
 from . import audits
-from .audits import paired_claim
 
 ENRICHMENTS, PILOTS = 48, 8
 LINE = {"cells": 1024, "contrast": 20, "width": 0.02}
@@ -44,16 +46,16 @@ class Paths:
 def run(context: Context) -> Outcome:
     cells = 16 if context.quick else int(SQUARE["cells"])
 
-    def line(random: np.random.Generator) -> DarcyLine:
-        return DarcyLine(multiscale_line(int(LINE["cells"]), LINE["contrast"], random), context.comm)
+    def line(comm: MPI.Intracomm, random: np.random.Generator) -> DarcyLine:
+        return DarcyLine(multiscale_line(int(LINE["cells"]), LINE["contrast"], random), comm)
 
-    def square(random: np.random.Generator) -> Darcy:
-        return Darcy(lognormal_field(cells, SQUARE["contrast"], SQUARE["correlation"], random), comm=context.comm)
+    def square(comm: MPI.Intracomm, random: np.random.Generator) -> Darcy:
+        return Darcy(lognormal_field(cells, SQUARE["contrast"], SQUARE["correlation"], random), comm=comm)
 
-    def regime(name: str, random: np.random.Generator) -> Darcy:
+    def regime(name: str, comm: MPI.Intracomm, random: np.random.Generator) -> Darcy:
         channels, inclusions = REGIMES[name]
         field = structured_field(cells, SQUARE["contrast"], random, channels=channels, inclusions=inclusions)
-        return Darcy(field, comm=context.comm)
+        return Darcy(field, comm=comm)
 
     plan: dict[str, tuple[Callable, int, list[str]]] = {
         "1D": (line, 8, [MIXED, "c", "hp", "p"]),
@@ -103,9 +105,9 @@ def _study(
     context: Context, number: int, name: str, make: Callable, fields: int, policies: list[str]
 ) -> dict[str, Paths]:
     budget = 3 if context.quick else ENRICHMENTS
-    found: dict[str, list] = {policy: [] for policy in policies}
-    for field in context.track(range(2 if context.quick else fields), f"{name}, field"):
-        model = make(context.random(Purpose.FIELD, number, field))
+
+    def on_field(own: Context, field: int) -> dict[str, tuple[NDArray, list[int]]]:
+        found, model = {}, make(own.comm, context.random(Purpose.FIELD, number, field))
         axes = model.mesh.topological_dimension
         width, start = (LINE if axes == 1 else SQUARE)["width"], Hats(2).functions(model.problem)
         pilots = model.well_pairs(spread_pairs(PILOTS, context.random(Purpose.TRAINING, number, field), axes), width)
@@ -128,15 +130,24 @@ def _study(
             if loads is pilots:
                 audits.realised_gains(model.reference, result, loads)
             errors = audits.path_errors(model.reference, result.space, held_out, list(dims)).mean(axis=1)
-            found[policy].append((errors, [audits.composition(result)[kind] for kind in "chp"]))
-    return {policy: Paths(*map(np.array, zip(*runs, strict=True))) for policy, runs in found.items()}
+            found[policy] = errors, [composition(result)[kind] for kind in "chp"]
+        return found
+
+    runs = context.spread(on_field, range(2 if context.quick else fields), f"{name}, field")
+    return {policy: Paths(*map(np.array, zip(*(run[policy] for run in runs), strict=True))) for policy in policies}
 
 
 def _claims(studies: dict[str, dict[str, Paths]]) -> list[Claim]:
     def wins(study: str, rival: str, paper: int) -> Claim:
         outcomes = studies[study][MIXED].last < studies[study][rival].last
         fields = {f"field {i}": bool(won) for i, won in enumerate(outcomes)}
-        return count_claim(f"{study}: c/h/p beats {rival}", f"{paper}/8", fields, min(paper, len(fields)))
+        return count_claim(
+            f"{study}: c/h/p beats {rival}",
+            f"{paper}/8",
+            fields,
+            min(paper, len(fields)),
+            why="The mix ranks its candidates by a few pilot loads, and is judged on others",
+        )
 
     def paired(study: str, better: str, worse: str, paper: str, *, positive: bool = True) -> Claim:
         differences = studies[study][worse].last - studies[study][better].last

@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
+from ..harness.claims import paired_claim
 from ..harness.context import Claim, Table
 from ..models.darcy import Darcy
 from ..models.reference import positions
-from .audits import paired_claim
 
 ENERGY, DOMINANT, WORST, CONDUCTIVE = (
     "energy error",

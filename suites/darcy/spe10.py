@@ -5,10 +5,11 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..harness import data, plots
-from ..harness.context import Claim, Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim, size_claim
+from ..harness.context import Claim, Context, Outcome, Table
 from ..models.darcy import WELLS, Darcy
 from . import figures
-from .comparison import CHOSEN, Comparison, compare, size_claim
+from .comparison import CHOSEN, Comparison, compare
 
 BUDGET = 20
 SIDES = (5.0, 1.0)

@@ -5,10 +5,11 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..harness import data, plots
-from ..harness.context import Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim, size_claim
+from ..harness.context import Context, Outcome, Table
 from ..models.darcy import WELLS, Darcy
 from . import figures
-from .comparison import CHOSEN, Comparison, compare, size_claim
+from .comparison import CHOSEN, Comparison, compare
 
 LAYERS = {20: "Tarbert", 50: "Upper Ness", 70: "Upper Ness", 85: "Upper Ness"}
 LOADS = ("diagonal", "offset")
@@ -21,13 +22,18 @@ SHIFT = (73, 20)  # cells along y and x: a third of each side
 def run(context: Context) -> Outcome:
     field = data.permeability(data.SPE10_MODEL2, context.comm)
     layers, budget = ([20], 2) if context.quick else (list(LAYERS), BUDGET)
-    cases = {}
-    for layer in context.track(layers, "SPE10 Model 2, layer"):
+
+    def study(own: Context, layer: int) -> dict[tuple[int, str], Comparison]:
         kx, ky = field.kx[layer - 1], field.ky[layer - 1]
-        model = Darcy(kx, ky, SIDES, context.comm)
+        model = Darcy(kx, ky, SIDES, own.comm)
         shifted = model.coefficient(np.roll(kx, SHIFT, axis=(0, 1)), np.roll(ky, SHIFT, axis=(0, 1)))
-        for load in LOADS:
-            cases[layer, load] = compare(model, model.wells(WELLS[load], WELL_WIDTH), shifted, budget, context.seed)
+        return {
+            (layer, load): compare(model, model.wells(WELLS[load], WELL_WIDTH), shifted, budget, context.seed)
+            for load in LOADS
+        }
+
+    studies = context.spread(study, layers, "SPE10 Model 2, layer")
+    cases = {key: case for found in studies for key, case in found.items()}
     named = {f"layer {layer}, {load}": case for (layer, load), case in cases.items()}
     reductions = [case.reduction() for case in cases.values()]
     table = Table(

@@ -5,11 +5,12 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..harness import plots
-from ..harness.context import Claim, Context, Outcome, Purpose, Table, count_claim, require
+from ..harness.claims import count_claim, size_claim
+from ..harness.context import Claim, Context, Outcome, Purpose, Table, require
 from ..models.darcy import WELLS, Darcy
 from ..models.fields import lognormal_field
 from . import figures
-from .comparison import CHOSEN, Comparison, compare, size_claim
+from .comparison import CHOSEN, Comparison, compare
 
 EXPONENTS = (2, 4)  # of the contrast
 SAMPLES = (11, 23, 37)

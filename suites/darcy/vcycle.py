@@ -8,7 +8,8 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
 from ..models.reference import values_of
 from . import irregular
 
@@ -33,10 +34,10 @@ class Case:
 
 def run(context: Context) -> Outcome:
     levels, contrasts = ((3,), 1) if context.quick else (LEVELS, len(irregular.CONTRASTS))
-    found = {
-        level: [_case(context, domain, level, case) for domain in irregular.DOMAINS for case in range(contrasts)]
-        for level in context.track(levels, "level")
-    }
+    found = {}
+    for level in levels:
+        plan = [(domain, level, case) for domain in irregular.DOMAINS for case in range(contrasts)]
+        found[level] = context.spread(lambda own, case: _case(own, *case), plan, f"level {level}, case")
 
     def span(values: list[int]) -> str:
         return "-".join(f"{value:,}" for value in sorted({min(values), max(values)}))

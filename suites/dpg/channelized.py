@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..benchmarks.timing import at_most, median_seconds
-from ..darcy.comparison import size_claim
-from ..harness.context import Claim, Context, Outcome, Purpose, Table, count_claim
+from ..harness.claims import at_most, count_claim, size_claim
+from ..harness.context import Claim, Context, Outcome, Purpose, Table
+from ..harness.timing import median_seconds
 from ..models import transport as model
 from .enrichment import CHOSEN, FLOOR, FROM_PAPER, Search
 

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 import srfire as sr
 
 from ..harness import plots
-from ..harness.context import Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table, require
 from .enrichment import CHOSEN, FROM_PAPER, Search
 
 MESHES, DEGREES = (4, 6, 8, 10), (1, 2)

@@ -7,9 +7,10 @@ import numpy as np
 import srfire as sr
 from srfire.linalg.solvers import KrylovSolver
 
-from ..benchmarks.timing import at_least, at_most, median_seconds, peak_megabytes, resident_megabytes
 from ..harness import data
-from ..harness.context import Cell, Context, Outcome, Purpose, Table, count_claim, require
+from ..harness.claims import at_least, at_most, count_claim
+from ..harness.context import Cell, Context, Outcome, Purpose, Table, require
+from ..harness.timing import median_seconds, peak_megabytes, resident_megabytes
 from ..models import transport as model
 from .natural import BUDGETS, FAMILIES, study
 
@@ -30,10 +31,24 @@ def run(context: Context) -> Outcome:
     ]
     rows += [[name, value] for name, value in measured.items()]
     wins = {f"front {i + 1} at {b}": e["mixed", b] < e["polynomial", b] for i, e in enumerate(errors) for b in BUDGETS}
-    claims = [count_claim("mixed beats polynomial in every case, at every budget", "9/9", wins)]
+    claims = [
+        count_claim(
+            "mixed beats polynomial in every case, at every budget",
+            "9/9",
+            wins,
+            why="In the layer's slow zones a smaller residual can mean a larger error",
+        )
+    ]
     for full, online in ("CG on the shell", "online, alone"), ("factorized, in a block", "online, in a block"):
         speedup = measured[f"{full} (ms a load)"] / measured[f"{online} (ms a load)"]
-        claims.append(at_least(f"speedup of '{online}' over '{full}'", speedup, 100))
+        claims.append(
+            at_least(
+                f"speedup of '{online}' over '{full}'",
+                speedup,
+                100,
+                why="most of an online solve goes to writing out the field",
+            )
+        )
     if rise is not None and resident is not None:
         rows.append(["the process's peak memory (MiB)", resident + rise])
         claims.append(at_most("peak memory (GB)", (resident + rise) * 2**20 / 1e9, 2))

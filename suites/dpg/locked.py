@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 import srfire as sr
 
 from ..harness import plots
-from ..harness.context import Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table, require
 from ..models import transport as model
 from .whole_operator import WholeOperator
 

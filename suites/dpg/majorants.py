@@ -4,7 +4,8 @@ import numpy as np
 
 import srfire as sr
 
-from ..harness.context import Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Context, Outcome, Table, require
 from ..models import transport as model
 from ..models.tracer import Streamlines
 
@@ -78,7 +79,12 @@ def run(context: Context) -> Outcome:
             count_claim("with edgewise traces it grows by over 1% at each order", "1/1", diverges),
         ],
         "bilinear-interval-majorant": [
-            count_claim("the effectivity is below 1.4", "5/5", each(bilinear, "effectivity", 1.4)),
+            count_claim(
+                "the effectivity is below 1.4",
+                "5/5",
+                each(bilinear, "effectivity", 1.4),
+                why="There it needs bubbles to be sharp",
+            ),
             count_claim("the characteristic lifting is the sharper", "5/5", pairs),
             count_claim("rounding is below 1e-7", "5/5", each(bilinear, r"\delta_{\rm fp}", 1e-7)),
         ],

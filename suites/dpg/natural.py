@@ -6,8 +6,9 @@ import numpy as np
 
 import srfire as sr
 
-from ..benchmarks.timing import median_seconds
-from ..harness.context import Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table, require
+from ..harness.timing import median_seconds
 from ..models import transport as model
 from . import figures
 

@@ -10,7 +10,8 @@ from numpy.polynomial import legendre
 
 import srfire as sr
 
-from ..harness.context import Cell, Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Table, require
 
 DEGREES, RESOLVED = (1, 2, 4, 8), {1: 120, 2: 18}
 VELOCITY, REACTION, VALUE = (1.0, 0.6), 0.5, 0.4

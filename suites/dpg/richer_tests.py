@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..harness.context import Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table, require
 from ..models import transport as model
 from ..models.tracer import Streamlines
 

@@ -3,20 +3,13 @@
 import argparse
 import importlib.util
 import os
-import shutil
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from . import registry
-
-# Open MPI refuses root, and more ranks than cores, without these. Versions 4 and 5 name the last differently.
-_MPI_SETTINGS = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
+from .launch import mpi_command, mpi_environment
+from .study import Study
 
 
 def _at_least(low: int) -> Callable[[str], int]:
@@ -28,13 +21,33 @@ def _at_least(low: int) -> Callable[[str], int]:
     return whole_number
 
 
+def _counts(text: str) -> tuple[int, ...]:
+    """Such as "400000,4e6"."""
+    try:
+        numbers = [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        numbers = [0]
+    if not all(1 <= number < 1e15 and number.is_integer() for number in map(float, numbers)):
+        raise argparse.ArgumentTypeError(f"needs positive whole numbers, such as 400000,4e6, got {text!r}")
+    return tuple(sorted(set(map(int, numbers))))
+
+
 def _parser() -> argparse.ArgumentParser:
     shared = argparse.ArgumentParser(add_help=False)
     shared.add_argument("--out", type=Path, default=Path("figures"), help="where results go (default: figures)")
     shared.add_argument("--seed", type=_at_least(0), default=0, help="fresh random fields and loads, same protocol")
     shared.add_argument("--ranks", type=_at_least(1), default=1, help="MPI ranks to launch")
+    shared.add_argument("--members", type=_at_least(1), default=1, help="groups of ranks that share out the cases")
     shared.add_argument("--quick", action="store_true", help="the small size that the tests run")
     shared.add_argument("--dry-run", action="store_true", help="check the arguments and stop")
+    study = shared.add_argument_group("bench-scaling", "Lists of numbers. An empty one means the default.")
+    study.add_argument("--sizes", type=_counts, default=(), help="unknowns in 2D")
+    study.add_argument("--sizes-3d", type=_counts, default=(), help="unknowns in 3D")
+    study.add_argument("--pools", type=_counts, default=(), help="numbers of candidates")
+    study.add_argument(
+        "--rank-counts", type=_counts, default=(), help="ranks to compare (default: 1, and 2 or --ranks)"
+    )
+    study.add_argument("--launcher", default="", help="what starts a job, before its number of ranks (mpiexec -n)")
     parser = argparse.ArgumentParser(
         prog="srfire",
         description="Recompute the tables and figures of Schur-Riesz refinement.",
@@ -44,6 +57,9 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("list", help="list the tables and figures, with their run times")
     commands.add_parser("demo", parents=[shared], help="refine a space on a generated field, and solve new loads")
     commands.add_parser("tables", parents=[shared], help="run every suite whose results are not up to date")
+    report = commands.add_parser("report", help="write one HTML page over all the results in a folder")
+    report.add_argument("--out", type=Path, default=Path("figures"), help="where the results are (default: figures)")
+    report.add_argument("--verdicts", type=Path, help="also write the verdicts as Markdown, to this file")
     for kind in ("table", "figure"):
         commands.add_parser(kind, parents=[shared], help=f"run the suite of one {kind}").add_argument("name")
     return parser
@@ -71,20 +87,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(registry.listing())
         return 0
     try:
+        if options.command == "report":
+            from ..report import publish
+
+            print(f"Written to {publish(options.out, options.verdicts)}")
+            return 0
         suites = [registry.find(options.command, options.name)] if "name" in options else list(registry.SUITES)
+        study = Study.of(options, petsc_flags)
+        if options.ranks > 1 and options.ranks % options.members:
+            raise ValueError(f"{options.ranks} ranks do not split into {options.members} equal members")
         if options.dry_run:
             return 0
         _require_stack()
         os.environ.setdefault("OMP_NUM_THREADS", "1")
-        if options.ranks > 1:
-            _relaunch(options.ranks, arguments)
+        if options.ranks > 1 and not all(suite.launches for suite in suites):
+            _relaunch(options.ranks, [*arguments, "--rank-counts", ",".join(map(str, study.rank_counts))])
     except ValueError as error:
         print(f"srfire: {error}", file=sys.stderr)
         return 2
     sys.argv = [sys.argv[0], *petsc_flags]  # PETSc reads its flags from here when Firedrake is imported
     from .runner import execute
 
-    return execute(options, suites)
+    return execute(options, suites, study)
 
 
 def _require_stack() -> None:
@@ -96,9 +120,5 @@ def _require_stack() -> None:
 
 
 def _relaunch(ranks: int, arguments: list[str]) -> None:
-    mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
-    if mpiexec is None:
-        raise ValueError("--ranks needs mpiexec, which is not on the PATH")
-    package = __package__.partition(".")[0]
-    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", package, *arguments, "--ranks", "1"]
-    os.execve(mpiexec, command, _MPI_SETTINGS | dict(os.environ))
+    command = [*mpi_command(ranks), sys.executable, "-m", __package__.partition(".")[0], *arguments, "--ranks", "1"]
+    os.execve(command[0], command, mpi_environment())

@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -12,7 +13,10 @@ from mpi4py import MPI
 from rich.console import Console
 from rich.progress import track
 
+from .study import Study
+
 Item = TypeVar("Item")
+Found = TypeVar("Found")
 Cell = str | int | float | None
 
 
@@ -32,12 +36,32 @@ class Purpose(IntEnum):
 
 @dataclass(frozen=True)
 class Context:
+    """`ensemble` is a Firedrake Ensemble over `comm`. Only the scalability study has a `study`, and summaries `out`."""
+
     seed: int = 0
     quick: bool = False
     comm: MPI.Intracomm = field(default_factory=lambda: MPI.COMM_WORLD)
+    ensemble: Any = None
+    study: Study | None = None
+    out: Path | None = None
 
     def random(self, purpose: Purpose, *labels: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(purpose, *labels)))
+
+    def spread(self, work: Callable[["Context", Item], Found], cases: Sequence[Item], description: str) -> list[Found]:
+        """work(context, case) for independent cases, which the ensemble's members take in turn, each on its own ranks.
+
+        What `work` returns is sent to all, so it must hold plain data.
+        """
+        if self.ensemble is None:
+            return [work(self, case) for case in self.track(cases, description)]
+        members, own = self.ensemble.ensemble_comm, replace(self, comm=self.ensemble.comm, ensemble=None)
+        try:
+            found = [work(own, case) for case in self.track(cases[members.rank :: members.size], description)]
+        except SetupError as error:  # the other members know nothing of it, so the whole job must end
+            raise RuntimeError(str(error)) from error
+        shares = members.allgather(found)
+        return [shares[i % members.size][i // members.size] for i in range(len(cases))]
 
     def track(self, items: Sequence[Item], description: str) -> Iterator[Item]:
         """Iterate with a progress bar on stderr. It redraws between items only, so it disturbs no timing."""
@@ -89,11 +113,3 @@ def require(holds: bool | np.bool_, identity: str) -> None:
     """Fail the run: an identity or a bound that does not hold is a bug, unlike a claim."""
     if not holds:
         raise ArithmeticError(f"this should be a theorem, and it failed: {identity}")
-
-
-def count_claim(claim: str, paper: str, outcomes: dict[str, bool], needed: int | None = None) -> Claim:
-    """A claim that holds if at least `needed` of the named cases do, all of them by default."""
-    failures = [case for case, holds in outcomes.items() if not holds]
-    wins = len(outcomes) - len(failures)
-    holds = wins >= (len(outcomes) if needed is None else needed)
-    return Claim(claim, paper, f"{wins}/{len(outcomes)}", holds, f"not so for {'; '.join(failures)}")

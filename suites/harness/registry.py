@@ -2,11 +2,25 @@
 
 import difflib
 from dataclasses import dataclass
+from enum import Enum, auto
+
+
+class Evidence(Enum):
+    """What a suite's experiments do, which decides whether the bulk theorem bears on them."""
+
+    BULK_SELECTION = auto()
+    ONE_BLOCK = auto()
+    FIXED_VECTOR = auto()
+    SPARSE_SCALING = auto()
+    SCOPE = auto()
 
 
 @dataclass(frozen=True)
 class Suite:
-    """`module` has a run(context). `seconds` is a full-size run on one core, with compiled kernels."""
+    """`module` has a run(context). `seconds` is a full-size run on one core, with compiled kernels.
+
+    A suite that `launches` starts MPI jobs of its own. One that `needs` tables is a summary of their records.
+    """
 
     name: str
     module: str
@@ -14,6 +28,9 @@ class Suite:
     figures: tuple[str, ...]
     seconds: int
     serial: bool = False
+    evidence: Evidence = Evidence.SCOPE
+    launches: bool = False
+    needs: tuple[str, ...] = ()
 
 
 SUITES = (
@@ -27,6 +44,7 @@ SUITES = (
         ("bulk-hp-computation",),
         100,
         serial=True,
+        evidence=Evidence.BULK_SELECTION,
     ),
     Suite("near-oracle", "darcy.near_oracle", ("mixed-near-oracle-audit",), (), 10),
     Suite("darcy-policies", "darcy.policies", ("darcy-policies",), ("darcy-residual-policy",), 90),
@@ -65,16 +83,48 @@ SUITES = (
         ("noncoercive-convergence-cost",),
         50,
     ),
-    Suite("bulk-audit", "helmholtz.bulk_audit", ("bulk-audit",), (), 15),
+    Suite("bulk-audit", "helmholtz.bulk_audit", ("bulk-audit",), (), 15, evidence=Evidence.BULK_SELECTION),
     Suite("helmholtz-covariance", "helmholtz.covariance", ("helmholtz-covariance",), (), 65),
     Suite("helmholtz-3d-adjoint", "helmholtz.adjoint_3d", ("helmholtz-3d-adjoint",), (), 50),
     Suite("helmholtz-3d-mfem-target", "helmholtz.mfem_target", ("helmholtz-3d-mfem-target",), (), 50, serial=True),
     Suite("helmholtz-3d-adaptive-hp", "helmholtz.adaptive_hp", ("helmholtz-3d-adaptive-hp",), (), 50, serial=True),
     Suite("auto-transfer-crossclass", "controls.auto_transfer", ("auto-transfer-crossclass",), (), 45),
-    Suite("nonnormal-spectrum", "spectrum.nonnormal", ("nonnormal-spectrum",), (), 5, serial=True),
-    Suite("schur-spectrum", "spectrum.schur", ("schur-spectrum", "main-spectrum"), (), 5, serial=True),
-    Suite("matrix-free-schur", "spectrum.matrix_free", ("matrix-free-schur",), (), 45, serial=True),
-    Suite("bordered-inertia-2d", "spectrum.sparse_2d", ("bordered-inertia-2d", "main-sparse-2d"), (), 190, serial=True),
+    Suite(
+        "nonnormal-spectrum",
+        "spectrum.nonnormal",
+        ("nonnormal-spectrum",),
+        (),
+        5,
+        serial=True,
+        evidence=Evidence.FIXED_VECTOR,
+    ),
+    Suite(
+        "schur-spectrum",
+        "spectrum.schur",
+        ("schur-spectrum", "main-spectrum"),
+        (),
+        5,
+        serial=True,
+        evidence=Evidence.FIXED_VECTOR,
+    ),
+    Suite(
+        "matrix-free-schur",
+        "spectrum.matrix_free",
+        ("matrix-free-schur",),
+        (),
+        45,
+        serial=True,
+        evidence=Evidence.SPARSE_SCALING,
+    ),
+    Suite(
+        "bordered-inertia-2d",
+        "spectrum.sparse_2d",
+        ("bordered-inertia-2d", "main-sparse-2d"),
+        (),
+        190,
+        serial=True,
+        evidence=Evidence.SPARSE_SCALING,
+    ),
     Suite(
         "dpg-control", "dpg.control", ("broken-test-dpg-transport",), ("broken-test-dpg-transport",), 10, serial=True
     ),
@@ -124,11 +174,25 @@ SUITES = (
         80,
     ),
     Suite(
-        "transport-certificate", "transport.certificate", ("operator-compatible-certificate", "main-transport"), (), 10
+        "transport-certificate",
+        "transport.certificate",
+        ("operator-compatible-certificate", "main-transport"),
+        (),
+        10,
+        evidence=Evidence.ONE_BLOCK,
     ),
-    Suite("discovery", "transport.discovery", ("main-composition-discovery", "main-multivariate-discovery"), (), 115),
-    Suite("recursive-depth", "controls.recursive_depth", ("main-recursive-depth",), (), 10),
-    Suite("natural-darcy-depth", "darcy.natural_depth", ("natural-darcy-depth",), (), 40),
+    Suite(
+        "discovery",
+        "transport.discovery",
+        ("main-composition-discovery", "main-multivariate-discovery"),
+        (),
+        115,
+        evidence=Evidence.ONE_BLOCK,
+    ),
+    Suite(
+        "recursive-depth", "controls.recursive_depth", ("main-recursive-depth",), (), 10, evidence=Evidence.ONE_BLOCK
+    ),
+    Suite("natural-darcy-depth", "darcy.natural_depth", ("natural-darcy-depth",), (), 40, evidence=Evidence.ONE_BLOCK),
     Suite("blinking-vortex", "transport.blinking", ("blinking-robustness", "cost-audit", "physical-audit"), (), 15),
     Suite("characteristic-fem", "transport.characteristic_fem", ("characteristic-fem",), (), 20),
     Suite(
@@ -152,6 +216,37 @@ SUITES = (
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
     Suite("bench-majorant", "benchmarks.majorant", ("bench-majorant",), (), 120),
+    Suite(
+        "bench-scaling",
+        "scaling.study",
+        ("bench-scaling", "bench-scaling-phases", "bench-scaling-messages"),
+        ("bench-scaling",),
+        1100,
+        serial=True,
+        launches=True,
+    ),
+    Suite(
+        "evidence-hierarchy",
+        "summaries.evidence",
+        ("evidence-hierarchy",),
+        (),
+        1,
+        serial=True,
+        needs=(
+            *("spe10", "spe10-model2", "spe10-matched-mesh", "lshape-singular-preliminary", "stochastic-darcy"),
+            *("nontransport-controls", "convection-layer", "blinking-robustness", "characteristic-fem"),
+            *("local-2d-helmholtz", "rejected-enrichments"),
+        ),
+    ),
+    Suite(
+        "bulk-applicability",
+        "summaries.applicability",
+        ("bulk-applicability",),
+        (),
+        1,
+        serial=True,
+        needs=("bulk-audit", "bulk-hp-computation"),
+    ),
 )
 
 
@@ -173,6 +268,7 @@ def listing() -> str:
     rows = [("target", "suite", "run time")]
     for suite in SUITES:
         for target in [f"table-{name}" for name in suite.tables] + [f"figure-{name}" for name in suite.figures]:
-            rows.append((target, suite.name, f"about {suite.seconds} s{', one rank only' * suite.serial}"))
+            note = ", after the tables that it sums up" if suite.needs else ", one rank only" * suite.serial
+            rows.append((target, suite.name, f"about {suite.seconds} s{'' if suite.launches else note}"))
     first, second = (max(len(row[column]) for row in rows) + 2 for column in range(2))
     return "\n".join(f"{target:<{first}}{name:<{second}}{time}" for target, name, time in rows)

@@ -6,70 +6,107 @@ import sys
 import tempfile
 import time
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
 
+from srfire import make_ensemble
 from srfire.linalg.pairs import NATIVE_COMPLEX
 from srfire.linalg.parallel import shared_failure
 
 from ..demo import demonstrate
 from . import plots, render
 from .context import Context, Outcome, SetupError
-from .records import Record, dump_record, make_record, read_record, run_identity, write_atomically
-from .registry import Suite
+from .provenance import run_identity
+from .records import Record, dump_record, make_record, read_record, recorded, write_atomically
+from .registry import Suite, find
+from .signals import ending_on_signals, uninterrupted
+from .study import Study
 
 _TABLE_FORMATS = {"md": render.markdown, "csv": render.comma_separated, "tex": render.latex}
 
 
-def execute(options: argparse.Namespace, suites: list[Suite]) -> int:
-    context = Context(options.seed, options.quick)
+def execute(options: argparse.Namespace, suites: list[Suite], study: Study | None = None) -> int:
+    context, members = Context(options.seed, options.quick), options.members
     if NATIVE_COMPLEX:
-        print("srfire: the suites need a real PETSc build, on which they solve complex problems too", file=sys.stderr)
-        return 2
-    try:
+        return _refuse(context, "the suites need a real PETSc build, on which they solve complex problems too")
+    if context.comm.size % members:
+        return _refuse(context, f"{context.comm.size} rank(s) do not split into {members} equal members")
+    if members > 1:
+        context = replace(context, ensemble=make_ensemble(context.comm.size // members, context.comm))
+    with ending_on_signals():
         if options.command == "demo":
-            demonstrate(context)
+            with _aborting(context):
+                demonstrate(context)
             return 0
-        # One suite that lacks its data must not stop the others.
-        return max([_attempt(suite, context, options.out, resume=options.command == "tables") for suite in suites])
-    except KeyboardInterrupt:
-        print("srfire: interrupted. Finished tables are kept, and `tables` resumes.", file=sys.stderr)
-        return 130
-    except Exception:
-        if context.comm.size > 1:  # the other ranks would wait for this one for ever
-            traceback.print_exc()
+        # A suite that fails, or lacks its data, must not stop the others.
+        resume, failed = options.command == "tables", []
+        for suite in suites if resume else [*_prerequisites(suites, context, options.out), *suites]:
+            own = replace(context, study=study if suite.launches else None)
+            if not _attempt(suite, own, options.out, resume=resume and not suite.needs):
+                failed.append(suite.name)
+    if failed and resume:
+        _refuse(context, f"these suites did not finish: {', '.join(failed)}")
+    return int(bool(failed))
+
+
+def _refuse(context: Context, message: str) -> int:
+    if context.comm.rank == 0:
+        print(f"srfire: {message}", file=sys.stderr, flush=True)
+    return 2
+
+
+@contextmanager
+def _aborting(context: Context) -> Iterator[None]:
+    """End the whole job at an error that other ranks may not share, since they would wait for this one for ever."""
+    try:
+        yield
+    except BaseException as error:
+        if context.comm.size > 1 and not isinstance(error, SetupError):
+            print(f"srfire: rank {context.comm.rank} failed:\n{traceback.format_exc()}", file=sys.stderr, flush=True)
             context.comm.Abort(1)
         raise
 
 
-def _attempt(suite: Suite, context: Context, out: Path, *, resume: bool) -> int:
+def _prerequisites(suites: list[Suite], context: Context, out: Path) -> list[Suite]:
+    """The suites whose records a summary needs, and does not find at this seed and size."""
+    missing = [find("table", table) for suite in suites for table in suite.needs if not recorded(table, context, out)]
+    return context.comm.bcast(list(dict.fromkeys(missing)))
+
+
+def _attempt(suite: Suite, context: Context, out: Path, *, resume: bool) -> bool:
     def say(message: str) -> None:
         if context.comm.rank == 0:
             print(message, flush=True)
 
     if suite.serial and context.comm.size > 1:
         say(f"{suite.name} is serial by nature, so it runs on the first rank alone.")
-        status = (
-            _attempt(suite, Context(context.seed, context.quick, MPI.COMM_SELF), out, resume=resume)
-            if context.comm.rank == 0
-            else 0
-        )
-        return context.comm.bcast(status)
-    if resume and context.comm.bcast(is_up_to_date(suite, context, out)):
-        say(f"{suite.name} is up to date in {out / suite.name}")
-        return 0
+        alone = replace(context, comm=MPI.COMM_SELF, ensemble=None)
+        finished = context.comm.rank == 0 and _attempt(suite, alone, out, resume=resume)
+        waiting = context.comm.Ibarrier()
+        while not waiting.Test():  # MPI's own waits spin, and would take the cores from a benchmark
+            time.sleep(0.05)
+        return context.comm.bcast(finished)
     try:
-        records = run_suite(suite, context, out)
+        with _aborting(context):
+            if resume and context.comm.bcast(is_up_to_date(suite, context, out)):
+                say(f"{suite.name} is up to date in {out / suite.name}")
+                return True
+            records = run_suite(suite, context, out)
+            if context.comm.rank == 0:
+                for record in records:
+                    render.show(record)
     except SetupError as error:
-        if context.comm.rank == 0:
-            print(f"srfire: {suite.name}: {error}", file=sys.stderr)
-        return 1
-    if context.comm.rank == 0:
-        for record in records:
-            render.show(record)
+        _refuse(context, f"{suite.name}: {error}")
+        return False
+    except Exception:
+        _refuse(context, f"{suite.name} failed:\n{traceback.format_exc()}")
+        return False
     say(f"Written to {out / suite.name}")
-    return 0
+    return True
 
 
 def run_suite(suite: Suite, context: Context, out: Path) -> list[Record]:
@@ -83,7 +120,9 @@ def run_suite(suite: Suite, context: Context, out: Path) -> list[Record]:
     except OSError as error:
         raise SetupError(f"cannot write to {folder}: {error.strerror}") from error
     started = time.perf_counter()
-    outcome: Outcome = importlib.import_module(f"..{suite.module}", __package__).run(context)
+    outcome: Outcome = importlib.import_module(f"..{suite.module}", __package__).run(
+        replace(context, out=out if suite.needs else None)
+    )
     records = [make_record(table, context, time.perf_counter() - started) for table in outcome.tables]
     if context.comm.rank == 0:
         files = {
@@ -94,8 +133,9 @@ def run_suite(suite: Suite, context: Context, out: Path) -> list[Record]:
         for record in records:
             files |= {f"{record['table']}.{kind}": form(record).encode() for kind, form in _TABLE_FORMATS.items()}
         files |= {f"{record['table']}.json": dump_record(record).encode() for record in records}
-        for name, content in files.items():
-            write_atomically(folder / name, content)
+        with uninterrupted():
+            for name, content in files.items():
+                write_atomically(folder / name, content)
     context.comm.barrier()
     return records
 
@@ -109,5 +149,6 @@ def is_up_to_date(suite: Suite, context: Context, out: Path) -> bool:
         records = [read_record(folder / f"{table}.json") for table in suite.tables]
     except (OSError, ValueError):
         return False
-    current = all(identity.items() <= record.get("provenance", {}).items() for record in records)
+    identity = {"members": None} | identity
+    current = all(record["provenance"].get(key) == value for record in records for key, value in identity.items())
     return current and all((folder / name).exists() for name in names)

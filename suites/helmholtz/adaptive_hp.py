@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..benchmarks.timing import median_seconds
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table
+from ..harness.timing import median_seconds
 from ..models import mfem
 from ..models.reference import positions
 from ..models.waves import Model, inclusion

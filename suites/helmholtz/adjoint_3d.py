@@ -10,8 +10,9 @@ from srfire.candidates import Modes, Responses
 from srfire.linalg.pairs import as_pairs
 
 from ..benchmarks.baselines import Backsolves
-from ..benchmarks.timing import at_least, median_seconds
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim, require
+from ..harness.claims import at_least, count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
+from ..harness.timing import median_seconds
 from ..models.waves import Model, helmholtz_3d
 from .sketched import SKETCHES, offline_seconds
 
@@ -65,7 +66,12 @@ def run(context: Context) -> Outcome:
                 "some audit load is far from every training load",
             ),
             at_least("online speed over a backsolve", seconds[SINGLE] / seconds[OURS], 10),
-            at_least("the same, read more strictly: over backsolves in blocks", seconds[BLOCKED] / seconds[OURS], 10),
+            at_least(
+                "the same, read more strictly: over backsolves in blocks",
+                seconds[BLOCKED] / seconds[OURS],
+                10,
+                why="the online solve is then bound by its complex products with the basis",
+            ),
             at_least("offline speed of a warm cache", seconds["offline, cold"] / seconds["offline, warm"], 5),
         ],
         from_paper={

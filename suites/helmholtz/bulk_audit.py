@@ -9,8 +9,8 @@ import numpy as np
 
 import srfire as sr
 
-from ..benchmarks.timing import at_most
-from ..harness.context import Context, Outcome, Table, count_claim, require
+from ..harness.claims import at_most, count_claim
+from ..harness.context import Context, Outcome, Table, require
 from ..models.waves import MEDIA
 from . import competition
 from .competition import ANGLES, DEFLATED, modes, waves

@@ -7,8 +7,8 @@ import srfire as sr
 from srfire.candidates import Bubbles, Family, FundamentalSolutions, LocalWaves, PartitionWaves, Quadtree
 
 from ..harness.context import Context
+from ..models.runs import greedy
 from ..models.waves import Helmholtz2D
-from .competition import greedy
 from .paths import TreePath
 
 CELLS, WAVENUMBER, ANGLE, ACTIONS, DIRECTIONS = 32, 32.0, 0.4, 80, 8

@@ -4,7 +4,6 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +11,8 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import Family, Modes, WindowedWaves
 
-from ..harness.context import Context, require
-from ..models.steps import partial_solutions
+from ..harness.context import Context
+from ..models.runs import composition, greedy, partial_solutions
 from ..models.waves import Helmholtz2D, Model
 
 BUDGET, DEFLATED, MODES = 40, 24, 8
@@ -63,13 +62,6 @@ class Path:
         return float(self.errors[-1])
 
 
-def greedy(problem: sr.Problem, loads: NDArray, candidates: Sequence[Family], dim: int, **options: Any) -> sr.Result:
-    result = sr.refine(problem, loads, tol=0, max_dim=dim, candidates=candidates, selection=sr.Greedy(), **options)
-    predicted, realised = np.array([(cycle.predicted_gain, cycle.realised_gain) for cycle in result.history]).T
-    require(np.allclose(predicted, realised, rtol=0, atol=1e-9), "predicted gain equals realised decrease")
-    return result
-
-
 def compete(model: Model, problem: sr.Problem, load: NDArray, candidates: Sequence[Family], dim: int) -> Path:
     """Select for one load, and then audit every step against the full solution."""
     started = time.perf_counter()
@@ -77,5 +69,4 @@ def compete(model: Model, problem: sr.Problem, load: NDArray, candidates: Sequen
     seconds = time.perf_counter() - started
     steps = partial_solutions(result.space, load, range(1, result.space.dim + 1))
     errors = np.append(1.0, model.reference.errors(model.reference.solve_many(load), steps))
-    counts = sum((Counter(cycle.families) for cycle in result.history), Counter[str]())
-    return Path(np.pad(errors, (0, dim + 1 - len(errors)), "edge"), result.residual, counts, seconds)
+    return Path(np.pad(errors, (0, dim + 1 - len(errors)), "edge"), result.residual, composition(result), seconds)

@@ -12,11 +12,13 @@ import srfire as sr
 from srfire.linalg.operators import local_rows
 
 from ..benchmarks.baselines import Backsolves
-from ..benchmarks.timing import at_least, median_seconds
-from ..harness.context import Context, Outcome, Purpose, Table, count_claim, require
+from ..harness.claims import at_least, count_claim
+from ..harness.context import Context, Outcome, Purpose, Table, require
+from ..harness.timing import median_seconds
+from ..models.runs import greedy
 from ..models.waves import MEDIA, Helmholtz2D
 from . import competition
-from .competition import ANGLES, DEFLATED, WAVENUMBERS, greedy, modes, waves
+from .competition import ANGLES, DEFLATED, WAVENUMBERS, modes, waves
 
 TRAINING, HELD_OUT, TIMED = 32, 24, 256
 MIXED, POLYNOMIAL, WAVES, RAW = "polynomials and waves", "polynomials", "waves", "both, in the raw geometry"

@@ -5,7 +5,8 @@ from itertools import product
 import srfire as sr
 from srfire.candidates import Family, Krylov
 
-from ..harness.context import Claim, Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table
 from . import competition
 from .competition import DEFLATED, Path, compete, modes, waves
 

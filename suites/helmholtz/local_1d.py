@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 import srfire as sr
 from srfire.candidates import Family, LocalWaves, Quadtree
 
-from ..benchmarks.timing import median_seconds
-from ..darcy.comparison import size_claim
 from ..harness import plots
-from ..harness.context import Cell, Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim, size_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Table, require
+from ..harness.timing import median_seconds
+from ..models.runs import greedy
 from ..models.waves import Model
-from .competition import greedy
 from .paths import COLOURS, TreePath, draw_errors
 
 CELLS, START, LEVELS, ACTIONS, FLOOR, MODES = 512, 3, 8, 40, 1e-3, 12

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.geometry import AdjointSketch, Deflation, Ideal
 
-from ..darcy.comparison import size_claim
 from ..harness import plots
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim
+from ..harness.claims import count_claim, size_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table
 from . import cavity
 from .cavity import Cavity
 from .paths import COLOURS, TreePath, draw_errors

@@ -12,7 +12,8 @@ import srfire as sr
 from srfire.candidates import Family, OutflowLayers
 
 from ..harness import plots
-from ..harness.context import Claim, Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table
 from ..models.waves import MEDIA, WIND, Model, convection
 from . import competition
 from .competition import ANGLES, DEFLATED, WAVENUMBERS, Path, compete, modes, waves
@@ -105,6 +106,7 @@ def _claims(helmholtz: Cases, transport: Cases) -> list[Claim]:
                 n: c[PRACTICAL].error < min(c[POLYNOMIAL].error, c[STRUCTURED].error)
                 for n, c in (helmholtz | transport).items()
             },
+            why="Under a fixed budget, a greedy path through a larger pool can end worse",
         ),
         count_claim(
             "the median falls from raw to practical to ideal",

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.linalg.operators import local_rows
 
-from ..benchmarks.timing import median_seconds
-from ..harness.context import Cell, Context, Outcome, Purpose, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Context, Outcome, Purpose, Table, require
+from ..harness.timing import median_seconds
 from ..models import mfem
 from ..models.waves import Model, cell_medium, helmholtz_3d
 from .sketched import SKETCHES, first_space_below

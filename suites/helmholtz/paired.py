@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..harness.context import Claim, Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table
 from .pilot import LEAST, wave_coefficients
 
 ANGLE, ERROR = 0.37 * np.pi, 0.01

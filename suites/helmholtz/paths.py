@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..darcy.audits import composition, dimensions
 from ..harness import plots
-from ..models.steps import partial_solutions
+from ..models.runs import composition, dimensions, partial_solutions
 from ..models.waves import Model
 
 COLOURS = {"h": plots.GREY, "hp": plots.BLUE, "c": plots.PURPLE, "hpc": plots.GREEN}

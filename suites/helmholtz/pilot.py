@@ -7,7 +7,8 @@ from scipy.special import spherical_jn
 
 import srfire as sr
 
-from ..harness.context import Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table, require
 
 LEAST = 0.99
 TERMS = 320  # of a Legendre series; the highest frequency needs 240 for full precision

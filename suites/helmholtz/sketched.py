@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..benchmarks.timing import median_seconds
 from ..harness.context import Context, require
+from ..harness.timing import median_seconds
 from ..models.waves import Model
 
 SKETCHES = (128, 256)

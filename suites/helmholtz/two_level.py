@@ -19,8 +19,9 @@ from srfire.geometry import (
     SpectralModes,
 )
 
-from ..benchmarks.timing import at_most, median_seconds
+from ..harness.claims import at_most
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table
+from ..harness.timing import median_seconds
 from . import cavity
 from .cavity import Cavity
 

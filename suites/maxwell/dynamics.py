@@ -7,8 +7,9 @@ import firedrake as fd
 
 import srfire as sr
 
-from ..benchmarks.timing import at_least, at_most, median_seconds
-from ..harness.context import Claim, Context, Outcome, Purpose, Table, count_claim
+from ..harness.claims import at_least, at_most, count_claim
+from ..harness.context import Claim, Context, Outcome, Purpose, Table
+from ..harness.timing import median_seconds
 from ..models import maxwell
 
 LEVELS, ADDED, RANK = (2, 3), {"p": 22, "c": 24}, 24

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.bordered import Enrichment
 
-from ..benchmarks.timing import median_seconds
-from ..harness.context import Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table, require
+from ..harness.timing import median_seconds
 from ..models.curl_curl import OnFiredrake, OnMfem
 from . import figures
 
@@ -55,7 +56,12 @@ def run(context: Context) -> Outcome:
         }
         claims += [
             Claim(f"{variant} ends at p1's rate", "about 1", f"{slopes[variant]:.2f}", slopes[variant] < 1.3),
-            count_claim(f"p2 beats {variant} at each of its dimensions", "all", wins),
+            count_claim(
+                f"p2 beats {variant} at each of its dimensions",
+                "all",
+                wins,
+                why="Firedrake's interpolation commutes with the curl, so two tuned waves reach second order",
+            ),
         ]
     table = Table(
         name="external-direct-sr",

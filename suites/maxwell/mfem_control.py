@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ..benchmarks.timing import median_seconds
-from ..harness.context import Claim, Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context, Outcome, Table
+from ..harness.timing import median_seconds
 from ..models.curl_curl import OnFiredrake, OnMfem
 
 MESHES, ORDERS = (32, 64, 8, 16), (1, 2)
@@ -60,4 +61,9 @@ def _direct(model: OnFiredrake) -> np.ndarray:
 
 def _agreement(claim: str, errors: dict[tuple[int, int], tuple[float, float]]) -> Claim:
     gaps = {f"{cells}^2, order {order}": abs(a / b - 1) for (cells, order), (a, b) in list(errors.items())[:4]}
-    return count_claim(claim, "4/4", {case: gap < 5e-5 for case, gap in gaps.items()})
+    return count_claim(
+        claim,
+        "4/4",
+        {case: gap < 5e-5 for case, gap in gaps.items()},
+        why="MFEM's usual PCG tolerance leaves an error in those digits",
+    )

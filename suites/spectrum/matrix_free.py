@@ -6,8 +6,9 @@ import numpy as np
 
 import srfire as sr
 
-from ..benchmarks.timing import at_most, median_seconds, peak_megabytes, traced_megabytes
+from ..harness.claims import at_most
 from ..harness.context import Claim, Context, Outcome, Table
+from ..harness.timing import median_seconds, peak_megabytes, traced_megabytes
 from ..models.convection import Convection
 from .audit import Audit
 

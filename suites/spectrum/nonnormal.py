@@ -4,7 +4,8 @@ import numpy as np
 
 import srfire as sr
 
-from ..harness.context import Cell, Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Table, require
 from ..models.convection import Convection
 
 POINTS, SINES, PECLETS = 240, 16, (4, 8, 12, 16)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..benchmarks.timing import at_most
-from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, count_claim
+from ..harness.claims import at_most, count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table
 from ..models.convection import Convection, sine_potential
 from .audit import Audit
 

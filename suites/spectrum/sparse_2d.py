@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..benchmarks.timing import at_least, at_most, median_seconds
+from ..harness.claims import at_least, at_most
 from ..harness.context import Claim, Context, Outcome, Table, require
+from ..harness.timing import median_seconds
 from ..models.convection import Convection
 from .audit import Audit
 from .matrix_free import GAP_TOL

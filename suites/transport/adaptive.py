@@ -10,14 +10,13 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..benchmarks.timing import at_most, median_seconds
-from ..darcy.audits import dimensions
-from ..darcy.comparison import size_claim
+from ..harness.claims import at_most, ratio_claim, size_claim
 from ..harness.context import Cell, Context, Outcome, Table
+from ..harness.timing import median_seconds
 from ..models import supg
-from ..models.steps import partial_solutions
+from ..models.runs import dimensions, partial_solutions
 from . import figures, policies
-from .policies import Terminal, audited, errors, ratio_claim, select, triangles, wins
+from .policies import Terminal, audited, errors, select, triangles, wins
 
 POLICIES, SHOWN, REPEATS = ("h", "hp", "c", "hc", "hpc"), (0.005, 0.65), 5
 TIMED = ("h", "hpc")

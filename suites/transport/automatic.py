@@ -8,10 +8,11 @@ import numpy as np
 
 import srfire as sr
 
-from ..harness.context import Cell, Claim, Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim, ratio_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Table
 from ..models import supg
 from . import figures, policies
-from .policies import Terminal, audited, errors, ratio_claim, select, triangles, wins
+from .policies import Terminal, audited, errors, select, triangles, wins
 
 POLICIES, DIFFUSIONS = ("h", "hp", "hc", "hpc"), (0.01, 0.005)
 LABELS, TOLERANCES = (31, 61, 121, 241), (1e-3, 1e-5, 1e-7)

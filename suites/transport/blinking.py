@@ -14,11 +14,10 @@ from srfire.candidates import Family, Functions
 from srfire.dynamics import OnSlabs, Packets
 from srfire.linalg.operators import local_rows
 
-from ..darcy.audits import composition
-from ..darcy.comparison import size_claim
-from ..harness.context import Cell, Claim, Context, Outcome, Table, count_claim, require
-from ..helmholtz.competition import greedy
+from ..harness.claims import count_claim, size_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Table, require
 from ..models import vortex
+from ..models.runs import composition, greedy
 from ..models.vortex import Vortex
 
 DIRECTIONS, HIGHEST, WIDTHS = 12, 3, (0.08, 0.14)

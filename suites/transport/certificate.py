@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import srfire as sr
 from srfire.candidates import Family, Forecast, StandIns
 
-from ..harness.context import Cell, Claim, Context, Outcome, Table, count_claim, require
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Table, require
 from ..models import supg
 
 LABELS, CUTOFFS, RESOLVED = (31, 241), (0.1, 0.03, 0.01), 1e-10

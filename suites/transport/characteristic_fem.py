@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ..benchmarks.timing import median_seconds
-from ..harness.context import Cell, Claim, Context, Outcome, Table, count_claim
+from ..harness.claims import count_claim
+from ..harness.context import Cell, Claim, Context, Outcome, Table
+from ..harness.timing import median_seconds
 from ..models.vortex import Vortex
 from . import blinking
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from srfire.candidates import Family, Quadtree
 
+from ..harness.claims import ratio_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Table
 from ..models import supg
-from .policies import FLOOR, Terminal, audited, errors, ratio_claim, refine, wins
+from .policies import FLOOR, Terminal, audited, errors, refine, wins
 
 ENRICHMENTS, START, LEVELS, DEGREE = 50, 2, 6, 2
 STRAIGHT, REVERSED = "hpc, straight composition", "hpc, reversed-flow composition"

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import Bubbles, Discovered, Discovery
 
-from ..benchmarks.timing import at_most
+from ..harness.claims import at_most
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table
-from ..helmholtz.competition import greedy
 from ..models import supg
+from ..models.runs import greedy
 
 DIFFUSION, RANK, PROFILES, WIDTH, DEPTHS, STARTS = 0.01, 16, 12, 0.06, 4, 3
 AMPLITUDES, PHASES, SCALES = (0.0, 1.0), (-1.0, 1.0), (0.6, 1.6)

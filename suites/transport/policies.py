@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import AdaptiveMesh, Family
 
-from ..darcy.audits import composition
-from ..harness.context import Claim, Context, count_claim
-from ..helmholtz.competition import greedy
+from ..harness.claims import count_claim
+from ..harness.context import Claim, Context
+from ..models.runs import composition, greedy
 from ..models.supg import Supg, coarse_mesh
 
 BUDGET, MARKING, DEGREE, FLOOR = 80, 0.02, 3, 0.01
@@ -76,17 +76,4 @@ def wins(
     won, total = map(int, paper.split("/"))
     return count_claim(
         f"{winner} beats {called or ' and '.join(losers)}", paper, outcomes, len(outcomes) - (total - won)
-    )
-
-
-def ratio_claim(claim: str, paper: float, measured: float) -> Claim:
-    """A ratio of errors of about the paper's size."""
-    share = np.log(measured) / np.log(paper)
-    reason = f"the effect is {'larger' if share > 1 else 'smaller'} here"
-    return Claim(
-        f"{claim} (its logarithm within a factor of 2)",
-        f"{paper:g}",
-        f"{measured:.3g}",
-        bool(0.5 <= share <= 2),
-        reason,
     )

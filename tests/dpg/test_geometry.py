@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import srfire as sr
-from srfire.linalg.operators import multiply
+from srfire.linalg.operators import MatrixOperator, multiply
 from srfire.unknowns import values_of
 
 from ..commands import ROOT
@@ -18,6 +18,13 @@ SOLVERS = [None, {"ksp_type": "cg"}, {"ksp_type": "lsqr"}]
 def test_transport_agrees_with_an_assembled_solve(traces, solver):
     transport = tracer(traces=traces, solver_parameters=solver)
     load = transport.load(inflow=bump)
+    assert values_of(transport.problem.solve(load)) == pytest.approx(Dense.of(transport).solve(load), abs=1e-9)
+
+
+def test_an_assembled_normal_operator_gives_the_same_solution():
+    transport = tracer(mat_type="aij", solver_parameters={"ksp_type": "cg"})
+    load = transport.load(inflow=bump)
+    assert isinstance(transport.problem.system.normal.stored, MatrixOperator)
     assert values_of(transport.problem.solve(load)) == pytest.approx(Dense.of(transport).solve(load), abs=1e-9)
 
 

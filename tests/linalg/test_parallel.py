@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from srfire.linalg.blocks import column_scales, inner
 from srfire.linalg.parallel import shared_failure
-from suites.harness.cli import _MPI_SETTINGS
+from suites.harness.launch import MPI_SETTINGS
 
 from ..commands import output
 
@@ -44,4 +44,4 @@ del dead
 
 
 def test_a_run_ends_when_only_one_rank_has_petsc_garbage():
-    output("mpiexec", "-n", 2, sys.executable, "-c", UNEVEN_GARBAGE, MPIEXEC_TIMEOUT="120", **_MPI_SETTINGS)
+    output("mpiexec", "-n", 2, sys.executable, "-c", UNEVEN_GARBAGE, MPIEXEC_TIMEOUT="120", **MPI_SETTINGS)

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from suites.harness import cli, registry
+from suites.harness import cli, launch, registry
 
 from ..commands import output, run
 
@@ -31,11 +31,44 @@ def test_an_unknown_name_gets_the_nearest(arguments, advice, capsys):
     assert advice in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("option", [["--seed", "-1"], ["--seed", "x"], ["--ranks", "0"], ["--sead", "1"]])
+@pytest.mark.parametrize(
+    "option",
+    [
+        ["--seed", "-1"],
+        ["--seed", "x"],
+        ["--ranks", "0"],
+        ["--sead", "1"],
+        ["--sizes", "1e6,many"],
+        ["--pools", "0.5"],
+        ["--rank-counts", "nan"],
+    ],
+)
 def test_a_bad_option_is_named(option, capsys):
     with pytest.raises(SystemExit):
         cli.main(["table", "spe10", *option])
     assert option[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("option", "cause"),
+    [
+        (["--ranks", "3", "--members", "2"], "do not split"),
+        (["--sizes", "5"], "at least"),
+        (["--pools", "1e9"], "at most"),
+    ],
+)
+def test_settings_that_cannot_run_are_refused_at_once(option, cause, capsys):
+    assert cli.main(["table", "bench-scaling", *option]) == 2
+    assert cause in capsys.readouterr().err
+
+
+def test_make_passes_on_the_studys_sizes_and_names_a_missing_launcher(tmp_path):
+    finished = run(
+        "make", "table-bench-scaling", f"OUT={tmp_path}", "SIZES=1e3 2e3", "LAUNCHER=false -n", "FLAGS=--quick"
+    )
+    assert finished.returncode and "dimension=2, unknowns=1000," in finished.stderr
+    with pytest.raises(ValueError, match="needs no-such-launcher"):
+        launch.mpi_command(2, "no-such-launcher -n")
 
 
 def test_make_suggests_a_name_before_any_set_up():

@@ -9,8 +9,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from suites.harness import plots, records, render, runner
-from suites.harness.context import Claim, Context, Outcome, Purpose, SetupError, Table, count_claim
+from suites.harness import plots, records, registry, render, runner
+from suites.harness.claims import count_claim
+from suites.harness.context import Claim, Context, Outcome, Purpose, SetupError, Table
 from suites.harness.registry import Suite
 
 AWKWARD = "=a|b <i>50%</i> $x_1$ [bold] \\end"
@@ -36,8 +37,10 @@ def toy(monkeypatch):
     return module
 
 
-def tables(out, suites=(SUITE,), seed=0):
-    return runner.execute(SimpleNamespace(command="tables", out=out, seed=seed, quick=True), list(suites))
+def tables(out, suites=(SUITE,), seed=0, members=1):
+    return runner.execute(
+        SimpleNamespace(command="tables", out=out, seed=seed, quick=True, members=members), list(suites)
+    )
 
 
 def test_a_record_keeps_numbers_as_numbers_and_reasons_for_failures_only():
@@ -67,7 +70,14 @@ def test_published_values_stand_beside_full_size_ones_only():
     assert "| 0.500 | 0.250 |" in render.markdown(records.make_record(spe10, Context(quick=True), 1.0))
 
 
-@pytest.mark.parametrize(("content", "cause"), [('{"format_version": 2}', "newer"), ('{"format_ver', "truncated")])
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('{"format_version": 2}', "newer"),
+        ('{"format_ver', "truncated"),
+        ('{"format_version": 1, "table": 3}', "'table'"),
+    ],
+)
 def test_a_bad_record_is_refused(tmp_path, content, cause):
     (tmp_path / "toy.json").write_text(content)
     with pytest.raises(ValueError, match=cause):
@@ -93,18 +103,18 @@ def test_tables_resumes_and_reruns_what_is_missing_or_stale(toy, tmp_path):
     assert [context.seed for context in toy.runs] == [0, 0, 0, 1]
 
 
-def test_a_run_that_fails_leaves_the_old_results(toy, tmp_path):
+def test_a_run_that_fails_leaves_the_old_results(toy, tmp_path, capsys):
     tables(tmp_path)
     before = {path: path.read_bytes() for path in (tmp_path / "toy").iterdir()}
     toy.run = lambda context: Outcome([table(rows=[("new", 1.0, 1)])], {"toy-picture": lambda: 1 / 0})
-    with pytest.raises(ZeroDivisionError):
-        tables(tmp_path, seed=1)
+    assert tables(tmp_path, seed=1) == 1 and "ZeroDivisionError" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in (tmp_path / "toy").iterdir()} == before
 
 
-def test_a_suite_without_its_data_does_not_stop_the_others(toy, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("failure", [SetupError, ArithmeticError])
+def test_a_suite_that_fails_does_not_stop_the_others(failure, toy, tmp_path, monkeypatch, capsys):
     def run(context):
-        raise SetupError("put the file here")
+        raise failure("put the file here")
 
     monkeypatch.setitem(sys.modules, "suites.needy", SimpleNamespace(run=run))
     assert tables(tmp_path, [Suite("needy", "needy", ("needy",), (), 1), SUITE]) == 1
@@ -122,3 +132,34 @@ def test_a_serial_suite_runs_on_the_first_rank_alone(toy, shared_path):
     assert tables(shared_path, [Suite("toy", "toy", ("toy",), (), 1, serial=True)]) == 0
     assert Context().comm.allgather([context.comm.size for context in toy.runs]) == [[1], []]
     assert records.read_record(shared_path / "toy" / "toy.json")["provenance"]["ranks"] == 1
+
+
+@pytest.mark.parallel([2, 3])
+def test_members_take_the_cases_in_turn_and_all_get_every_result(toy, shared_path):
+    size = Context().comm.size
+
+    def run(context):
+        found = context.spread(lambda own, case: (case, own.comm.size, context.comm.rank), range(5), "case")
+        assert found == [(case, 1, case % size) for case in range(5)]
+        return Outcome([table()])
+
+    toy.run, suite = run, Suite("toy", "toy", ("toy",), (), 1)
+    assert tables(shared_path, [suite], members=size) == 0
+    assert records.read_record(shared_path / "toy" / "toy.json")["provenance"]["members"] == size
+    assert not runner.is_up_to_date(suite, Context(quick=True), shared_path)
+    assert tables(shared_path, [suite], members=size + 1) == 2
+
+
+def test_a_summary_first_makes_the_records_that_it_lacks(toy, tmp_path, monkeypatch):
+    def run(context):
+        return Outcome([table("sum", records.needed_record("toy", context)["rows"])])
+
+    summary = Suite("sum", "sum", ("sum",), (), 1, needs=("toy",))
+    monkeypatch.setitem(sys.modules, "suites.sum", SimpleNamespace(run=run))
+    monkeypatch.setattr(registry, "SUITES", (SUITE, summary))
+    for seed in (0, 0, 1):
+        options = SimpleNamespace(command="table", out=tmp_path, seed=seed, quick=True, members=1)
+        assert runner.execute(options, [summary]) == 0
+    assert [context.seed for context in toy.runs] == [0, 1]
+    with pytest.raises(SetupError, match="sums up toy"):
+        runner.run_suite(summary, Context(seed=2, quick=True), tmp_path)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import shutil
 from pathlib import Path
 
 import firedrake as fd
@@ -18,6 +19,7 @@ from suites.models.fields import lognormal_field
 from suites.models.lshape import LShape
 from suites.models.tracer import Streamlines
 from suites.models.transport import Fields, height
+from suites.summaries.evidence import CLASSES
 
 from ..diffusion import L_SHAPE_ENERGY
 
@@ -42,7 +44,7 @@ def numbers(record):
     return [value for row in record["rows"] for value in row if isinstance(value, float)]
 
 
-@every_suite
+@pytest.mark.parametrize("suite", [s for s in registry.SUITES if not s.needs], ids=lambda suite: suite.name)
 def test_a_suite_writes_what_it_is_registered_for_in_the_papers_layout(suite, tmp_path):
     written = run_quick(suite, tmp_path)
     assert runner.is_up_to_date(suite, Context(quick=True), tmp_path)
@@ -62,6 +64,33 @@ def test_the_committed_results_are_full_size_and_match_their_records(suite):
         assert record["provenance"]["size"] == "full"
         assert render.markdown(record) == (folder / f"{table}.md").read_text()
     assert all((folder / f"{figure}.png").is_file() for figure in suite.figures)
+
+
+@pytest.mark.parametrize("suite", [s for s in registry.SUITES if s.needs], ids=lambda suite: suite.name)
+def test_a_committed_summary_follows_from_the_committed_records(suite, tmp_path):
+    shutil.copytree(ROOT / "figures", tmp_path / "figures", ignore=shutil.ignore_patterns("*.p*"))
+    (record,) = runner.run_suite(suite, Context(), tmp_path / "figures")
+    committed = records.read_record(ROOT / "figures" / suite.name / f"{suite.name}.json")
+    assert (record["rows"], record["claims"]) == (committed["rows"], committed["claims"])
+    assert record["columns"][:3] == PUBLISHED[suite.name]["columns"]
+
+
+def test_every_finding_of_the_evidence_hierarchy_names_a_claim_of_a_table_that_it_needs():
+    findings = {table: openings for evidence in CLASSES for table, openings in evidence.findings.items()}
+    assert tuple(findings) == registry.find("table", "evidence-hierarchy").needs
+    for table, openings in findings.items():
+        claims = records.recorded(table, Context(), ROOT / "figures")["claims"]
+        assert all(any(claim["claim"].startswith(opening) for claim in claims) for opening in openings)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name", ["mixed-near-oracle-audit", "spe10-model2"])
+def test_a_table_does_not_depend_on_the_members(name, shared_path, tmp_path):
+    suite = registry.find("table", name)
+    (spread,) = run_quick(suite, shared_path, ensemble=fd.Ensemble(fd.COMM_WORLD, 1))
+    assert numbers(spread) == pytest.approx(
+        numbers(run_quick(suite, tmp_path, comm=fd.COMM_SELF)[0]), rel=1e-6, abs=1e-9
+    )
 
 
 @pytest.mark.parallel(2)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ...linalg.blocks import Block, inner
 from ...linalg.operators import shell_of
-from ...linalg.parallel import anywhere
+from ...linalg.parallel import all_reduce, anywhere
 from ...linalg.solvers import KrylovSolver, SolverError
 from ...solvers import SolverOptions
 from .pencil import Pencil
@@ -26,6 +26,7 @@ class Correction:
     residual: float
     length: float  # of x, in the mass's norm
     iterations: int
+    solution: Block
 
 
 class Complement:
@@ -41,7 +42,7 @@ class Complement:
 
     def dot(self, left: Block, right: Block) -> float:
         """Of the first columns. NumPy sums pairwise, so the error does not grow with the length as BLAS's does."""
-        return float(self.comm.allreduce(np.sum(left[:, 0] * right[:, 0])))
+        return float(all_reduce(self.comm, np.sum(left[:, 0] * right[:, 0])))
 
     def project(self, block: Block) -> Block:
         return block - self.vectors @ inner(self.comm, self.duals, block)
@@ -50,6 +51,10 @@ class Complement:
         """(C - rho) block."""
         block = self.project(block)
         return self._restrict(self.pencil.operator.apply(block) - self.rayleigh * self.pencil.mass.apply(block))
+
+    def preconditioner(self, solve: Callable[[Block], Block]) -> Callable[[Block], Block]:
+        """A symmetric preconditioner for C - rho, from one for the whole operator."""
+        return lambda block: self.project(solve(self._restrict(block)))
 
     def quotient(self, vector: Block) -> float:
         """The Rayleigh quotient of C, which is at least its least eigenvalue."""
@@ -74,6 +79,7 @@ class Complement:
             residual=np.sqrt(self.dot(left, left)),
             length=np.sqrt(self.dot(solution, self.pencil.mass.apply(solution))),
             iterations=solver.ksp.getIterationNumber(),
+            solution=solution,
         )
 
     def _restrict(self, block: Block) -> Block:

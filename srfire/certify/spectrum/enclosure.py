@@ -1,7 +1,7 @@
 """An interval that holds the lowest eigenvalue, from an approximate eigenvector."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...solvers import SolverOptions
 from .complement import Complement, Correction
 from .gap import Gap
 from .pencil import read_pencil
+from .shells import Shells
 from .shifts import Shifts
 
 
@@ -22,6 +23,7 @@ class EigenvalueEnclosure:
     `correction` bounds the error of the vector's Rayleigh quotient, and `floor` is the rounding added at both ends.
     The operator's least eigenvalue on the vector's complement exceeds `rayleigh` by between `gap` and `gap_upper`.
     `iterations` are CG's, and `factor_entries` is the size of one of the `factorizations`.
+    If `is_conditional`, the interval and the gap rest on the caller's bound on the second eigenvalue.
     """
 
     lower: float
@@ -32,8 +34,9 @@ class EigenvalueEnclosure:
     gap: float
     gap_upper: float
     iterations: int
-    factorizations: int
-    factor_entries: int
+    factorizations: int = 0
+    factor_entries: int = 0
+    is_conditional: bool = False
 
 
 @PETSc.Log.EventDecorator("srfire.enclose_eigenvalue")
@@ -46,6 +49,7 @@ def enclose_eigenvalue(
     method: str = "lanczos",
     gap_tol: float = 1e-8,
     shift: float | None = None,
+    second_at_least: float | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str = "srfire_eigenvalue_",
 ) -> EigenvalueEnclosure:
@@ -62,18 +66,23 @@ def enclose_eigenvalue(
         method: how to bracket g. "lanczos" estimates it by SLEPc and then proves it; "bisection" is the paper's.
         gap_tol: the relative width of that bracket to aim for.
         shift: precondition CG by H - (rho - shift) M. The default reuses the factors that proved the gap positive.
-        solver_parameters: those that start with "ksp_" go to CG, and the others to the factorization.
+        second_at_least: a known lower bound on the second eigenvalue, for forms. It replaces the proof of the gap, so
+            nothing is factorized or assembled, and multigrid on H preconditions CG.
+        solver_parameters: those that start with "ksp_" go to CG, and the others to the factorization or preconditioner.
     """
     if method not in ("lanczos", "bisection"):
         raise ValueError(f"method must be 'lanczos' or 'bisection', got {method!r}")
     gap_tol = real_in("gap_tol", gap_tol, 0, 0.01, open_below=True)
     shift = None if shift is None else real_in("shift", shift, 0, open_below=True)
     options = SolverOptions.read(solver_parameters, options_prefix)
+    if second_at_least is not None:
+        second = real_in("second_at_least", second_at_least, -np.inf)
+        return _conditional(Shells(operator, vector, mass, bcs, options), second, shift, options)
     pencil = read_pencil(operator, vector, mass, bcs)
     complement, shifts = Complement(pencil), Shifts(pencil, options)
     rho = complement.rayleigh
     if pencil.operator.size == pencil.vectors.shape[1]:  # the complement is empty
-        return _enclosure(rho, Correction(0.0, 0.0, 0.0, 0), np.inf, np.inf, shifts)
+        return _enclosure(rho, Correction(0.0, 0.0, 0.0, 0, complement.residual), np.inf, np.inf, shifts)
 
     gap = Gap(complement, shifts, gap_tol)
     if method == "lanczos":
@@ -85,7 +94,28 @@ def enclose_eigenvalue(
     return _enclosure(rho, correction, gap.lower - rho, gap.upper - rho, shifts)
 
 
-def _enclosure(rho: float, correction: Correction, gap: float, gap_upper: float, shifts: Shifts) -> EigenvalueEnclosure:
+def _conditional(shells: Shells, second: float, shift: float | None, options: SolverOptions) -> EigenvalueEnclosure:
+    """By Ky Fan, rho and the least eigenvalue of C add up to at least the two lowest eigenvalues."""
+    complement, unit = Complement(shells.pencil), shells.pencil.unit
+    rho, second = complement.rayleigh, second / unit
+    too_low = f"second_at_least proves no gap: it must lie further above the Rayleigh quotient {unit * rho:.10g}"
+    if second <= rho:
+        raise ValueError(too_low)
+    precondition = complement.preconditioner(shells.inverse(0.0 if shift is None else unit * rho - shift))
+    options = replace(options, parameters={"ksp_max_it": 500} | options.parameters)
+    correction = complement.correction(precondition, (second - rho) * shells.least_mass, options)
+    gap = shells.temple(complement, complement.vectors - correction.solution, second) + second - 2 * rho
+    if not gap > 0:
+        raise ValueError(f"{too_low}, or else CG did not converge in its {correction.iterations} iterations")
+    gap_upper = complement.quotient(correction.solution) - rho if correction.length else np.inf
+    if gap > gap_upper + 4 * shells.floor(rho + gap_upper):
+        raise ValueError(f"second_at_least is wrong: the second eigenvalue is below {unit * second:.10g}")
+    return _enclosure(rho, correction, gap, gap_upper, shells)
+
+
+def _enclosure(
+    rho: float, correction: Correction, gap: float, gap_upper: float, shifts: Shifts | Shells
+) -> EigenvalueEnclosure:
     """The computed rho and r are exact for an operator within the floor of H, so the theorem is applied to that."""
     floor, unit = shifts.floor(rho), shifts.pencil.unit
     gap, gap_upper = gap - 2 * floor, gap_upper + 2 * floor
@@ -94,7 +124,7 @@ def _enclosure(rho: float, correction: Correction, gap: float, gap_upper: float,
     residual = correction.residual / np.sqrt(shifts.least_mass) + floor * correction.length
     least, most = max(correction.value, 0), max(correction.value + residual**2 / gap, 0)
     floor *= 1 + correction.length**2  # the product with x is rounded too
-    return EigenvalueEnclosure(
+    found = EigenvalueEnclosure(
         lower=float(unit * (rho - most - floor)),
         upper=float(unit * (rho - 2 * least / (1 + np.sqrt(1 + 4 * least / gap)) + floor)),
         rayleigh=unit * rho,
@@ -103,6 +133,7 @@ def _enclosure(rho: float, correction: Correction, gap: float, gap_upper: float,
         gap=float(unit * gap),
         gap_upper=float(unit * gap_upper),
         iterations=correction.iterations,
-        factorizations=shifts.factorizations,
-        factor_entries=shifts.factors.entries,
     )
+    if isinstance(shifts, Shells):
+        return replace(found, is_conditional=True)
+    return replace(found, factorizations=shifts.factorizations, factor_entries=shifts.factors.entries)

@@ -1,7 +1,7 @@
 """A user's eigenproblem and vector, checked and brought to one form: real, symmetric and of order one."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -13,20 +13,22 @@ from petsc4py import PETSc
 from ...inputs import form_system, matrix_system, norm_system
 from ...linalg.blocks import Block, largest_entries
 from ...linalg.dense import EPSILON
-from ...linalg.operators import MatrixOperator, from_local_rows, is_diagonal, local_rows
+from ...linalg.operators import LinearMap, MatrixOperator, from_local_rows, is_diagonal, local_rows
 from ...linalg.pairs import NATIVE_COMPLEX, as_pairs
 from ...linalg.parallel import anywhere
 from ...solvers import SolverOptions
 from ...system import System
 from .symmetrizer import symmetrize
 
+Map = TypeVar("Map", bound=LinearMap)
+
 INDEFINITE_MASS = "the mass is not positive definite"
 _ASSEMBLY_NOISE = 1e-13  # of the norm: an operator this near to its transpose needs no symmetrizer
-_ASYMMETRY = 1e-10  # of the norm: what may be left over, and is then added to the rounding
+ASYMMETRY = 1e-10  # of the norm: what may be left over, and is then added to the rounding
 
 
 @dataclass(frozen=True)
-class Pencil:
+class Pencil(Generic[Map]):
     """H x = lambda M x on the free unknowns, where M has a unit diagonal and H a norm of at most 1.
 
     The user's eigenvalues are `unit` times these. A complex problem is in its real form, which has each eigenvalue
@@ -34,21 +36,21 @@ class Pencil:
     `log_weights` are those of the symmetrizer, with a largest of 0.
     """
 
-    operator: MatrixOperator
-    mass: MatrixOperator
+    operator: Map
+    mass: Map
     vectors: Block
     unit: float
     rounding: float
     log_weights: NDArray
 
 
-def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil:
+def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil[MatrixOperator]:
     system = _system(operator, bcs, is_complex=any(map(_is_complex, (vector, mass))))
     comm, paired = system.comm, system.unknowns.paired
     free = np.setdiff1d(np.arange(system.stored.local_size), system.constraints.rows, assume_unique=True)
     matrix = _restricted(system, free, "the operator")
     weight = _restricted(norm_system(system, mass, "the mass"), free, "the mass")
-    vectors = _vectors(system, vector, free)
+    vectors = read_vectors(system, vector, free)
 
     scales = weight.getDiagonal()
     if anywhere(comm, np.any(scales.array_r <= 0)):
@@ -60,7 +62,7 @@ def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil:
     matrix.scale(1 / unit)
 
     mass_defect, defect, log_weights = _skew(weight), _skew(matrix), np.zeros(len(free), np.longdouble)
-    if mass_defect > _ASYMMETRY:
+    if mass_defect > ASYMMETRY:
         raise ValueError("the mass is not symmetric")
     if defect > _ASSEMBLY_NOISE and not paired and is_diagonal(weight):
         found = symmetrize(comm, local_rows(matrix), local_rows(_transposed(matrix)))
@@ -70,7 +72,7 @@ def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil:
         cause = cause if found.signs_agree else "some entries A_ij and A_ji differ in sign, or only one is zero"
     else:
         cause = "none is sought for a complex one" if paired else "it would need a diagonal mass"
-    if defect > _ASYMMETRY:
+    if defect > ASYMMETRY:
         raise ValueError(f"the operator is not symmetric, and has no diagonal symmetrizer: {cause}")
 
     matrix, weight = _symmetric_part(matrix), _symmetric_part(weight)
@@ -80,9 +82,13 @@ def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil:
     return Pencil(MatrixOperator(matrix), MatrixOperator(weight), vectors, unit, float(rounding), log_weights)
 
 
-def _system(operator: Any, bcs: Any, *, is_complex: bool) -> System:
+def require_real_build() -> None:
     if NATIVE_COMPLEX:
         raise ValueError("eigenvalue enclosures need a real PETSc build: on a complex one, MUMPS gives no inertia")
+
+
+def _system(operator: Any, bcs: Any, *, is_complex: bool) -> System:
+    require_real_build()
     options = SolverOptions.read(None, None)
     if isinstance(operator, ufl.Form):
         settings: dict[str, Any] = {"mat_type": "aij", "compiler_parameters": None, "is_complex": False}
@@ -105,7 +111,7 @@ def _restricted(system: System, free: NDArray, name: str) -> PETSc.Mat:
     return matrix
 
 
-def _vectors(system: System, vector: Any, free: NDArray) -> Block:
+def read_vectors(system: System, vector: Any, free: NDArray) -> Block:
     block = system.unknowns.functions(vector, "vector")
     if block.shape[1] != 1:
         raise ValueError(f"expected one approximate eigenvector, got {block.shape[1]}")

@@ -9,7 +9,7 @@ from ...linalg.blocks import Block, column_dots
 from ...linalg.definite import random_vectors
 from ...linalg.eigen import dominant_subspace
 from ...linalg.inertia import inertia_of
-from ...linalg.operators import is_diagonal, multiply
+from ...linalg.operators import MatrixOperator, is_diagonal, multiply
 from ...linalg.solvers import SolverError
 from ...solvers import SolverOptions
 from .pencil import INDEFINITE_MASS, Pencil
@@ -29,7 +29,7 @@ class Shifted:
 class Shifts:
     """`factors` are those of the last shift. `least_mass` is a proven lower bound on the eigenvalues of M."""
 
-    def __init__(self, pencil: Pencil, options: SolverOptions) -> None:
+    def __init__(self, pencil: Pencil[MatrixOperator], options: SolverOptions) -> None:
         self.pencil, self.factorizations = pencil, 0
         self._operator, self._mass = pencil.operator.assembled(), pencil.mass.assembled()
         self._norms = [matrix.norm(PETSc.NormType.INFINITY) for matrix in (self._operator, self._mass)]

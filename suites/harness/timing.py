@@ -2,6 +2,8 @@
 
 import ctypes
 import gc
+import resource
+import sys
 import time
 import tracemalloc
 from collections.abc import Callable, Mapping
@@ -11,7 +13,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..harness.context import Claim, Context
+from .context import Context
 
 
 def median_seconds(
@@ -36,7 +38,7 @@ def median_seconds(
 def peak_megabytes(job: Callable[[], Any]) -> tuple[Any, float | None]:
     """A job's result, and how far the resident set rose during it. None where Linux's counters are missing."""
     before = resident_megabytes()
-    return job(), None if before is None else _status("VmHWM") - before
+    return job(), None if before is None else highest_megabytes() - before
 
 
 def resident_megabytes() -> float | None:
@@ -49,6 +51,14 @@ def resident_megabytes() -> float | None:
         return _status("VmRSS")
     except (OSError, AttributeError):
         return None
+
+
+def highest_megabytes() -> float:
+    """The most that the process has held since `resident_megabytes`, or since its start where that gives None."""
+    try:
+        return _status("VmHWM")
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def _status(key: str) -> float:
@@ -65,15 +75,3 @@ def traced_megabytes(job: Callable[[], Any]) -> float:
         return tracemalloc.get_traced_memory()[1] / 2**20
     finally:
         tracemalloc.stop()
-
-
-def at_least(claim: str, measured: float, target: float) -> Claim:
-    return Claim(
-        claim, f"at least {target:,g}", f"{measured:,.2f}", measured >= target, "the target is missed in this run"
-    )
-
-
-def at_most(claim: str, measured: float, target: float) -> Claim:
-    return Claim(
-        claim, f"at most {target:g}", f"{measured:.3g}", measured <= target, "the target is missed in this run"
-    )

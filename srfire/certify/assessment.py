@@ -1,0 +1,47 @@
+"""The novelty, stability and exact gain of one block of candidates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg.blocks import Block, inner
+from ..linalg.dense import column_norms, ratio, squares
+from ..schur.incumbent import Incumbent
+from .ranking import rounded_gain
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What one block of candidates would add to a space.
+
+    `widths` are the nonzero singular values of its innovation Q, falling, and the Riesz bounds are
+    the extreme eigenvalues of D = Q* Q on the quotient (0 if nothing is new). `gain` is each load's
+    decrease in squared error, `margin` its allowance for rounding, and `expected_gain` the
+    weighted mean.
+    """
+
+    rank: int
+    widths: NDArray
+    riesz_lower: float
+    riesz_upper: float
+    gain: NDArray
+    margin: NDArray
+    expected_gain: float
+
+
+def assess(incumbent: Incumbent, functions: Block, loads: Block, law: NDArray) -> Assessment:
+    """`loads` are those of the normal equations, and `law` their probabilities."""
+    geometry = incumbent.geometry
+    innovation = incumbent.innovate(functions)
+    products = innovation.products(geometry.comm, loads)
+    # The loads' own norms would cost solves, so rounding is taken relative to the part that is seen.
+    sizes = np.hypot(column_norms(products), column_norms(inner(geometry.comm, incumbent.basis, loads)))
+    margins = [
+        rounded_gain(innovation.coordinates, unit, geometry.rounding).margin for unit in ratio(products, sizes).T
+    ]
+    gains, widths = squares(products, axis=0), innovation.widths()
+    lower, upper = (widths[-1] ** 2, widths[0] ** 2) if innovation.rank else (0.0, 0.0)
+    return Assessment(
+        innovation.rank, widths, float(lower), float(upper), gains, sizes**2 * margins, float(law @ gains)
+    )
