@@ -68,7 +68,7 @@ class Auditor:
         self._residuals, self._gate, self._norms = residuals, gate, norms
         self._screens: dict[Pool, Screen] = {}
         geometry = residuals.incumbent.geometry
-        self._most_held = _LARGEST_HELD if geometry.comm.allreduce(geometry.local_size) < TALL else STREAM_WIDTH
+        self._is_tall = geometry.comm.allreduce(geometry.local_size) >= TALL
 
     @PETSc.Log.EventDecorator("srfire.audit")
     def audit(self, proposals: list[Proposal], size: int | None, needed_gain: float) -> Audit | None:
@@ -80,8 +80,11 @@ class Auditor:
         while True:
             shortlist, whole_pool = self._shortlist(singles, size)
             spent = self._spent()
-            audit = None if blocks else self._stream(shortlist)
-            if audit is None or audit.pool_gain < needed_gain:
+            streams = not blocks and self._streaming_saves_memory(shortlist)
+            audit = self._stream(shortlist) if streams else None
+            if streams and self._is_tall:  # the whole shortlist would not fit, so only its best get a closer look
+                audit = audit or self._examine(self._shortlist(singles, STREAM_WIDTH)[0])
+            elif audit is None or audit.pool_gain < needed_gain:
                 audit = self._examine(shortlist + blocks)
             if whole_pool or size is None or (audit and audit.pool_gain >= needed_gain):
                 return audit
@@ -137,11 +140,12 @@ class Auditor:
         shortlist = [Candidate(proposals[o], offered[o][[i - starts[o]]]) for o, i in zip(owners, best, strict=True)]
         return shortlist, len(best) == np.count_nonzero(scores)
 
-    def _stream(self, candidates: list[Candidate]) -> Audit | None:
-        """An audit by the Gram matrix alone, where that saves memory. None if it does not, or shows no gain."""
+    def _streaming_saves_memory(self, candidates: list[Candidate]) -> bool:
         stored = all(isinstance(candidate.proposal.pool, DensePool) for candidate in candidates)
-        if len(candidates) <= self._most_held or stored or self._gate:
-            return None
+        return len(candidates) > (STREAM_WIDTH if self._is_tall else _LARGEST_HELD) and not (stored or self._gate)
+
+    def _stream(self, candidates: list[Candidate]) -> Audit | None:
+        """An audit by the Gram matrix alone. None if it shows no gain."""
         geometry = self._residuals.incumbent.geometry
         rounding = geometry.rounding
 

@@ -6,6 +6,7 @@ import runpy
 import firedrake as fd
 import pytest
 
+import srfire as sr
 from srfire.meshes.nesting import carry
 
 from . import pdes
@@ -106,3 +107,8 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_interface_page_names_all_that_is_public():
+    named = set(re.findall(r"`(\w+)`", (ROOT / "docs/interface.md").read_text()))
+    assert set(sr.__all__) <= named

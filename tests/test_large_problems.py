@@ -14,25 +14,26 @@ from srfire.linalg.blocks import TALL
 from srfire.linalg.parallel import owned_range
 
 
-def refined(mesh):
+def refined(mesh, max_dim, candidates):
     space = fd.FunctionSpace(mesh, "CG", 1)
     u, v, (x, y) = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
     form = fd.exp(x + 2 * y) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx(degree=2)
     problem = sr.Problem(form, fd.DirichletBC(space, 0, "on_boundary"), solver_parameters={"pc_type": "mg"})
     loads = [fd.inner(fd.sin(fd.Constant(k) * x * y + x), v) * fd.dx for k in (3, 11)]
-    return sr.refine(problem, loads, 0, 24, [Hats(3), Modes(5)], marking=1)
+    return sr.refine(problem, loads, 0, max_dim, candidates, marking=1)
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_large_problem_selects_and_certifies_as_a_small_one_does(monkeypatch):
+@pytest.mark.parametrize("settings", [(24, [Hats(3), Modes(5)]), (99, [Hats(3), Hats(3)])], ids=["budget", "exhausted"])
+def test_a_large_problem_selects_and_certifies_as_a_small_one_does(settings, monkeypatch):
     mesh = fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), 1)[-1]
-    usual = refined(mesh)
+    usual = refined(mesh, *settings)
     for name, module in list(sys.modules.items()):
         if name.startswith("srfire") and getattr(module, "TALL", None) == TALL:
             monkeypatch.setattr(module, "TALL", 0)
-    frugal = refined(mesh)
+    frugal = refined(mesh, *settings)
     assert [cycle.families for cycle in frugal.history] == [cycle.families for cycle in usual.history]
-    assert frugal.space.guarantee == "probabilistic"
+    assert (frugal.status, frugal.space.guarantee) == (usual.status, "probabilistic")
     assert frugal.errors == pytest.approx(usual.errors, rel=1e-6)
 
 
