@@ -147,7 +147,7 @@ def element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: 
     slots = cell_slots(broken, ghosts=False)
     size = slots.shape[1]
     matrices = np.empty((len(slots), size, size), PETSc.ScalarType)
-    for part in chunks(size, WIDTH if broken.dim() < 8 * TALL else 1):
+    for part in chunks(size, WIDTH if broken.dim() < TALL else 1):
         units = np.zeros((operator.local_size, part.stop - part.start))
         units[slots[:, part], np.arange(units.shape[1])] = 1
         matrices[:, :, part] = operator.apply(units)[slots]

@@ -12,14 +12,16 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .kfold import FunctionSpace, as_block, can_fold, kfold_action, kfold_space, vectorized_gathers
-from .linalg.blocks import TALL, Block, chunks, copy_into
+from .linalg.blocks import TALL, Block, chunks, copy_into, largest_entries
 from .linalg.operators import MatrixOperator, Operator
+from .linalg.parallel import anywhere
 from .unknowns import field_rows, set_values, values_of
 
 # Each width is a kernel to compile, so blocks are padded to this one.
 WIDTH = 32
-_TALL_WIDTHS = (8, 16)  # on a large space, to save memory; the second in 3D, where columns share more work
+_TALL_WIDTHS = (8, 20)  # on a large space, to save memory; the second in 3D, where columns share more work
 _NARROW = 5  # up to this many columns, one at a time is cheaper than the padded product
+_SOUND_KERNELS: set[tuple] = set()  # those that this process has checked
 
 
 def constrained_rows(space: FunctionSpace, bcs: Sequence[fd.DirichletBC]) -> NDArray:
@@ -98,16 +100,14 @@ class _Action:
     def __init__(self, form: ufl.Form, constrained: NDArray, compiler_parameters: Mapping | None) -> None:
         self._form, self._constrained, self._compiler_parameters = form, constrained, compiler_parameters
         self._space = form.arguments()[0].function_space()
-        self._foldable = all(map(can_fold, self._space)) and not form.base_form_operators()
-        is_solid = form.ufl_domains()[0].topological_dimension == 3
-        self._width = WIDTH if self._space.dim() < TALL else _TALL_WIDTHS[is_solid]
 
     def __call__(self, block: Block) -> Block:
         # Rows are contiguous in a k-fold function, and keeping them so saves a transposition.
         result = np.empty(block.shape, PETSc.ScalarType, order="C" if block.shape[1] > _NARROW else "F")
-        for part in chunks(block.shape[1], self._width):
-            if self._foldable and part.stop - part.start > _NARROW:
-                self._apply_folded(block[:, part], result[:, part])
+        folded = self._folded if block.shape[1] > _NARROW else None
+        for part in chunks(block.shape[1], folded.width if folded else 1):
+            if folded and part.stop - part.start > _NARROW:
+                folded.apply(block[:, part], result[:, part])
             else:
                 for column in range(part.start, part.stop):
                     result[:, column] = self._apply_single(block[:, column])
@@ -124,31 +124,58 @@ class _Action:
         return self._single.of_vector(free)
 
     @cached_property
-    def _folded(self) -> tuple[list, list]:
-        """For each field, its k-fold source; and its k-fold target with the assembler of that row of blocks."""
-        sources = [fd.Function(kfold_space(field, self._width)) for field in self._space]
+    def _folded(self) -> "_Folded | None":
+        """At the first width whose kernel is sound. GCC 12 at -O3 miscompiles some, such as 16 on hexahedra."""
+        if not all(map(can_fold, self._space)) or self._form.base_form_operators():
+            return None
+        is_solid = self._form.ufl_domains()[0].topological_dimension == 3
+        preferred = WIDTH if self._space.dim() < TALL else _TALL_WIDTHS[is_solid]
+        for width in dict.fromkeys([preferred, WIDTH, *_TALL_WIDTHS]):
+            folded = _Folded(self._form, width, self._constrained, self._compiler_parameters)
+            kernel = self._form.signature(), width, str(self._compiler_parameters)
+            if not anywhere(self._space.comm, kernel not in _SOUND_KERNELS) or self._agrees(folded):
+                _SOUND_KERNELS.add(kernel)
+                return folded
+        return None
+
+    def _agrees(self, folded: "_Folded") -> bool:
+        """With the product of a single column, on a random mix of random columns."""
+        comm, fields, random = self._space.comm, field_rows(self._space), np.random.default_rng(0)
+        mix, block = random.uniform(1, 2, folded.width), random.uniform(-1, 1, (fields[-1].stop, folded.width))
+        images = np.empty(block.shape, PETSc.ScalarType)
+        folded.apply(block, images)
+        with np.errstate(invalid="ignore"):  # a form that is not finite is refused elsewhere
+            expected = self._apply_single(block @ mix)
+            both = np.column_stack([images @ mix - expected, expected])
+        sizes = [largest_entries(comm, both[rows]) for rows in fields]
+        return not any(defect > 1e-9 * size for defect, size in sizes)
+
+
+class _Folded:
+    """The form on `width` columns at once: a k-fold source for each field, and a target for each row of blocks."""
+
+    def __init__(self, form: ufl.Form, width: int, constrained: NDArray, compiler_parameters: Mapping | None) -> None:
+        self.width, self._constrained, self._space = width, constrained, form.arguments()[0].function_space()
+        self._sources = sources = [fd.Function(kfold_space(field, width)) for field in self._space]
         rows: dict[int, list[ufl.Form]] = {}
-        for (test, trial), block in split_form(self._form):
+        for (test, trial), block in split_form(form):
             if not block.empty():
                 tests = fd.TestFunction(sources[test].function_space())
                 rows.setdefault(test, []).append(kfold_action(block, sources[trial], tests))
-        targets = []
+        self._targets = []
         for i, source in enumerate(sources):
             action = sum(rows.get(i, []), ufl.Form([]))
-            options = {"form_compiler_parameters": self._compiler_parameters}
-            assembler = None if action.empty() else get_assembler(action, **options)
-            targets.append((fd.Cofunction(source.function_space().dual()), assembler))
-        return sources, targets
+            assembler = None if action.empty() else get_assembler(action, form_compiler_parameters=compiler_parameters)
+            self._targets.append((fd.Cofunction(source.function_space().dual()), assembler))
 
-    def _apply_folded(self, block: Block, result: Block) -> None:
-        sources, targets = self._folded
+    def apply(self, block: Block, result: Block) -> None:
         width, constrained = block.shape[1], self._constrained
-        for source, rows in zip(sources, field_rows(self._space), strict=True):
+        for source, rows in zip(self._sources, field_rows(self._space), strict=True):
             # Columns are independent, so whatever an earlier call left in the padding does no harm.
             data = as_block(source.dat.data_wo)
             copy_into(data[:, :width], block[rows])
             data[constrained[(constrained >= rows.start) & (constrained < rows.stop)] - rows.start] = 0
-        for (target, assembler), rows in zip(targets, field_rows(self._space), strict=True):
+        for (target, assembler), rows in zip(self._targets, field_rows(self._space), strict=True):
             if assembler is not None:
                 with vectorized_gathers():
                     assembler.assemble(tensor=target)

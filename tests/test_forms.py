@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from petsc4py import PETSc
+from pyop2.configuration import configuration
 from slepc4py import SLEPc
 
+from srfire import forms
 from srfire.forms import FormOperator
 from srfire.linalg.operators import MatrixOperator, as_dense_mat, multiply
 
@@ -90,3 +92,29 @@ def test_slepc_finds_the_largest_eigenvalue_of_the_shell():
     solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
     solver.solve()
     assert solver.getEigenvalue(0).real == pytest.approx(np.linalg.eigvalsh(case.dense())[-1])
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("miscompiled", [{32}, {8, 20, 32}], ids=["one width", "every width"])
+def test_a_miscompiled_block_kernel_is_not_used(miscompiled, monkeypatch):
+    def apply(folded, block, result, sound=forms._Folded.apply):
+        sound(folded, block, result)
+        if folded.width in miscompiled and fd.COMM_WORLD.rank == 0:
+            result[:, 3] *= 1.001
+
+    monkeypatch.setattr(forms._Folded, "apply", apply)
+    monkeypatch.setattr(forms, "_SOUND_KERNELS", set())
+    assert_block_product_is_the_matrixs(convection().form)
+
+
+def test_the_width_that_gcc_12_miscompiles_on_hexahedra_gives_the_right_product(monkeypatch):
+    monkeypatch.setitem(configuration, "cflags", "-O3")
+    monkeypatch.setattr(forms, "WIDTH", 16)
+    u, v = pdes.arguments(fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitSquareMesh(2, 2, quadrilateral=True), 2), "CG", 1))
+    assert_block_product_is_the_matrixs(inner(grad(u), grad(v)) * dx(degree=2))
+
+
+def assert_block_product_is_the_matrixs(form):
+    operator = FormOperator(form)
+    block = np.random.default_rng(0).normal(size=(operator.local_size, 12))
+    assert operator.apply(block) == pytest.approx(multiply(operator.assembled(), block))

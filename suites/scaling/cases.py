@@ -72,7 +72,8 @@ class Measurement:
 
     @property
     def seconds(self) -> float:
-        return sum(phase.seconds for phase in self.phases)
+        """Without the mesh, which Firedrake builds on one rank."""
+        return sum(phase.seconds for phase in self.phases if phase.name != "mesh")
 
     @property
     def megabytes(self) -> float:

@@ -39,7 +39,8 @@ def run(context: Context) -> Outcome:
         "or tetrahedra, with constant fields and traces and quadratic tests. It keeps a small factor for each cell",
         "solves": f"CG to {workloads.RTOL:g}, with Firedrake's geometric multigrid; for DPG, with Jacobi",
         "assembled": "the same, with mat_type aij on every level; not run at the largest size",
-        "times": "one run of each case in a job of its own, after a small one that compiles the kernels; with the mesh",
+        "times": "one run of each case in a job of its own, after a small one that compiles the kernels. They "
+        "leave out the mesh, whose time is in bench-scaling-phases",
         "memory": "the peak resident set of the largest rank, in MiB; growth is of the part above an idle rank's",
         "tenfold growth": "from the smallest size to the largest, rescaled as a power law",
         "sizes": study.describe(),
