@@ -70,27 +70,38 @@ class Ghosts:
     """Moves blocks between the owned unknowns and the local ones, which `cell_slots` counts."""
 
     def __init__(self, space: FunctionSpace) -> None:
-        self._owned = np.concatenate(
-            [np.repeat(np.arange(f.dof_dset.total_size) < f.dof_dset.size, f.block_size) for f in space]
+        sizes = np.array([(f.dof_dset.size * f.block_size, f.dof_dset.total_size * f.block_size) for f in space])
+        starts = np.cumsum(sizes, axis=0) - sizes
+        # Each field's owned unknowns, among the owned ones and among the local ones.
+        self._spans = [[slice(i, i + size) for i in pair] for pair, size in zip(starts, sizes[:, 0], strict=True)]
+        self._ghosts = np.concatenate(
+            [start + np.arange(*pair) for start, pair in zip(starts[:, 1], sizes, strict=True)]
         )
-        self.local_size, self._is_serial = len(self._owned), space.comm.size == 1
-        owners = space.dof_dset.lgmap.indices[~self._owned]
+        self.local_size, self._is_serial = int(sizes[:, 1].sum()), space.comm.size == 1
+        owners = space.dof_dset.lgmap.indices[self._ghosts]
         picks = (np.ones(len(owners)), owners, np.arange(len(owners) + 1))
         rows = scipy.sparse.csr_array(picks, shape=(len(owners), space.dim()))
-        self._copy = from_local_rows(space.comm, rows, int(self._owned.sum()))
+        self._copy = from_local_rows(space.comm, rows, int(sizes[:, 0].sum()))
 
     def fill(self, block: Block) -> Block:
         if self._is_serial:
             return block.copy()
         local = np.empty((self.local_size, block.shape[1]), block.dtype)
-        local[self._owned], local[~self._owned] = block, self._move(block)
+        for owned, here in self._spans:
+            local[here] = block[owned]
+        local[self._ghosts] = self._move(block)
         return local
 
     def sum_into_owners(self, local: Block) -> Block:
         if self._is_serial:
             return local
-        return local[self._owned] + self._move(local[~self._owned], transpose=True)
+        block = self._move(local[self._ghosts], transpose=True)
+        for owned, here in self._spans:
+            block[owned] += local[here]
+        return block
 
     def _move(self, block: Block, *, transpose: bool = False) -> Block:
         moved = multiply(self._copy, block, transpose=transpose)
-        return moved if np.iscomplexobj(block) else moved.real  # a complex PETSc promotes a real block
+        return (
+            moved if np.iscomplexobj(block) else np.asfortranarray(moved.real)
+        )  # a complex PETSc promotes a real block

@@ -37,9 +37,17 @@ def through_petsc(
 
 def multiply(mat: PETSc.Mat, block: Block, *, transpose: bool = False) -> Block:
     """An assembled matrix, or its transpose, times a block."""
-    product = mat.transposeMatMult if transpose else mat.matMult
     result = np.zeros((mat.getLocalSize()[transpose], block.shape[1]), PETSc.ScalarType, order="F")
-    return through_petsc(mat.comm.tompi4py(), product, block, result)
+    if block.shape[1] != 1:
+        return through_petsc(mat.comm.tompi4py(), mat.transposeMatMult if transpose else mat.matMult, block, result)
+    # Vectors need none of a matrix product's set-up, which costs several reductions.
+    columns = np.require(block[:, 0], PETSc.ScalarType, ["C", "W"]), result[:, 0]
+    sizes = zip(map(len, columns), mat.getSize()[:: 1 if transpose else -1], strict=True)
+    vectors = [PETSc.Vec().createWithArray(*pair, comm=mat.comm) for pair in zip(columns, sizes, strict=True)]
+    (mat.multTranspose if transpose else mat.mult)(*vectors)
+    for vector in vectors:
+        vector.destroy()
+    return result
 
 
 def from_local_rows(comm: MPI.Intracomm, rows: scipy.sparse.csr_array, local_columns: int) -> PETSc.Mat:

@@ -68,13 +68,14 @@ class SparsePool:
         return SparsePool(self._comm, self._matrix[:, indices])
 
     def products(self, duals: Block) -> Matrix:
+        return all_reduce(self._comm, self._own_products(duals))
+
+    def _own_products(self, duals: Block) -> Matrix:
         rows = self._matrix.T.conj(copy=False)
         if duals.flags.c_contiguous:
-            return all_reduce(self._comm, rows @ duals)
+            return rows @ duals
         # SciPy copies its operand into rows, so it gets a part at a time.
-        return all_reduce(
-            self._comm, np.hstack([rows @ duals[:, part] for part in chunks(duals.shape[1], STREAM_WIDTH)])
-        )
+        return np.hstack([rows @ duals[:, part] for part in chunks(duals.shape[1], STREAM_WIDTH)])
 
     def touching(self, unknowns: NDArray) -> NDArray:
         """Which candidates are not zero on the flagged unknowns."""
@@ -96,10 +97,10 @@ class SparsePool:
         members = scipy.sparse.csc_array((weights, tuple(np.array([np.arange(self.size), colours], np.int32))))
         norms = np.zeros(self.size)
         for part in chunks(members.shape[1], 2 * STREAM_WIDTH):
-            products = self.products(geometry.dual((self._matrix @ members[:, part]).toarray()))
+            products = self._own_products(geometry.dual((self._matrix @ members[:, part]).toarray()))
             inside = np.flatnonzero((colours >= part.start) & (colours < part.stop))
             norms[inside] = products[inside, colours[inside] - part.start].real
-        return norms / weights
+        return all_reduce(self._comm, norms) / weights
 
 
 class FormulaPool(ABC):

@@ -34,7 +34,7 @@ def draw(plan: Plan, found: dict[Case, Measurement]) -> Figure:
     for each in axes[:6]:
         _linear_guide(each)
     _label(axes[6], "Iterations of all solves", "unknowns", "iterations")
-    axes[0].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     axes[6].set_ylim(bottom=0.4)
     axes[6].legend(ncols=2, loc="lower center", fontsize=8)
 
@@ -45,7 +45,8 @@ def draw(plan: Plan, found: dict[Case, Measurement]) -> Figure:
         ("peak memory", [m.megabytes for m in pools], plots.ORANGE),
     ):
         axes[7].semilogx(sizes, np.divide(values, values[0]), "o-", color=colour, label=name)
-    axes[7].set(title=f"Selection on {pools[0].unknowns:,} unknowns", xlabel="candidates", ylim=0)
+    axes[7].set(title=f"Selection on {pools[0].unknowns:,} unknowns", xlabel="candidates")
+    axes[7].set_ylim(0, 1.15 * axes[7].get_ylim()[1])
     axes[7].set_ylabel("relative to the smallest pool")
     axes[7].legend(loc="lower right")
 

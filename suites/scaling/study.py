@@ -125,7 +125,8 @@ def _rank_claims(plan: Plan, found: Results) -> Iterator[Claim]:
     for part, (first, *others) in plan.by_ranks.items():
         for case in others:
             claim = f"{part}: the speedup of {case.ranks} ranks over {first.ranks}, with the same result"
-            yield at_least(claim, found[first].seconds / found[case].seconds, 0.8 * case.ranks / first.ranks)
+            why = "the ranks share one memory bus, and each repeats part of the set-up: see bench-scaling-phases"
+            yield at_least(claim, found[first].seconds / found[case].seconds, 0.8 * case.ranks / first.ranks, why=why)
 
 
 def _phases(plan: Plan, found: Results) -> Table:
