@@ -26,6 +26,7 @@ class Case:
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.skipif(fd.utils.complex_mode and fd.COMM_WORLD.size > 1, reason="a complex build verifies on one rank")
 def test_the_missing_function_is_found_and_a_redundant_one_is_not_tried():
     case = Case()
     found = case.augment(max_new=1)
