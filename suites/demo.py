@@ -16,17 +16,13 @@ TOLERANCE = 0.02
 
 
 def demonstrate(context: Context) -> None:
-    def say(text: str) -> None:
-        if context.comm.rank == 0:
-            print(text, flush=True)
-
     cells, count = (24, 100) if context.quick else (128, 400)
-    say(f"Darcy flow on {cells} x {cells} cells with contrast 1e4. A first run also compiles its kernels.")
+    context.say(f"Darcy flow on {cells} x {cells} cells with contrast 1e4. A first run also compiles its kernels.")
     model = Darcy(lognormal_field(cells, 1e4, 0.1, context.random(Purpose.FIELD)), comm=context.comm)
     training = model.gaussians(context.random(Purpose.TRAINING).uniform(0.1, 0.9, (count, 2)), 0.08)
     result = sr.refine(model.problem, training, tol=TOLERANCE, seed=context.seed)
     space = result.space
-    say(
+    context.say(
         f"{count} wells: {result.status} with {space.dim} functions for {model.space.dim():,} unknowns, "
         f"after {result.solves} solves. The largest bound is {result.error:.3g}."
     )
@@ -52,4 +48,6 @@ def demonstrate(context: Context) -> None:
     for load in training.T[:10]:
         reference.solve(load)
     full = (time.perf_counter() - started) / 10
-    say(f"A load takes {1e3 * reduced:.3g} ms in a batch, with its bound. LinearSolver takes {1e3 * full:.3g} ms.")
+    context.say(
+        f"A load takes {1e3 * reduced:.3g} ms in a batch, with its bound. LinearSolver takes {1e3 * full:.3g} ms."
+    )

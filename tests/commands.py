@@ -8,13 +8,16 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
-def run(*command, cwd=ROOT, **variables):
+def environment(**variables):
     # MPI and make leave settings in the environment that would tie the command to this process.
     inherited = ("OMPI_", "PMIX_", "PRTE_", "ORTE_", "MAKE", "MFLAGS", "PYTHONPATH", "OUT", "SEED", "RANKS", "FLAGS")
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
-    environment["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), environment["PATH"]])
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
+    return kept | {"PATH": os.pathsep.join([str(Path(sys.executable).parent), kept["PATH"]])} | variables
+
+
+def run(*command, cwd=ROOT, **variables):
     words = [str(word) for word in command]
-    return subprocess.run(words, cwd=cwd, env=environment | variables, capture_output=True, text=True, timeout=300)
+    return subprocess.run(words, cwd=cwd, env=environment(**variables), capture_output=True, text=True, timeout=300)
 
 
 def output(*command, **options):

@@ -8,10 +8,14 @@ from unittest import mock
 
 import pytest
 
+from suites.harness.signals import raise_on_broken_pipes
+
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("PYOP2_CFLAGS", "-O1")  # the meshes are tiny, so kernels take longer to compile than to run
 with mock.patch.object(sys, "argv", sys.argv[:1]):  # or PETSc takes pytest's flags for its own
     import firedrake
+
+raise_on_broken_pipes()
 
 # The form compilers make millions of short-lived objects, and the collector would keep walking the imported modules.
 gc.freeze()

@@ -59,3 +59,8 @@ def claim_rows(record: Record) -> tuple[list[str], list[list[str]]]:
 
 def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", " ".join(text.split()))
+
+
+def markdown_table(header: list[str], rows: list[list[str]]) -> str:
+    """Of cells that are Markdown already."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])

@@ -5,11 +5,16 @@ import importlib.util
 import os
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from . import registry
-from .launch import mpi_command, mpi_environment
+from .launch import is_launched, mpi_command, mpi_environment, require_equal_members
+from .schedule import REFUSED, due, run_each
+from .signals import supervise
 from .study import Study
+
+_ITSELF = (sys.executable, "-m", __package__.partition(".")[0])
 
 
 def _at_least(low: int) -> Callable[[str], int]:
@@ -40,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     shared.add_argument("--members", type=_at_least(1), default=1, help="groups of ranks that share out the cases")
     shared.add_argument("--quick", action="store_true", help="the small size that the tests run")
     shared.add_argument("--dry-run", action="store_true", help="check the arguments and stop")
+    shared.add_argument("--only", help=argparse.SUPPRESS)  # the one suite that this process of a longer run takes
     study = shared.add_argument_group("bench-scaling", "Lists of numbers. An empty one means the default.")
     study.add_argument("--sizes", type=_counts, default=(), help="unknowns in 2D")
     study.add_argument("--sizes-3d", type=_counts, default=(), help="unknowns in 3D")
@@ -94,21 +100,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 0
         suites = [registry.find(options.command, options.name)] if "name" in options else list(registry.SUITES)
         study = Study.of(options, petsc_flags)
-        if options.ranks > 1 and options.ranks % options.members:
-            raise ValueError(f"{options.ranks} ranks do not split into {options.members} equal members")
+        if options.ranks > 1:
+            require_equal_members(options.ranks, options.members)
         if options.dry_run:
             return 0
         _require_stack()
         os.environ.setdefault("OMP_NUM_THREADS", "1")
+        if options.only:
+            suites = [suite for suite in registry.SUITES if suite.name == options.only]
+        elif options.command != "demo" and (len(suites) > 1 or suites[0].needs) and not is_launched():
+            return run_each(due(options, suites, options.ranks, study), partial(_in_own_process, arguments), _complain)
         if options.ranks > 1 and not all(suite.launches for suite in suites):
-            _relaunch(options.ranks, [*arguments, "--rank-counts", ",".join(map(str, study.rank_counts))])
+            _relaunch(options.ranks, arguments)
     except ValueError as error:
-        print(f"srfire: {error}", file=sys.stderr)
-        return 2
+        _complain(str(error))
+        return REFUSED
     sys.argv = [sys.argv[0], *petsc_flags]  # PETSc reads its flags from here when Firedrake is imported
     from .runner import execute
 
     return execute(options, suites, study)
+
+
+def _complain(message: str) -> None:
+    print(f"srfire: {message}", file=sys.stderr, flush=True)
 
 
 def _require_stack() -> None:
@@ -119,6 +133,14 @@ def _require_stack() -> None:
         )
 
 
+def _in_own_process(arguments: list[str], suite: registry.Suite) -> int:
+    """So its memory is its own to measure, and a crash ends no other suite."""
+    status = supervise([*_ITSELF, *arguments, "--only", suite.name])
+    if status < 0:
+        _complain(f"{suite.name} was ended by signal {-status}")
+    return status
+
+
 def _relaunch(ranks: int, arguments: list[str]) -> None:
-    command = [*mpi_command(ranks), sys.executable, "-m", __package__.partition(".")[0], *arguments, "--ranks", "1"]
+    command = [*mpi_command(ranks), *_ITSELF, *arguments, "--ranks", "1"]
     os.execve(command[0], command, mpi_environment())

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from rich.console import Console
 from rich.progress import track
 
+from .identity import Identity
 from .study import Study
 
 Item = TypeVar("Item")
@@ -44,6 +45,15 @@ class Context:
     ensemble: Any = None
     study: Study | None = None
     out: Path | None = None
+
+    @property
+    def identity(self) -> Identity:
+        members = self.ensemble.ensemble_size if self.ensemble else 1
+        return Identity(self.seed, self.quick, self.comm.size, members, self.study)
+
+    def say(self, message: str) -> None:
+        if self.comm.rank == 0:
+            print(message, flush=True)
 
     def random(self, purpose: Purpose, *labels: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(purpose, *labels)))

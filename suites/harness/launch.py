@@ -15,6 +15,17 @@ MPI_SETTINGS = {
 }
 # What MPI tells the ranks of a job. A new job must not take it for its own.
 _OF_THIS_JOB = ("OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP_", "PMIX_", "PMI_", "ORTE_")
+_OF_A_RANK = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PALS_RANKID")
+
+
+def is_launched() -> bool:
+    """Whether this process is a rank of a job. Such a rank can join MPI only once."""
+    return any(name in os.environ for name in _OF_A_RANK)
+
+
+def require_equal_members(ranks: int, members: int) -> None:
+    if ranks % members:
+        raise ValueError(f"{ranks} rank(s) do not split into {members} equal members")
 
 
 def mpi_command(ranks: int, launcher: str = "") -> list[str]:

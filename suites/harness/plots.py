@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
-FORMATS = ("png", "pdf")
+from .schema import FIGURE_FORMATS
+
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 GREY, BLUE, ORANGE, GREEN, RED, PURPLE = "#555555", "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
 
@@ -34,7 +35,7 @@ def render(draw: Callable[[], Figure]) -> dict[str, bytes]:
     files = {}
     with mpl.rc_context(_STYLE):
         figure = draw()
-        for kind in FORMATS:
+        for kind in FIGURE_FORMATS:
             stream = io.BytesIO()
             figure.savefig(stream, format=kind, metadata={"CreationDate": None} if kind == "pdf" else None)
             files[kind] = stream.getvalue()

@@ -1,13 +1,10 @@
 """Where a result came from: the code, the packages, the machine and the settings of its run."""
 
-import hashlib
 import platform
 import subprocess
 from importlib import metadata
 from pathlib import Path
 from typing import Any
-
-import srfire
 
 from .context import Context
 
@@ -17,19 +14,7 @@ _PACKAGES = ("firedrake", "petsc4py", "slepc4py", "numpy", "scipy", "pymor")
 
 def provenance(context: Context, seconds: float) -> dict[str, Any]:
     machine = {"commit": _commit(), "versions": _versions(), "cpu": _cpu(), "seconds": round(seconds, 1)}
-    return machine | run_identity(context)
-
-
-def run_identity(context: Context) -> dict[str, Any]:
-    """What must be the same for a finished run to stand in for a new one."""
-    digest = hashlib.sha256()
-    for root in (Path(srfire.__file__).parent, _SUITES):
-        for path in sorted(set(root.rglob("*.py")) - set(_SUITES.glob("report/*.py"))):  # the report only reads
-            digest.update(path.read_bytes())
-    size = "quick" if context.quick else "full"
-    identity = {"ranks": context.comm.size, "seed": context.seed, "size": size, "source": digest.hexdigest()[:16]}
-    identity |= {"members": context.ensemble.ensemble_size} if context.ensemble else {}
-    return identity | ({"study": context.study.describe()} if context.study else {})
+    return machine | context.identity.fields()
 
 
 def _commit() -> str:

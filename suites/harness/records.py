@@ -9,8 +9,7 @@ from srfire.atomic import replacing
 
 from .context import Context, SetupError, Table
 from .provenance import provenance
-from .registry import find
-from .schema import FORMAT_VERSION, Record, read_record
+from .schema import FORMAT_VERSION, Record
 
 
 def make_record(table: Table, context: Context, seconds: float) -> Record:
@@ -34,19 +33,13 @@ def dump_record(record: Record) -> str:
     return json.dumps(record, indent=1, allow_nan=False, default=lambda value: value.tolist()) + "\n"
 
 
-def recorded(table: str, context: Context, out: Path | None) -> Record | None:
-    """A table's record, if the folder has a whole one of this seed and size."""
-    assert out is not None, "only a summary is given the folder"
-    try:
-        record = read_record(out / find("table", table).name / f"{table}.json")
-    except (OSError, ValueError):
-        return None
-    settings = record["provenance"]["seed"], record["provenance"]["size"] == "quick"
-    return record if settings == (context.seed, context.quick) else None
+def recorded(table: str, context: Context) -> Record | None:
+    assert context.out is not None, "only a summary is given the folder"
+    return context.identity.recorded(table, context.out)
 
 
 def needed_record(table: str, context: Context) -> Record:
-    if (record := recorded(table, context, context.out)) is None:
+    if (record := recorded(table, context)) is None:
         raise SetupError(f"it sums up {table}, which has no record at this seed and size: make that table first")
     return record
 

@@ -9,7 +9,7 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
-from .cells import beside_published, caption, cell_text, claim_rows, markdown_text
+from .cells import beside_published, caption, cell_text, claim_rows, markdown_table, markdown_text
 from .schema import Record
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
@@ -19,9 +19,8 @@ _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 
 def markdown(record: Record) -> str:
     def table(header: list[str], rows: list[list[str]]) -> str:
-        return "\n".join(
-            "| " + " | ".join(map(markdown_text, row)) + " |" for row in [header, ["---"] * len(header), *rows]
-        )
+        names, *cells = ([*map(markdown_text, row)] for row in [header, *rows])
+        return markdown_table(names, cells)
 
     parts = [
         f"# {markdown_text(record['table'])}",

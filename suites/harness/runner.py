@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,43 +21,47 @@ from srfire.linalg.parallel import shared_failure
 from ..demo import demonstrate
 from . import plots, render
 from .context import Context, Outcome, SetupError
-from .provenance import run_identity
-from .records import Record, dump_record, make_record, read_record, recorded, write_atomically
-from .registry import Suite, find
-from .signals import ending_on_signals, uninterrupted
+from .launch import require_equal_members
+from .records import Record, dump_record, make_record, write_atomically
+from .registry import Suite
+from .schedule import REFUSED, due, run_each
+from .schema import TABLE_FORMATS
+from .signals import ending_on_signals, raise_on_broken_pipes, uninterrupted
 from .study import Study
 
-_TABLE_FORMATS = {"md": render.markdown, "csv": render.comma_separated, "tex": render.latex}
+_RENDERERS = dict(zip(TABLE_FORMATS, (render.markdown, render.comma_separated, render.latex), strict=True))
 
 
 def execute(options: argparse.Namespace, suites: list[Suite], study: Study | None = None) -> int:
+    """In this process, which may be one rank of many."""
+    raise_on_broken_pipes()
     context, members = Context(options.seed, options.quick), options.members
-    if NATIVE_COMPLEX:
-        return _refuse(context, "the suites need a real PETSc build, on which they solve complex problems too")
-    if context.comm.size % members:
-        return _refuse(context, f"{context.comm.size} rank(s) do not split into {members} equal members")
+    try:
+        if NATIVE_COMPLEX:
+            raise ValueError("the suites need a real PETSc build, on which they solve complex problems too")
+        require_equal_members(context.comm.size, members)
+    except ValueError as error:
+        _complain(context, str(error))
+        return REFUSED
     if members > 1:
         context = replace(context, ensemble=make_ensemble(context.comm.size // members, context.comm))
+
+    def run(suite: Suite) -> int:
+        return int(not _attempt(suite, replace(context, study=study if suite.launches else None), options.out))
+
     with ending_on_signals():
-        if options.command == "demo":
-            with _aborting(context):
+        with _aborting(context):
+            if options.command == "demo":
                 demonstrate(context)
-            return 0
-        # A suite that fails, or lacks its data, must not stop the others.
-        resume, failed = options.command == "tables", []
-        for suite in suites if resume else [*_prerequisites(suites, context, options.out), *suites]:
-            own = replace(context, study=study if suite.launches else None)
-            if not _attempt(suite, own, options.out, resume=resume and not suite.needs):
-                failed.append(suite.name)
-    if failed and resume:
-        _refuse(context, f"these suites did not finish: {', '.join(failed)}")
-    return int(bool(failed))
+                return 0
+            if context.comm.rank == 0 and not options.only:
+                suites = due(options, suites, context.comm.size, study)
+        return run_each(context.comm.bcast(suites), run, partial(_complain, context))
 
 
-def _refuse(context: Context, message: str) -> int:
+def _complain(context: Context, message: str) -> None:
     if context.comm.rank == 0:
         print(f"srfire: {message}", file=sys.stderr, flush=True)
-    return 2
 
 
 @contextmanager
@@ -71,41 +76,28 @@ def _aborting(context: Context) -> Iterator[None]:
         raise
 
 
-def _prerequisites(suites: list[Suite], context: Context, out: Path) -> list[Suite]:
-    """The suites whose records a summary needs, and does not find at this seed and size."""
-    missing = [find("table", table) for suite in suites for table in suite.needs if not recorded(table, context, out)]
-    return context.comm.bcast(list(dict.fromkeys(missing)))
-
-
-def _attempt(suite: Suite, context: Context, out: Path, *, resume: bool) -> bool:
-    def say(message: str) -> None:
-        if context.comm.rank == 0:
-            print(message, flush=True)
-
+def _attempt(suite: Suite, context: Context, out: Path) -> bool:
     if suite.serial and context.comm.size > 1:
-        say(f"{suite.name} is serial by nature, so it runs on the first rank alone.")
+        context.say(f"{suite.name} is serial by nature, so it runs on the first rank alone.")
         alone = replace(context, comm=MPI.COMM_SELF, ensemble=None)
-        finished = context.comm.rank == 0 and _attempt(suite, alone, out, resume=resume)
+        finished = context.comm.rank == 0 and _attempt(suite, alone, out)
         waiting = context.comm.Ibarrier()
         while not waiting.Test():  # MPI's own waits spin, and would take the cores from a benchmark
             time.sleep(0.05)
         return context.comm.bcast(finished)
     try:
         with _aborting(context):
-            if resume and context.comm.bcast(is_up_to_date(suite, context, out)):
-                say(f"{suite.name} is up to date in {out / suite.name}")
-                return True
             records = run_suite(suite, context, out)
             if context.comm.rank == 0:
                 for record in records:
                     render.show(record)
     except SetupError as error:
-        _refuse(context, f"{suite.name}: {error}")
+        _complain(context, f"{suite.name}: {error}")
         return False
     except Exception:
-        _refuse(context, f"{suite.name} failed:\n{traceback.format_exc()}")
+        _complain(context, f"{suite.name} failed:\n{traceback.format_exc()}")
         return False
-    say(f"Written to {out / suite.name}")
+    context.say(f"Written to {out / suite.name}")
     return True
 
 
@@ -131,24 +123,10 @@ def run_suite(suite: Suite, context: Context, out: Path) -> list[Record]:
             for kind, content in plots.render(draw).items()
         }
         for record in records:
-            files |= {f"{record['table']}.{kind}": form(record).encode() for kind, form in _TABLE_FORMATS.items()}
+            files |= {f"{record['table']}.{kind}": form(record).encode() for kind, form in _RENDERERS.items()}
         files |= {f"{record['table']}.json": dump_record(record).encode() for record in records}
         with uninterrupted():
             for name, content in files.items():
                 write_atomically(folder / name, content)
     context.comm.barrier()
     return records
-
-
-def is_up_to_date(suite: Suite, context: Context, out: Path) -> bool:
-    """Whether all the suite's files exist, from this source, seed, size and number of ranks."""
-    folder, identity = out / suite.name, run_identity(context)
-    names = [f"{table}.{kind}" for table in suite.tables for kind in _TABLE_FORMATS]
-    names += [f"{figure}.{kind}" for figure in suite.figures for kind in plots.FORMATS]
-    try:
-        records = [read_record(folder / f"{table}.json") for table in suite.tables]
-    except (OSError, ValueError):
-        return False
-    identity = {"members": None} | identity
-    current = all(record["provenance"].get(key) == value for record in records for key, value in identity.items())
-    return current and all((folder / name).exists() for name in names)

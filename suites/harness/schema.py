@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
+TABLE_FORMATS, FIGURE_FORMATS = ("md", "csv", "tex"), ("png", "pdf")  # the files beside a record
 Record = dict[str, Any]
 
 _CELL = (str, int, float, type(None))

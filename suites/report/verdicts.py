@@ -3,7 +3,7 @@
 from pathlib import Path
 from urllib.parse import quote
 
-from ..harness.cells import markdown_text
+from ..harness.cells import markdown_table, markdown_text
 from .results import Result, by_area, is_ours, scores, totals, verdict
 
 _OPENING = """# Verdicts
@@ -13,8 +13,7 @@ _OPENING = """# Verdicts
 `make report FLAGS="--verdicts docs/verdicts.md"` writes this page from the records. A finding counts once for each
 table that states it. A threshold counts as ours, even where it stands for a remark of the paper. Where a reason only
 names cases or a direction, no cause is established, and the table lists the settings that the paper left to us.
-[Suites](suites.md) says how to read a replication.
-"""
+[Suites](suites.md) says how to read a replication."""
 
 
 def verdicts(results: list[Result], folder: Path) -> str:
@@ -30,11 +29,7 @@ def verdicts(results: list[Result], folder: Path) -> str:
                     texts = [claim["claim"], claim["paper"], claim["measured"], str(claim.get("reason") or "")]
                     differences.append([name + " (ours)" * is_ours(record, claim), *map(markdown_text, texts)])
         if tables:
-            parts += [f"## {area}\n", _table(["table", "kind", "findings", "targets", "verdict"], tables)]
+            parts += [f"## {area}", markdown_table(["table", "kind", "findings", "targets", "verdict"], tables)]
         if differences:
-            parts.append(_table(["table", "claim that differs", "expected", "measured", "reason"], differences))
-    return "\n".join(parts)
-
-
-def _table(header: list[str], rows: list[list[str]]) -> str:
-    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+            parts.append(markdown_table(["table", "claim that differs", "expected", "measured", "reason"], differences))
+    return "\n\n".join(parts) + "\n"

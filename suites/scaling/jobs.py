@@ -4,7 +4,8 @@ import json
 import os
 import subprocess
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
@@ -34,10 +35,8 @@ def _run(context: Context, study: Study, cases: list[Case]) -> list[Measurement]
     command += [sys.executable, "-m", f"{__package__}.worker", order, *study.petsc_flags]
     options: dict = {"cwd": Path(__file__).parents[2], "env": mpi_environment(), "text": True}
     found = []
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options) as job:
-        assert job.stdin and job.stdout
-        with suppress(BrokenPipeError):
-            os.write(job.stdin.fileno(), b".")  # the job ends when this pipe closes
+    with _lifeline() as stdin, subprocess.Popen(command, stdin=stdin, stdout=subprocess.PIPE, **options) as job:
+        assert job.stdout
         for line in job.stdout:
             if line.startswith(REPORT):
                 fields = json.loads(line.removeprefix(REPORT))
@@ -49,3 +48,15 @@ def _run(context: Context, study: Study, cases: list[Case]) -> list[Measurement]
         failed = cases[min(len(found), len(cases) - 1)]
         raise SetupError(f"the job for {failed} ended with status {job.returncode}. If memory ran out, lower the sizes")
     return found
+
+
+@contextmanager
+def _lifeline() -> Iterator[int]:
+    """An input whose end ends the job. Its one byte is written first, since the job may be gone a moment later."""
+    reading, writing = os.pipe()
+    try:
+        os.write(writing, b".")
+        yield reading
+    finally:
+        os.close(reading)
+        os.close(writing)

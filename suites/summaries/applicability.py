@@ -24,7 +24,7 @@ def run(context: Context) -> Outcome:
     for evidence, (name, status, reason) in CLASSES.items():
         tables = [table for suite in SUITES if suite.evidence is evidence and not suite.needs for table in suite.tables]
         tables = [table for table in tables if not table.startswith("bench-")]
-        records = [record for table in tables if (record := recorded(table, context, context.out))]
+        records = [record for table in tables if (record := recorded(table, context))]
         verdicts = [claim["holds"] for record in records for claim in record["claims"]]
         reason = reason or f"Helmholtz: {helmholtz}. Darcy: {costs}"
         rows.append([name, status, reason, len(tables), len(records), sum(verdicts), len(verdicts)])

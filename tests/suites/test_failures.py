@@ -26,6 +26,10 @@ def second(context):
     if context.comm.rank == context.comm.size - 1:
         if mishap == "error":
             raise KeyError("only here")
+        if mishap == "pipe":
+            reading, writing = os.pipe()
+            os.close(reading)
+            os.write(writing, b".")
         if mishap.startswith("SIG"):
             with contextlib.suppress(BaseException):  # as a solver's callback does
                 os.kill(os.getpid(), getattr(signal, mishap))
@@ -42,7 +46,7 @@ runner.write_atomically = write
 sys.modules["suites.first"] = SimpleNamespace(run=lambda context: outcome("first"))
 sys.modules["suites.second"] = SimpleNamespace(run=second)
 suites = [Suite(name, name, (name,), (), 1) for name in ("first", "second")]
-sys.exit(runner.execute(SimpleNamespace(command="tables", out=out, seed=0, quick=True, members=1), suites))
+sys.exit(runner.execute(SimpleNamespace(command="tables", out=out, seed=0, quick=True, members=1, only=None), suites))
 """
 
 
@@ -58,6 +62,11 @@ def finished(out):
 def test_a_failure_on_one_rank_ends_the_job_with_its_message(mishap, message, tmp_path):
     ended = job(mishap, tmp_path, ranks=2)
     assert ended.returncode != 0 and message in ended.stderr and finished(tmp_path) == ["first"]
+
+
+def test_a_broken_pipe_is_an_ordinary_error_and_no_abort(tmp_path):
+    ended = job("pipe", tmp_path)
+    assert ended.returncode == 1 and "BrokenPipeError" in ended.stderr and "PETSC ERROR" not in ended.stderr
 
 
 def test_a_kill_loses_no_finished_table_and_the_next_run_resumes(tmp_path):

@@ -13,6 +13,7 @@ from suites.harness import plots, records, registry, render, runner
 from suites.harness.claims import count_claim
 from suites.harness.context import Claim, Context, Outcome, Purpose, SetupError, Table
 from suites.harness.registry import Suite
+from suites.harness.schema import read_record
 
 AWKWARD = "=a|b <i>50%</i> $x_1$ [bold] \\end"
 ROWS = [(AWKWARD, np.float64(-0.25), 3)]
@@ -39,7 +40,7 @@ def toy(monkeypatch):
 
 def tables(out, suites=(SUITE,), seed=0, members=1):
     return runner.execute(
-        SimpleNamespace(command="tables", out=out, seed=seed, quick=True, members=members), list(suites)
+        SimpleNamespace(command="tables", out=out, seed=seed, quick=True, members=members, only=None), list(suites)
     )
 
 
@@ -81,7 +82,7 @@ def test_published_values_stand_beside_full_size_ones_only():
 def test_a_bad_record_is_refused(tmp_path, content, cause):
     (tmp_path / "toy.json").write_text(content)
     with pytest.raises(ValueError, match=cause):
-        records.read_record(tmp_path / "toy.json")
+        read_record(tmp_path / "toy.json")
 
 
 def test_seed_streams_are_separate():
@@ -131,7 +132,7 @@ def test_an_unwritable_folder_is_named_before_the_run(toy, tmp_path, capsys):
 def test_a_serial_suite_runs_on_the_first_rank_alone(toy, shared_path):
     assert tables(shared_path, [Suite("toy", "toy", ("toy",), (), 1, serial=True)]) == 0
     assert Context().comm.allgather([context.comm.size for context in toy.runs]) == [[1], []]
-    assert records.read_record(shared_path / "toy" / "toy.json")["provenance"]["ranks"] == 1
+    assert read_record(shared_path / "toy" / "toy.json")["provenance"]["ranks"] == 1
 
 
 @pytest.mark.parallel([2, 3])
@@ -145,8 +146,8 @@ def test_members_take_the_cases_in_turn_and_all_get_every_result(toy, shared_pat
 
     toy.run, suite = run, Suite("toy", "toy", ("toy",), (), 1)
     assert tables(shared_path, [suite], members=size) == 0
-    assert records.read_record(shared_path / "toy" / "toy.json")["provenance"]["members"] == size
-    assert not runner.is_up_to_date(suite, Context(quick=True), shared_path)
+    assert read_record(shared_path / "toy" / "toy.json")["provenance"]["members"] == size
+    assert not Context(quick=True).identity.is_finished(suite, shared_path)
     assert tables(shared_path, [suite], members=size + 1) == 2
 
 
@@ -158,7 +159,7 @@ def test_a_summary_first_makes_the_records_that_it_lacks(toy, tmp_path, monkeypa
     monkeypatch.setitem(sys.modules, "suites.sum", SimpleNamespace(run=run))
     monkeypatch.setattr(registry, "SUITES", (SUITE, summary))
     for seed in (0, 0, 1):
-        options = SimpleNamespace(command="table", out=tmp_path, seed=seed, quick=True, members=1)
+        options = SimpleNamespace(command="table", out=tmp_path, seed=seed, quick=True, members=1, only=None)
         assert runner.execute(options, [summary]) == 0
     assert [context.seed for context in toy.runs] == [0, 1]
     with pytest.raises(SetupError, match="sums up toy"):

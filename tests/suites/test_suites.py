@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from suites.demo import demonstrate
-from suites.harness import data, records, registry, render, runner
+from suites.harness import data, registry, render, runner
 from suites.harness.context import Context
+from suites.harness.schema import read_record
 from suites.models import domains
 from suites.models.curl_curl import OnFiredrake, OnMfem
 from suites.models.darcy import WELLS, Darcy
@@ -47,7 +48,7 @@ def numbers(record):
 @pytest.mark.parametrize("suite", [s for s in registry.SUITES if not s.needs], ids=lambda suite: suite.name)
 def test_a_suite_writes_what_it_is_registered_for_in_the_papers_layout(suite, tmp_path):
     written = run_quick(suite, tmp_path)
-    assert runner.is_up_to_date(suite, Context(quick=True), tmp_path)
+    assert Context(quick=True).identity.is_finished(suite, tmp_path)
     assert tuple(record["table"] for record in written) == suite.tables
     for record in written:
         assert record["claims"] and {len(row) for row in record["rows"]} == {len(record["columns"])}
@@ -60,7 +61,7 @@ def test_a_suite_writes_what_it_is_registered_for_in_the_papers_layout(suite, tm
 def test_the_committed_results_are_full_size_and_match_their_records(suite):
     folder = ROOT / "figures" / suite.name
     for table in suite.tables:
-        record = records.read_record(folder / f"{table}.json")
+        record = read_record(folder / f"{table}.json")
         assert record["provenance"]["size"] == "full"
         assert render.markdown(record) == (folder / f"{table}.md").read_text()
     assert all((folder / f"{figure}.png").is_file() for figure in suite.figures)
@@ -70,7 +71,7 @@ def test_the_committed_results_are_full_size_and_match_their_records(suite):
 def test_a_committed_summary_follows_from_the_committed_records(suite, tmp_path):
     shutil.copytree(ROOT / "figures", tmp_path / "figures", ignore=shutil.ignore_patterns("*.p*"))
     (record,) = runner.run_suite(suite, Context(), tmp_path / "figures")
-    committed = records.read_record(ROOT / "figures" / suite.name / f"{suite.name}.json")
+    committed = read_record(ROOT / "figures" / suite.name / f"{suite.name}.json")
     assert (record["rows"], record["claims"]) == (committed["rows"], committed["claims"])
     assert record["columns"][:3] == PUBLISHED[suite.name]["columns"]
 
@@ -79,7 +80,7 @@ def test_every_finding_of_the_evidence_hierarchy_names_a_claim_of_a_table_that_i
     findings = {table: openings for evidence in CLASSES for table, openings in evidence.findings.items()}
     assert tuple(findings) == registry.find("table", "evidence-hierarchy").needs
     for table, openings in findings.items():
-        claims = records.recorded(table, Context(), ROOT / "figures")["claims"]
+        claims = Context().identity.recorded(table, ROOT / "figures")["claims"]
         assert all(any(claim["claim"].startswith(opening) for claim in claims) for opening in openings)
 
 
