@@ -12,7 +12,7 @@ from .candidates import Proposal
 from .certify.inf_sup import Verdict
 from .certify.ranking import resolved_gain, rounded_gain
 from .linalg.blocks import TALL, Block, Matrix
-from .linalg.dense import adjoint, compress_columns, largest, range_basis, squares
+from .linalg.dense import adjoint, compress_columns, consecutive, largest, range_basis, squares
 from .policies import Greedy
 from .schur.incumbent import REDUNDANT, Incumbent, Innovation
 from .schur.joint import JointGram
@@ -175,9 +175,8 @@ class Auditor:
         else:
             residual = innovation.products(incumbent.geometry.comm, self._residuals.loads) * self._residuals.scales
         compressed, passes = compress_columns(residual), self._gate and self._gate(incumbent, innovation)
-        ends = np.cumsum([len(candidate.indices) for candidate in candidates])
         admissible, blocks, best_alone = [], [], 0.0
-        for candidate, block in zip(candidates, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
+        for candidate, block in zip(candidates, consecutive([len(c.indices) for c in candidates]), strict=True):
             columns = innovation.coordinates[:, block]
             # A larger space is never more stable, so a candidate that fails the gate would fail it for ever.
             if squares(columns) <= REDUNDANT**2 or (passes and not passes(range_basis(columns, REDUNDANT))):

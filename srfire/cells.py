@@ -102,6 +102,5 @@ class Ghosts:
 
     def _move(self, block: Block, *, transpose: bool = False) -> Block:
         moved = multiply(self._copy, block, transpose=transpose)
-        return (
-            moved if np.iscomplexobj(block) else np.asfortranarray(moved.real)
-        )  # a complex PETSc promotes a real block
+        # A complex PETSc promotes a real block.
+        return moved if np.iscomplexobj(block) else np.asfortranarray(moved.real)

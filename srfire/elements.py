@@ -54,7 +54,7 @@ class ElementRoots:
     """
 
     def __init__(self, space: FunctionSpace, slots: NDArray, roots: NDArray) -> None:
-        self._ghosts, self._size = Ghosts(space), slots.shape[1]
+        self._ghosts, self._size, self._is_tall = Ghosts(space), slots.shape[1], space.dim() >= TALL
         keys = cell_keys(space[0].mesh())
         self._patches = [
             _Patch.of(keys[part], slots[part], roots[part])
@@ -102,7 +102,7 @@ class ElementRoots:
     @PETSc.Log.EventDecorator("srfire.random_loads")
     def random_loads(self, count: int, seed: np.random.SeedSequence) -> Block:
         # Rows are quicker to fill, but a solver can overwrite columns.
-        order: Literal["C", "F"] = "C" if self._ghosts.local_size < TALL else "F"
+        order: Literal["C", "F"] = "F" if self._is_tall else "C"
         loads = np.zeros((self._ghosts.local_size, count), PETSc.ScalarType, order)
         for keys, rows, root in self._patches:
             loads[rows] += root @ keyed_normals(keys, self._size * count, seed).reshape(-1, count)

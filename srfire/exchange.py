@@ -13,14 +13,13 @@ from .audit import Candidate, columns_of
 from .candidates import Family, Proposal
 from .candidates.family import Source
 from .linalg.dense import largest
-from .policies import Bulk, Greedy
+from .policies import Policy
 from .result import Result, Status
 from .run import Run
-from .schur.screen import Screen
+from .schur.screen import SwapScreen
 from .schur.selection import lost_directions
 from .task import Task
 
-Policy = Bulk | Greedy
 _SWAPS_PER_CANDIDATE = 4  # a cap on the search, which nearly always stops much sooner
 
 
@@ -88,7 +87,7 @@ class _Search:
     def _best_swap(self, fit: _Fit) -> list[Candidate] | None:
         gains, swaps = [], []
         for proposal in self._proposals:
-            screen = Screen(proposal.pool, fit.residuals, self._task.norms)
+            screen = SwapScreen(proposal.pool, fit.residuals, self._task.norms)
             for leaving, direction in enumerate(fit.lost.T):
                 net = screen.swap_gains(direction)[proposal.indices]
                 for best in largest(net):

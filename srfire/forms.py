@@ -46,7 +46,7 @@ class FormOperator(Operator):
         super().__init__(space.comm, field_rows(space)[-1].stop)
         self._form, self._bcs, self._compiler_parameters = form, list(bcs), form_compiler_parameters
         self.constrained = constrained_rows(space, bcs)
-        self._action = _Action(form, self.constrained, form_compiler_parameters)
+        self._action = _BlockAction(form, self.constrained, form_compiler_parameters)
 
     @PETSc.Log.EventDecorator("srfire.apply")
     def apply(self, block: Block) -> Block:
@@ -57,8 +57,8 @@ class FormOperator(Operator):
         return self._adjoint_action(block)
 
     @cached_property
-    def _adjoint_action(self) -> "_Action":
-        return _Action(fd.adjoint(self._form), self.constrained, self._compiler_parameters)
+    def _adjoint_action(self) -> "_BlockAction":
+        return _BlockAction(fd.adjoint(self._form), self.constrained, self._compiler_parameters)
 
     def diagonal(self) -> NDArray:
         if has_interior_facets(self._form):  # Firedrake gives no diagonal of those without the matrix
@@ -94,7 +94,7 @@ class Action:
         return values_of(self._assembler.assemble(tensor=self._target))
 
 
-class _Action:
+class _BlockAction:
     """Applies a square form to columns: a few in turn, or many in one loop over the mesh."""
 
     def __init__(self, form: ufl.Form, constrained: NDArray, compiler_parameters: Mapping | None) -> None:

@@ -75,10 +75,8 @@ def minimize(
     the latest linearization in each cycle, as long as that lowers the energy.
     The other arguments are those of `refine` and `Problem`.
     """
-    tol, model = (
-        real_in("tol", tol, 0),
-        _Energy(energy, u, bcs, {"solver_parameters": solver_parameters, "mat_type": mat_type}),
-    )
+    tol = real_in("tol", tol, 0)
+    model = _Energy(energy, u, bcs, {"solver_parameters": solver_parameters, "mat_type": mat_type})
     budget = u.function_space().dim() if max_dim is None else whole_at_least("max_dim", max_dim, 0)
     families, problem = as_families(Responses() if candidates is None else candidates), model.linearized()[0]
     if any(family.starting_proposal(problem) for family in families):

@@ -40,7 +40,10 @@ class Greedy:
         _check_audit(self)
 
 
-def _check_audit(policy: Bulk | Greedy) -> None:
+Policy = Bulk | Greedy
+
+
+def _check_audit(policy: Policy) -> None:
     real_in("coverage_floor", policy.coverage_floor, 0, 1)
     if policy.screen is not None:
         whole_at_least("screen", policy.screen, 1)

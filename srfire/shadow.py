@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .candidates import Family
 from .candidates.family import Source
-from .policies import Bulk, Greedy
+from .policies import Policy
 from .result import Result, Shadow, Status
 from .run import Run
 from .task import Task
@@ -15,8 +15,8 @@ def refine_with_shadow(
     task: Task,
     families: list[Family],
     shadow: list[Family],
-    policy_for: Callable[[list[Family]], Bulk | Greedy],
-    grow: Callable[[Run, list[Source], Bulk | Greedy], Status],
+    policy_for: Callable[[list[Family]], Policy],
+    grow: Callable[[Run, list[Source], Policy], Status],
 ) -> Result:
     """A path that has converged comes first, and then the smaller residual. The shadow wins a tie.
 

@@ -73,6 +73,10 @@ class SolverOptions:
         options = OptionsManager(dict(solver_parameters or {}), "srfire_" if options_prefix is None else options_prefix)
         return cls(dict(options.parameters), options.options_prefix, ensemble)
 
+    def part(self, *, krylov: bool) -> dict[str, Any]:
+        """The iteration's own parameters, or all the others."""
+        return {key: value for key, value in self.parameters.items() if key.startswith("ksp_") == krylov}
+
 
 def build_solver(
     operator: Operator, nullspace: Block, options: SolverOptions, system: FormSystem | None, *, definite: bool

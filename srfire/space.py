@@ -19,6 +19,7 @@ from .certify.majorant import Majorant
 from .certify.oracle import NearOracle, near_oracle
 from .certify.riesz import RieszBounds, successive_riesz
 from .linalg.blocks import Block, inner
+from .linalg.dense import consecutive
 from .linalg.parallel import anywhere
 from .online import Batch, ReducedModel, Solution
 from .problem import Problem
@@ -133,8 +134,7 @@ class Space:
         innovation = self._incumbent(problem).innovate(np.hstack(members))
         residual = innovation.products(problem.comm, problem.geometry.pull_back(block))
         residual *= np.sqrt(probabilities(weights, block.shape[1]))
-        ends = np.cumsum([member.shape[1] for member in members])
-        blocks = np.split(np.arange(ends[-1]), ends[:-1])
+        blocks = consecutive([member.shape[1] for member in members])
         return near_oracle(innovation.coordinates, residual, blocks, chosen, ranking_error)
 
     def riesz_bounds(self, levels: Iterable[Iterable[Field]]) -> RieszBounds:

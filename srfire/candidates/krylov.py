@@ -1,6 +1,7 @@
 """The Krylov space of the operator from the loads: what an unpreconditioned iteration would search."""
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
@@ -47,8 +48,6 @@ class Krylov(Family):
         if problem.system.test_unknowns:  # only the normal equations are square
             block, apply = problem.geometry.pull_back(block), problem.geometry.dual
         span = Incumbent(Euclidean(problem.comm, unknowns.local_size, unknowns.dtype, problem.constraints.impose))
-        for _ in range(self._steps):
-            if not (new := span.absorb(block).rank):
-                break
-            block = apply(span.basis[:, -new:])
+        for _ in islice(span.arnoldi(block, apply), self._steps):
+            pass
         return span.basis

@@ -3,7 +3,6 @@
 import firedrake as fd
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 from numpy.typing import NDArray
 from petsc4py import PETSc
 

@@ -77,9 +77,10 @@ class RecycledArnoldi(CoarseSpace):
         whole_at_least("rank", self.rank, 1)
 
     def extend(self, setting: Setting, span: Incumbent) -> None:
-        krylov, loads = Incumbent(setting.mass), setting.loads(self.load)
-        while krylov.dim < self.rank and (new := krylov.absorb(setting.patches.solve(loads)).rank):
-            loads = setting.system.apply(krylov.basis[:, -new:])
+        krylov, solve = Incumbent(setting.mass), setting.patches.solve
+        for _ in krylov.arnoldi(solve(setting.loads(self.load)), lambda new: solve(setting.system.apply(new))):
+            if krylov.dim >= self.rank:
+                break
         span.absorb(krylov.basis[:, : self.rank])
 
 

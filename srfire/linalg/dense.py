@@ -1,5 +1,7 @@
 """Small dense algebra, repeated identically on every rank."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -40,6 +42,12 @@ def largest(scores: NDArray, count: int = 1) -> NDArray:
     above = np.flatnonzero(scores > cut * (1 + TIE))
     tied = np.flatnonzero((scores <= cut * (1 + TIE)) & (scores >= cut * (1 - TIE)))
     return np.sort(np.concatenate([above, tied[: count - len(above)]]))
+
+
+def consecutive(sizes: Sequence[int]) -> list[NDArray]:
+    """The indices of blocks of these sizes that lie side by side."""
+    ends = np.cumsum(sizes)
+    return np.split(np.arange(ends[-1]), ends[:-1])
 
 
 def compress_columns(matrix: Matrix) -> Matrix:

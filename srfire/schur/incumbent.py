@@ -1,5 +1,6 @@
 """The current space, and what a block of candidates adds to it."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,6 +109,12 @@ class Incumbent:
         innovation = self.innovate(functions)
         self.extend(*innovation.take_directions())
         return innovation
+
+    def arnoldi(self, block: Block, apply: Callable[[Block], Block]) -> Iterator[None]:
+        """Add a block, and then the image of what was new, and so on. It pauses after each step that adds something."""
+        while new := self.absorb(block).rank:
+            yield
+            block = apply(self.basis[:, -new:])
 
     def truncate(self, dim: int) -> None:
         self._basis.width = self._duals.width = dim

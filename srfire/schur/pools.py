@@ -8,7 +8,7 @@ import scipy.sparse
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..linalg.blocks import Block, Matrix, chunks, column_dots, inner
+from ..linalg.blocks import CHUNK, Block, Matrix, chunks, column_dots, inner
 from ..linalg.parallel import all_reduce
 from .protocols import Geometry, Pool
 
@@ -24,11 +24,11 @@ def streamed_norms(pool: Pool, geometry: Geometry, indices: NDArray) -> NDArray:
     return norms
 
 
-def products_of(pool: Pool, indices: NDArray, duals: Block, comm: MPI.Intracomm) -> Matrix:
+def products_of(pool: Pool, indices: NDArray, duals: Block, comm: MPI.Intracomm, width: int = STREAM_WIDTH) -> Matrix:
     """C[:, indices]* duals."""
     if isinstance(pool, SparsePool):
         return pool.subset(indices).products(duals)
-    return np.vstack([inner(comm, pool.columns(indices[part]), duals) for part in chunks(len(indices), STREAM_WIDTH)])
+    return np.vstack([inner(comm, pool.columns(indices[part]), duals) for part in chunks(len(indices), width)])
 
 
 class DensePool:
@@ -113,8 +113,7 @@ class FormulaPool(ABC):
     def columns(self, indices: NDArray) -> Block: ...
 
     def products(self, duals: Block) -> Matrix:
-        everything = np.arange(self.size)
-        return np.vstack([inner(self._comm, self.columns(everything[part]), duals) for part in chunks(self.size)])
+        return products_of(self, np.arange(self.size), duals, self._comm, CHUNK)
 
     def squared_norms(self, geometry: Geometry) -> NDArray:
         return streamed_norms(self, geometry, np.arange(self.size))

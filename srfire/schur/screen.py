@@ -1,6 +1,7 @@
 """Approximate gains of a whole pool, kept current without storing any candidate's image."""
 
 from collections.abc import MutableMapping
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +31,6 @@ class Screen:
         self.spent = self.norms == 0  # known to add nothing to the space
         self._diagonal = np.ones(pool.size)
         self._seen = 0
-        self._overlaps = GrowingBlock(pool.size, geometry.dtype)  # kept only once a swap asks for them
 
         products = np.hstack([pool.products(residuals.loads[:, part]) for part in chunks(residuals.count)])
         self._products = ratio(products * residuals.scales, self.norms[:, None])
@@ -74,14 +74,24 @@ class Screen:
         self._update()
         return np.where(self.spent, 0, squares(self._products, axis=1) / np.maximum(self._diagonal, RESOLVED))
 
+
+class SwapScreen(Screen):
+    """It also keeps each candidate's overlap with every direction of the space."""
+
+    @cached_property
+    def _overlaps(self) -> GrowingBlock:
+        return GrowingBlock(self._pool.size, self._residuals.incumbent.geometry.dtype)
+
+    def _overlaps_from(self, first: int) -> Matrix:
+        self._overlaps.append(overlaps := super()._overlaps_from(first))
+        return overlaps
+
     def swap_gains(self, lost: NDArray) -> NDArray:
         """Each candidate's net gain if the space gives up the unit direction W `lost` for it.
 
         That returns the direction's part to every diagonal and product, and touches no function.
         """
         self._update()
-        if self._overlaps.width < self._seen:
-            self._overlaps.append(self._overlaps_from(self._overlaps.width))
         overlaps, returned = self._overlaps.array @ lost, lost.conj()[None, :] @ self._residuals.coefficients
         products = self._products + overlaps[:, None] * self._compress(returned)
         diagonal = self._diagonal + np.abs(overlaps) ** 2

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Matrix
-from ..linalg.dense import TIE, adjoint, compress_columns, largest, range_basis, ratio, squares
+from ..linalg.dense import TIE, adjoint, compress_columns, consecutive, largest, range_basis, ratio, squares
 from .incumbent import REDUNDANT
 
 
@@ -125,8 +125,7 @@ def _prune(
         if len(triangle) < members.shape[1] or np.abs(triangle.diagonal()).min() <= REDUNDANT:
             break
         captured = adjoint(basis) @ residual
-        ends = np.cumsum([len(blocks[i]) for i in chosen])
-        losses, _ = block_gains(lost_directions(triangle), captured, np.split(np.arange(ends[-1]), ends[:-1]))
+        losses, _ = block_gains(lost_directions(triangle), captured, consecutive([len(blocks[i]) for i in chosen]))
         needless = largest(np.where(squares(captured) - losses >= target, costs[chosen], 0))
         if not needless.size:
             break

@@ -133,6 +133,10 @@ def run(context: Context) -> Outcome:
     capped = {method: found["factorized", method] for method in METHODS} | {
         f"{m}, marked in bulk": h for m, h in bulk.items()
     }
+
+    def cycles(found: dict[str, History]) -> str:
+        return "The cycles needed are " + " and ".join(f"{h.cycles} for {method}" for method, h in found.items())
+
     cheapest = min(h.cost for h in bulk.values())
     cap = Table(
         name="factorized-cycle-cap",
@@ -147,10 +151,19 @@ def run(context: Context) -> Outcome:
                 "one cycle attains the level with c",
                 "2/2",
                 {m: capped[m].attained and capped[m].cycles == 1 for m in METHODS[2:]},
+                why=cycles({m: capped[m] for m in METHODS[2:]}),
             ),
-            count_claim("the cap is reached without c", "2/2", {m: not capped[m].attained for m in METHODS[:2]}),
             count_claim(
-                "and also when cells are marked in bulk", "not tested", {m: not h.attained for m, h in bulk.items()}
+                "the cap is reached without c",
+                "2/2",
+                {m: not capped[m].attained for m in METHODS[:2]},
+                why=f"h adds {capped['h'].cost / capped['h'].cycles:.1f} coordinates a cycle, and 1.4 in the paper",
+            ),
+            count_claim(
+                "and also when cells are marked in bulk",
+                "not tested",
+                {m: not h.attained for m, h in bulk.items()},
+                why=cycles(bulk),
             ),
             Claim(
                 "c is the cheaper even then",

@@ -68,7 +68,9 @@ def _frozen(context: Context) -> tuple[list[Any], list[Claim]]:
         require(abs(before**2 - after**2 - gain) < 1e-10, "predicted gain equals realised decrease")
         rows.append((f"frozen transport, {name}", before, after))
     small = {name: after > 0.99 * before for name, before, after in rows}
-    return rows, [count_claim("the transported blob gains under 1%", "2/2: 0.012% and 0.008%", small)]
+    gains = " and ".join(f"{1 - after / before:.1%}" for _, before, after in rows)
+    why = f"It gains {gains} at this diffusion and time, which are our choice"
+    return rows, [count_claim("the transported blob gains under 1%", "2/2: 0.012% and 0.008%", small, why=why)]
 
 
 def _optical(context: Context) -> tuple[list[Any], list[Claim]]:
@@ -85,9 +87,13 @@ def _optical(context: Context) -> tuple[list[Any], list[Claim]]:
     modes = sr.Space(problem, Modes(MODES).functions(problem), guarantee="exact")
     rank = modes.assess(OpticalModes(MODES, 1.5).functions(problem), load).rank
     require(rank == 0, "with a constant index the optical modes are the plain ones")
+    raw, ideal = ([1 - mixed / plain for _, plain, mixed in group] for group in rows.values())
     return [row for group in rows.values() for row in group], [
         Claim("target: with a constant index the quotient has rank 0", "collapses", f"rank {rank}", rank == 0),
         count_claim(
-            "optical modes do not lower the error", "3/3", {name: mixed >= plain for name, plain, mixed in rows[""]}
+            "optical modes do not lower the error",
+            "3/3",
+            {name: mixed >= plain for name, plain, mixed in rows[""]},
+            why=f"They gain at most {max(raw):.0%} in the raw norm, and at least {min(ideal):.0%} in the ideal one",
         ),
     ]

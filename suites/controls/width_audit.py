@@ -8,6 +8,7 @@ import srfire as sr
 from ..harness.claims import count_claim
 from ..harness.context import Cell, Context, Outcome, Purpose, Table
 from ..models.fields import multiscale_line
+from ..models.grids import cellwise
 from ..models.reference import positions
 from ..models.runs import greedy
 
@@ -18,10 +19,8 @@ SAMPLES = {Purpose.TRAINING: (16, slice(100, None, 100)), Purpose.AUDIT: (12, sl
 
 def run(context: Context) -> Outcome:
     mesh = fd.UnitIntervalMesh(CELLS, comm=context.comm)
-    space, cells = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "DG", 0)
-    field = multiscale_line(CELLS, CONTRAST, context.random(Purpose.FIELD))
-    conductivity = fd.Function(cells)
-    conductivity.dat.data_wo[:] = field[(positions(cells).ravel() * CELLS).astype(int)]
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    conductivity = cellwise(mesh, multiscale_line(CELLS, CONTRAST, context.random(Purpose.FIELD)))
     u, v, ends = fd.TrialFunction(space), fd.TestFunction(space), fd.DirichletBC(space, 0, "on_boundary")
     system = sr.dynamics.Evolution(u * v * fd.dx, -conductivity * u.dx(0) * v.dx(0) * fd.dx, ends)
     loads = {}

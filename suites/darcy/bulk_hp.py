@@ -1,10 +1,8 @@
 """The headline comparison: conforming hp against screened bulk selection, at one held-out error."""
 
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +16,8 @@ from srfire.candidates import Bubbles, Family, HarmonicModes, Hats, Responses
 from ..benchmarks import baselines
 from ..harness import plots
 from ..harness.claims import at_most, size_claim
-from ..harness.context import Claim, Context, Outcome, Purpose, Table
-from ..harness.timing import median_seconds, peak_megabytes, traced_megabytes
+from ..harness.context import Claim, Context, Outcome, Purpose, Table, by_name
+from ..harness.timing import median_seconds, peak_megabytes, saved_megabytes, traced_megabytes
 from ..models.darcy import Darcy, random_pairs
 from ..models.fields import lognormal_field
 from ..models.runs import composition, dimensions
@@ -104,15 +102,8 @@ def run(context: Context) -> Outcome:
         "memory": "working is the rise of the resident set, traced is NumPy's peak, and deploy is the saved file",
         "directions": {name: dict(composition(result)) for name, result in results.items()},
     }
-    table = Table(
-        "bulk-hp-computation",
-        "replication",
-        list(rows[HP]),
-        [list(r.values()) for r in rows.values()],
-        claims,
-        from_paper,
-        chosen,
-    )
+    cells = by_name(list(rows.values()))
+    table = Table("bulk-hp-computation", "replication", **cells, claims=claims, from_paper=from_paper, chosen=chosen)
 
     dim = results[SR].space.dim
     spaces = {HP: results[HP].space, "mixed c/h/p SR": results[SR].space}
@@ -171,27 +162,22 @@ def _costs(
             "online/RHS (µs)": 1e6 * online[name],
             "break-even RHS": round((built[name] - built["full"]) / saving) if saving > 0 else "never",
             "working MB": None if None in resident else float(np.median(np.array(resident))),
-            "deploy MB": _file_megabytes(result.space),
+            "deploy MB": saved_megabytes(result.space),
             "traced MB": traced_megabytes(jobs[name]),
         }
     return rows
-
-
-def _file_megabytes(space: sr.Space) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        space.save(path := Path(folder) / "space.h5")
-        return path.stat().st_size / 2**20
 
 
 def _claims(rows: dict[str, dict]) -> list[Claim]:
     def saving(column: str, name: str = SR, baseline: str = HP) -> float:
         return 100 * (1 - rows[name][column] / rows[baseline][column])
 
-    shared = "both spaces also carry the bound's 32 probes, and the file holds the mesh"
+    stored = "both files also hold the mesh and the bound's 32 probes"
+    applied = "both solves also apply the bound's 32 probes"
     claims = [
         size_claim("fewer coordinates than hp", 38.2, saving("dim.")),
-        replace(size_claim("less deployment memory", 38.9, saving("deploy MB")), reason=shared),
-        replace(size_claim("less online time", 30.1, saving("online/RHS (µs)")), reason=shared),
+        replace(size_claim("less deployment memory", 38.9, saving("deploy MB")), reason=stored),
+        replace(size_claim("less online time", 30.1, saving("online/RHS (µs)")), reason=applied),
         size_claim("screening saves offline time", 24.9, saving("offline (s)", baseline=DENSE)),
     ]
     for column in ("offline (s)", "working MB", "traced MB"):

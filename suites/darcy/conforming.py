@@ -8,6 +8,7 @@ from ..harness.claims import count_claim, size_claim
 from ..harness.context import Cell, Context, Outcome, Table
 from ..models.runs import composition, dimensions
 from . import audits
+from .comparison import MODES
 from .conforming_runs import CHOSEN, TARGETS, THETA, Case, Run
 
 COLOURS = {"hp": plots.BLUE, "hc": plots.GREEN}
@@ -42,7 +43,12 @@ def run(context: Context) -> Outcome:
         count_claim("hc has fewer elements", "3/3", hc_below_hp("elements")),
         size_claim("the saving in coordinates on the largest grid", 24.9, 100 * (1 - last["hc"].dim / last["hp"].dim)),
         count_claim("hc is the faster on the two larger grids", "2/2", hc_below_hp("seconds", larger)),
-        count_claim("hc needs less memory", "3/3", hc_below_hp("megabytes")),
+        count_claim(
+            "hc needs less memory",
+            "3/3",
+            hc_below_hp("megabytes"),
+            why=f"On a small grid hc's {MODES**2} candidate modes probably outweigh either space",
+        ),
         count_claim("hp selects only h", "3/3", only_h, why="Here some modes gain more for their cost"),
         count_claim("hc starts with c", "3/3", c_first),
         audits.gain_claim([found.discrepancy for pair in runs.values() for found in pair.values()]),
@@ -57,7 +63,12 @@ def run(context: Context) -> Outcome:
             for grid, pair in runs.items()
         ],
         claims=[
-            count_claim("the ideal space is the smaller", "3/3", {g: ideal[g][1][0] < runs[g]["hc"].dim for g in runs})
+            count_claim(
+                "the ideal space is the smaller",
+                "3/3",
+                {g: ideal[g][1][0] < runs[g]["hc"].dim for g in runs},
+                why="hc stops at a fraction of the paper's dimension, and the ideal spaces do not",
+            )
         ],
         from_paper={"baseline": "the energy-minimizing space with global correctors"},
         chosen={

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 import srfire as sr
 
-from ..harness.claims import paired_claim
+from ..harness.claims import below_claim, paired_claim
 from ..harness.context import Claim, Table
 from ..models.darcy import Darcy
 from ..models.reference import positions
@@ -50,10 +50,7 @@ def tables(model: Darcy, spaces: dict[str, sr.Space], loads: NDArray) -> list[Ta
     columns = ["diagnostic", "conforming hp", "screened SR", "relative SR change (%)", "loads where SR is the smaller"]
 
     def below(claim: str, paper: str, name: str, first: dict, second: dict) -> Claim:
-        low, high = first[name].mean(), second[name].mean()
-        return Claim(
-            claim, paper, f"{low:.4f} against {high:.4f}", low < high, "the order is the reverse on this field"
-        )
+        return below_claim(claim, paper, first[name].mean(), second[name].mean())
 
     ablation = [
         below("h/p alone is worse than hp at its larger dimension", ".3316 against .6008", ENERGY, hp, polynomial),

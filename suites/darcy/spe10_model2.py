@@ -36,6 +36,10 @@ def run(context: Context) -> Outcome:
     cases = {key: case for found in studies for key, case in found.items()}
     named = {f"layer {layer}, {load}": case for (layer, load), case in cases.items()}
     reductions = [case.reduction() for case in cases.values()]
+
+    def least_where_beaten(policy: str) -> float:
+        return min((case[policy] for case in cases.values() if case["mismatched c"] <= case[policy]), default=0)
+
     table = Table(
         name="spe10-model2",
         kind="replication",
@@ -54,6 +58,7 @@ def run(context: Context) -> Outcome:
                     f"mismatched c is worse than {policy} in every case",
                     "8/8",
                     {name: c["mismatched c"] > c[policy] for name, c in named.items()},
+                    why=f"There {policy} itself leaves at least {least_where_beaten(policy):.1%} of the error",
                 )
                 for policy in ("p", "pc")
             ),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 import srfire as sr
 
 from ..harness.claims import at_most, count_claim, size_claim
-from ..harness.context import Claim, Context, Outcome, Purpose, Table
+from ..harness.context import Claim, Context, Outcome, Purpose, Table, by_name
 from ..harness.timing import median_seconds
 from ..models import transport as model
 from .enrichment import CHOSEN, FLOOR, FROM_PAPER, Search
@@ -52,8 +52,7 @@ def run(context: Context) -> Outcome:
     table = Table(
         name="channelized-broken-dpg",
         kind="replication",
-        columns=list(rows[0]),
-        rows=[list(row.values()) for row in rows],
+        **by_name(rows),
         claims=claims,
         from_paper=FROM_PAPER
         | {"cases": len(rows), "candidates": "profiles of the pressure, with their traces", "new coordinates": 1},

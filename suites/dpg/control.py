@@ -11,7 +11,7 @@ import srfire as sr
 
 from ..harness import plots
 from ..harness.claims import count_claim
-from ..harness.context import Claim, Context, Outcome, Table, require
+from ..harness.context import Claim, Context, Outcome, Table, by_name, require
 from .enrichment import CHOSEN, FROM_PAPER, Search
 
 MESHES, DEGREES = (4, 6, 8, 10), (1, 2)
@@ -43,8 +43,7 @@ def run(context: Context) -> Outcome:
     table = Table(
         name="broken-test-dpg-transport",
         kind="replication",
-        columns=list(rows[0]),
-        rows=[list(row.values()) for row in rows],
+        **by_name(rows),
         claims=claims,
         from_paper=FROM_PAPER | {"meshes": meshes, "degrees": degrees},
         chosen=CHOSEN

@@ -24,13 +24,8 @@ class Search:
     def __init__(
         self, context: Context, velocity: fd.Function, reaction: float, degree: int, exact: Any, source: Any = None
     ) -> None:
-        self._velocity, self._reaction, self._degree, self._exact, self._source = (
-            velocity,
-            reaction,
-            degree,
-            exact,
-            source,
-        )
+        self._velocity, self._reaction, self._degree = velocity, reaction, degree
+        self._exact, self._source = exact, source
         self._test_degrees = (degree + 2, degree + 3) if context.quick else (degree + 4, degree + 6)
         self._mesh = velocity.function_space().mesh()
 

@@ -144,6 +144,8 @@ def _decisions(cases: dict[str, Case], factors: dict[str, tuple[float, float]]) 
                 "eliminating the traces cuts the remainder's factor at least tenfold",
                 "2/2",
                 {field: whole > 10 * physical for field, (physical, whole) in factors.items()},
+                why="The physical unknowns are then ill-determined themselves: 1 / coercivity reaches "
+                f"{max(physical for physical, _ in factors.values()):,.0f}",
             ),
             count_claim(
                 "cell blocks shorten the SPE10 decisions",

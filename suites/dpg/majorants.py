@@ -5,7 +5,7 @@ import numpy as np
 import srfire as sr
 
 from ..harness.claims import count_claim
-from ..harness.context import Context, Outcome, Table, require
+from ..harness.context import Context, Outcome, Table, by_name, require
 from ..models import transport as model
 from ..models.tracer import Streamlines
 
@@ -67,6 +67,7 @@ def run(context: Context) -> Outcome:
         return {row["field/profile"]: row[column] < limit for row in rows}
 
     pairs = {a["field/profile"]: a["majorant"] < b["majorant"] for a, b in zip(characteristic, bilinear, strict=True)}
+    widest = max(row["majorant"] * (1 - 1 / row["effectivity"]) for row in characteristic)
     diverges = {name: bool(np.all(np.diff(values) > 0.01 * values[0])) for name, values in growth.items()}
     claims = {
         "conforming-trace-majorant": [
@@ -74,6 +75,7 @@ def run(context: Context) -> Outcome:
                 "the majorant is within 0.2% of the enriched residual",
                 "5/5",
                 each(characteristic, "effectivity", 1.002),
+                why=f"Those residuals are small, and the gap itself is never above {widest:.0e}",
             ),
             count_claim("orders 10 and 14 agree to 1e-5", "5/5", each(characteristic, "change", 1e-5)),
             count_claim("with edgewise traces it grows by over 1% at each order", "1/1", diverges),
@@ -95,17 +97,8 @@ def run(context: Context) -> Outcome:
         "enriched degree": richer,
         "L^2 error": "against the stream function's solution",
     }
-    return Outcome(
-        [
-            Table(
-                name,
-                "replication",
-                list(rows[0]),
-                [list(row.values()) for row in rows],
-                claims[name],
-                from_paper,
-                chosen,
-            )
-            for name, rows in zip(claims, (characteristic, bilinear), strict=True)
-        ]
-    )
+    tables = [
+        Table(name, "replication", **by_name(rows), claims=claims[name], from_paper=from_paper, chosen=chosen)
+        for name, rows in zip(claims, (characteristic, bilinear), strict=True)
+    ]
+    return Outcome(tables)

@@ -29,6 +29,12 @@ def at_most(claim: str, measured: float, target: float, *, why: str = _MISSED) -
     return Claim(claim, f"at most {target:g}", f"{measured:.3g}", measured <= target, why)
 
 
+def below_claim(claim: str, paper: str, low: float, high: float) -> Claim:
+    """That one error is below another."""
+    reason = f"the order is the reverse here, by {low / high - 1:.0%}"
+    return Claim(claim, paper, f"{low:#.3g} against {high:#.3g}", low < high, reason)
+
+
 def size_claim(claim: str, paper: float, measured: float) -> Claim:
     """A reduction of about the paper's size, taken to mean within a factor of two."""
     side = "larger" if measured > paper else "smaller"

@@ -1,7 +1,7 @@
 """What a suite is given, and what it gives back."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from pathlib import Path
@@ -109,6 +109,11 @@ class Table:
     claims: Sequence[Claim]
     from_paper: dict[str, Any]
     chosen: dict[str, Any]
+
+
+def by_name(rows: Sequence[Mapping[str, Cell]]) -> dict[str, Any]:
+    """A Table's `columns` and `rows`, from rows that name their cells. The first has them all."""
+    return {"columns": list(rows[0]), "rows": [[row.get(name) for name in rows[0]] for row in rows]}
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
-"""Timings with warm kernels, and peak memory."""
+"""Timings with warm kernels, peak memory, and the size of a saved space."""
 
 import ctypes
 import gc
 import resource
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Mapping
@@ -12,6 +13,8 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+
+import srfire as sr
 
 from .context import Context
 
@@ -75,3 +78,10 @@ def traced_megabytes(job: Callable[[], Any]) -> float:
         return tracemalloc.get_traced_memory()[1] / 2**20
     finally:
         tracemalloc.stop()
+
+
+def saved_megabytes(space: sr.Space) -> float:
+    """Of a space on one rank."""
+    with tempfile.TemporaryDirectory() as folder:
+        space.save(path := Path(folder) / "space.h5")
+        return path.stat().st_size / 2**20

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -19,21 +19,13 @@ from ..harness.timing import median_seconds
 from ..models import mfem
 from ..models.reference import positions
 from ..models.waves import Model, inclusion
-from .sketched import SKETCHES, first_space_below
+from .sketched import SKETCHES, Contender, first_space_below
 
 WAVENUMBER, TARGET, WIDTH, REGION, TRAINING = 8.0, 0.15, 0.1, (0.3, 0.7), 160
 DIMENSIONS, CELLS, COARSEST, MOST_STEPS, BATCH = (8, 12, 16, 24, 32, 48, 64, 96), 12, 4, 12, 64
 # Whether each step raises the degree, in turn.
 PATTERNS = {"adaptive h": [False], "adaptive p": [True], "adaptive h-p": [True, False]}
 OURS = "SR shared space"
-
-
-class State(NamedTuple):
-    dim: int
-    error: float
-    offline: float
-    solve: Callable[[], object]  # of BATCH loads
-    mebibytes: float
 
 
 def _manufactured() -> dict[str, Callable]:
@@ -52,8 +44,8 @@ def run(context: Context) -> Outcome:
     mfem.library()
     family, target = _manufactured(), 4 * TARGET if context.quick else TARGET
     centres = [context.random(Purpose.AUDIT, seed).uniform(*REGION, 3) for seed in range(1 if context.quick else 3)]
-    states, warm = _shared_space(context, family, np.array(centres), target)
-    paths: dict[str, list[State]] = {name: [] for name in PATTERNS} | {OURS: states}
+    states = _shared_space(context, family, np.array(centres), target)
+    paths: dict[str, list[Contender]] = {name: [] for name in PATTERNS} | {OURS: states}
     for centre in context.track(centres, "MFEM, load"):
         coefficients = {name: mfem.coefficient(function, centre) for name, function in family.items()}
         for name, pattern in PATTERNS.items():
@@ -70,14 +62,7 @@ def run(context: Context) -> Outcome:
     rows: list[list[Cell]] = [
         [
             *(name, f"{sum(state.error <= target for state in paths[name])}/{len(centres)}"),
-            *(
-                mean["dim"],
-                mean["error"],
-                mean["offline"],
-                online[name],
-                mean["mebibytes"],
-                warm if name == OURS else None,
-            ),
+            *(mean["dim"], mean["error"], mean["offline"], online[name], mean["mebibytes"], paths[name][0].warm),
         ]
         for name, mean in means.items()
     ]
@@ -120,6 +105,8 @@ def run(context: Context) -> Outcome:
                     "stores less": means[best]["mebibytes"] < ours["mebibytes"],
                     "costs less": means[best]["offline"] < ours["offline"],
                 },
+                why=f"It is {best} here, at {means[best]['offline']:.2g} s against SR's {ours['offline']:.2g}; "
+                f"the paper's, adaptive h, takes {means['adaptive h']['offline']:.2g}",
             ),
         ],
         from_paper={"target": target, "audit loads": len(centres), "indicator": "recovered flux", "sketches": SKETCHES},
@@ -136,7 +123,7 @@ def run(context: Context) -> Outcome:
     return Outcome([table])
 
 
-def _adapt(coefficients: dict[str, Any], pattern: list[bool], target: float) -> State:
+def _adapt(coefficients: dict[str, Any], pattern: list[bool], target: float) -> Contender:
     """The first state below the target, or the last. The clock stops for the audit."""
     cube, seconds = mfem.AdaptiveCube(COARSEST, coefficients["reaction"], coefficients["source"]), 0.0
     for step in range(MOST_STEPS):
@@ -148,12 +135,10 @@ def _adapt(coefficients: dict[str, Any], pattern: list[bool], target: float) -> 
         if (error := cube.error(coefficients["exact"])) <= target:
             break
     factors, batch = cube.factorization, np.tile(cube.load, (BATCH, 1)).T
-    return State(factors.size, error, seconds, partial(factors.solve, batch), factors.mebibytes)
+    return Contender(factors.size, error, seconds, partial(factors.solve, batch), factors.mebibytes)
 
 
-def _shared_space(
-    context: Context, family: dict[str, Callable], centres: NDArray, target: float
-) -> tuple[list[State], float]:
+def _shared_space(context: Context, family: dict[str, Callable], centres: NDArray, target: float) -> list[Contender]:
     mesh = fd.UnitCubeMesh(*[8 if context.quick else CELLS] * 3, comm=context.comm)
     space, fine = (fd.FunctionSpace(mesh, "CG", degree) for degree in (2, 4))
     u, v, index = (
@@ -174,8 +159,7 @@ def _shared_space(
         ]
 
     training = loads(context.random(Purpose.TRAINING).uniform(*REGION, (TRAINING, 3)))
-    found = first_space_below(context, model, training, DIMENSIONS, lambda reduced: max(errors(reduced)), target)
-    solve = partial(found.space.solve_many, training[:, :BATCH])
-    return [
-        State(found.space.dim, error, found.cold, solve, found.mebibytes) for error in errors(found.space)
-    ], found.warm
+    reduced, found = first_space_below(
+        context, model, training, training[:, :BATCH], DIMENSIONS, lambda reduced: max(errors(reduced)), target
+    )
+    return [found._replace(error=error) for error in errors(reduced)]

@@ -1,12 +1,12 @@
 """The heterogeneous square with its quadtree and its local waves, which two suites share."""
 
-import numpy as np
 from numpy.typing import NDArray
 
 import srfire as sr
 from srfire.candidates import Bubbles, Family, FundamentalSolutions, LocalWaves, PartitionWaves, Quadtree
 
 from ..harness.context import Context
+from ..models.grids import on_grid
 from ..models.runs import greedy
 from ..models.waves import Helmholtz2D
 from .paths import TreePath
@@ -28,6 +28,7 @@ class Cavity(Helmholtz2D):
     def __init__(self, context: Context) -> None:
         cells, wavenumber = (16, WAVENUMBER / 3) if context.quick else (CELLS, WAVENUMBER)
         super().__init__(cells, wavenumber, "Gaussian", context.comm)
+        self._cells = cells
         self.actions, self.load = 3 if context.quick else ACTIONS, self.beams([ANGLE])
         levels, wavenumbers = 3 if context.quick else 5, [scale * wavenumber for scale in SCALES]
         waves: list[Family] = [
@@ -48,8 +49,4 @@ class Cavity(Helmholtz2D):
         return TreePath.of(self, load, self.select(problem, policy, load))
 
     def on_grid(self, values: NDArray) -> NDArray:
-        """Indexed [y, x], on every rank."""
-        side = round(np.sqrt(self.space.dim()))
-        grid = np.zeros((side, side), complex)
-        grid[tuple(np.rint(self.nodes[:, ::-1] * (side - 1)).astype(int).T)] = values
-        return self.space.comm.allreduce(grid)
+        return on_grid(self.space, values, (self._cells,) * 2)

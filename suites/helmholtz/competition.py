@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import Family, Modes, WindowedWaves
 
-from ..harness.context import Context
+from ..harness.context import Context, require
 from ..models.runs import composition, greedy, partial_solutions
 from ..models.waves import Helmholtz2D, Model
 
@@ -67,6 +67,8 @@ def compete(model: Model, problem: sr.Problem, load: NDArray, candidates: Sequen
     started = time.perf_counter()
     result = greedy(problem, load, candidates, dim, guarantee="exact")
     seconds = time.perf_counter() - started
+    gained = sum(cycle.predicted_gain for cycle in result.history)
+    require(abs(1 - gained - result.residual**2) < 1e-8, "the predicted gains add up to the measured residual's fall")
     steps = partial_solutions(result.space, load, range(1, result.space.dim + 1))
     errors = np.append(1.0, model.reference.errors(model.reference.solve_many(load), steps))
     return Path(np.pad(errors, (0, dim + 1 - len(errors)), "edge"), result.residual, composition(result), seconds)

@@ -2,7 +2,7 @@
 
 import itertools
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -114,23 +114,45 @@ def _pilot(context: Context) -> tuple[Table, dict[str, TreePath]]:
     return Table("local-dpg-helmholtz", "replication", columns, rows, claims, FROM_PAPER, chosen), paths
 
 
+class Ends(NamedTuple):
+    """One case: by geometry and policy the errors and residuals, and what the shadow chose and took."""
+
+    errors: dict[str, float]
+    residuals: dict[str, float]
+    fell_back: bool
+    work: float
+
+
+def _ends(context: Context, case: tuple[int, float, str]) -> Ends:
+    model, found = Line(context, *case), {}
+    plain, deflated = model.problem(sr.geometry.TestNorm(model.h1)), model.problem(sr.geometry.Deflation(MODES))
+    for policy in ("hp", "hpc"):
+        found[f"{H1}, {policy}"] = model.select(plain, policy, model.h1)
+        found[f"{TARGETED}, {policy}"] = model.select(deflated, policy, None)
+    both = found[f"{TARGETED} hp/hpc shadow"] = model.select(deflated, "hpc", None, shadow=model.policies["hp"])
+    alone = [found[f"{TARGETED}, {policy}"] for policy in ("hp", "hpc")]
+    require(np.isclose(both.residual, min(r.residual for r in alone)), "the shadow ends at the smaller residual")
+    return Ends(
+        errors={name: TreePath.of(model, model.load, result).error for name, result in found.items()},
+        residuals={name: result.residual for name, result in found.items()},
+        fell_back=bool(both.shadow and both.shadow.deployed),
+        work=both.applications / sum(result.applications for result in alone),
+    )
+
+
 def _locked(context: Context) -> Table:
     cases = [PILOT] if context.quick else list(itertools.product(WAVENUMBERS, SOURCES, MEDIA))
-    errors, fallbacks, work = {}, [], []
-    for case in context.track(cases, "case"):
-        model, found = Line(context, *case), {}
-        plain, deflated = model.problem(sr.geometry.TestNorm(model.h1)), model.problem(sr.geometry.Deflation(MODES))
-        for policy in ("hp", "hpc"):
-            found[f"{H1}, {policy}"] = model.select(plain, policy, model.h1)
-            found[f"{TARGETED}, {policy}"] = model.select(deflated, policy, None)
-        both = found[f"{TARGETED} hp/hpc shadow"] = model.select(deflated, "hpc", None, shadow=model.policies["hp"])
-        alone = [found[f"{TARGETED}, {policy}"] for policy in ("hp", "hpc")]
-        require(np.isclose(both.residual, min(r.residual for r in alone)), "the shadow ends at the smaller residual")
-        fallbacks.append(bool(both.shadow and both.shadow.deployed))
-        work.append(both.applications / sum(result.applications for result in alone))
-        errors["k {}, source {}, {}".format(*case)] = {
-            n: TreePath.of(model, model.load, r).error for n, r in found.items()
-        }
+    ends = context.spread(_ends, cases, "case")
+    errors = {"k {}, source {}, {}".format(*case): end.errors for case, end in zip(cases, ends, strict=True)}
+    fallbacks, work = [end.fell_back for end in ends], [end.work for end in ends]
+
+    def wins(claim: str, geometry: str, paper: int) -> Claim:
+        plain, mixed = f"{geometry}, hp", f"{geometry}, hpc"
+        outcomes = beats_hp(geometry, mixed)
+        lost = [end.residuals for end, won in zip(ends, outcomes.values(), strict=True) if not won]
+        worse_paths = sum(residuals[mixed] >= residuals[plain] * (1 - 1e-9) for residuals in lost)
+        why = f"In {worse_paths} of these {len(lost)}, hpc's greedy path also ends at no smaller a residual"
+        return count_claim(claim, f"{paper}/12", outcomes, len(cases) - (12 - paper), why=why)
 
     def column(name: str) -> np.ndarray:
         return np.array([case[name] for case in errors.values()])
@@ -152,8 +174,8 @@ def _locked(context: Context) -> Table:
         columns=["geometry and policy", "median error", "cases below hp", "target .2 attained"],
         rows=rows,
         claims=[
-            count_claim("hpc beats hp in the H1 test norm", "10/12", beats_hp(H1, f"{H1}, hpc"), count - 2),
-            count_claim("and in the deflated one", "11/12", beats_hp(TARGETED, f"{TARGETED}, hpc"), count - 1),
+            wins("hpc beats hp in the H1 test norm", H1, 10),
+            wins("and in the deflated one", TARGETED, 11),
             count_claim(
                 "deflation at least halves the median error",
                 "2/2",
@@ -161,6 +183,9 @@ def _locked(context: Context) -> Table:
                     policy: 2 * medians[f"{TARGETED}, {policy}"] <= medians[f"{H1}, {policy}"]
                     for policy in ("hp", "hpc")
                 },
+                why="It leaves {:.1%} of hp's and {:.1%} of hpc's".format(
+                    *(medians[f"{TARGETED}, {policy}"] / medians[f"{H1}, {policy}"] for policy in ("hp", "hpc"))
+                ),
             ),
             count_claim(
                 "the smaller residual has the smaller error",

@@ -1,6 +1,8 @@
 """Local and global waves on a quadtree as the deflated modes grow, and the quality of the waves that result."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import PolyCollection
@@ -113,7 +115,7 @@ def _listed(values: list[float]) -> str:
 def wave_quality(exact: NDArray, found: NDArray) -> dict[str, float]:
     """Of fields on a grid. Phases are weighted by the exact intensity, and the rest are relative L2 errors."""
 
-    def distance(measure: partial | np.ufunc) -> float:
+    def distance(measure: Callable[[NDArray], Any]) -> float:
         return float(np.linalg.norm(np.subtract(measure(found), measure(exact))) / np.linalg.norm(measure(exact)))
 
     weights, lags = np.abs(exact) ** 2 / np.sum(np.abs(exact) ** 2), np.angle(found * exact.conj())
@@ -122,8 +124,8 @@ def wave_quality(exact: NDArray, found: NDArray) -> dict[str, float]:
         distance(np.abs),
         np.sqrt(np.sum(weights * lags**2)),
         abs(np.sum(weights * np.exp(1j * lags))),
-        distance(partial(lambda u: (u.conj() * np.gradient(u)).imag)),
-        distance(partial(np.gradient)),
+        distance(lambda u: (u.conj() * np.gradient(u)).imag),
+        distance(np.gradient),
     ]
     return dict(zip(QUALITIES, map(float, values), strict=True))
 

@@ -2,7 +2,9 @@
 
 import time
 from dataclasses import replace
+from functools import reduce
 from itertools import product
+from operator import or_
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -33,17 +35,21 @@ Cases = dict[str, dict[str, Path]]
 
 def run(context: Context) -> Outcome:
     dim, few = competition.budget(context), 1 if context.quick else None
-    helmholtz: Cases = {}
-    for wavenumber, medium in context.track(list(product(WAVENUMBERS, MEDIA))[:few], "Helmholtz, operator"):
-        model = competition.helmholtz(context, wavenumber, medium)
-        loads = {f"k = {wavenumber}, {medium}, angle {angle}": model.beams([angle]) for angle in ANGLES[:few]}
-        helmholtz |= _apply_rules(model, sr.geometry.Deflation(DEFLATED, model.norm), waves(model), loads, dim)
-    transport: Cases = {}
-    for diffusion in context.track(DIFFUSIONS[:few], "Convection-diffusion, operator"):
-        flow = convection(16 if context.quick else 45, diffusion, context.comm)
+
+    def with_waves(own: Context, operator: tuple[float, str]) -> Cases:
+        model = competition.helmholtz(own, *operator)
+        loads = {"k = {}, {}, angle {}".format(*operator, angle): model.beams([angle]) for angle in ANGLES[:few]}
+        return _apply_rules(model, sr.geometry.Deflation(DEFLATED, model.norm), waves(model), loads, dim)
+
+    def with_layers(own: Context, diffusion: float) -> Cases:
+        flow = convection(16 if context.quick else 45, diffusion, own.comm)
         loads = {f"diffusion {diffusion}, source {at}": flow.sources([at], SOURCE_WIDTH) for at in SOURCES[:few]}
         layers = OutflowLayers(WIND, diffusion, name="structured")
-        transport |= _apply_rules(flow, sr.geometry.IncompleteFactorization(FILL), layers, loads, dim)
+        return _apply_rules(flow, sr.geometry.IncompleteFactorization(FILL), layers, loads, dim)
+
+    helmholtz = reduce(or_, context.spread(with_waves, list(product(WAVENUMBERS, MEDIA))[:few], "Helmholtz, operator"))
+    transport = reduce(or_, context.spread(with_layers, DIFFUSIONS[:few], "Convection-diffusion, operator"))
+
     suites = {"Helmholtz": helmholtz, "convection-diffusion": transport}
     errors = {rule: [[case[rule].error for case in cases.values()] for cases in suites.values()] for rule in COLOURS}
     table = Table(
@@ -115,6 +121,8 @@ def _claims(helmholtz: Cases, transport: Cases) -> list[Claim]:
                 name: median(cases, RAW) > median(cases, PRACTICAL) > median(cases, IDEAL)
                 for name, cases in (("Helmholtz", helmholtz), ("convection-diffusion", transport))
             },
+            why="A greedy path in the ideal norm need not end best, and for convection the medians are "
+            + ", ".join(f"{median(transport, rule):.3f}" for rule in (RAW, PRACTICAL, IDEAL)),
         ),
         Claim(
             "Helmholtz spaces take modes and waves about equally",

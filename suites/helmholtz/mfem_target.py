@@ -1,6 +1,5 @@
 """MFEM's uniform p-refinement against a space of responses, each at its first size that meets a target error."""
 
-from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from ..harness.context import Cell, Context, Outcome, Purpose, Table, require
 from ..harness.timing import median_seconds
 from ..models import mfem
 from ..models.waves import Model, cell_medium, helmholtz_3d
-from .sketched import SKETCHES, first_space_below
+from .sketched import SKETCHES, Contender, first_space_below
 
 # Wavenumber, target, cells a side and the reference degree. The paper's dimensions imply the meshes.
 CASES = [(8, 0.15, 6, 4), (12, 0.25, 6, 4), (17, 0.20, 5, 5)]
@@ -24,19 +23,9 @@ DIMENSIONS = (8, 12, 16, 24, 32, 48, 64, 96)
 TRAINING, AUDIT, WIDTH, REGION = 160, 72, 0.08, (0.25, 0.75)
 
 
-class Method(NamedTuple):
-    name: str
-    dim: int
-    error: float
-    offline: float
-    solve: Callable[[], object]
-    mebibytes: float
-    warm: float | None = None
-
-
 class Match(NamedTuple):
-    theirs: Method
-    ours: Method
+    theirs: Contender
+    ours: Contender
     target: float
     speed: float  # ours over theirs, online
 
@@ -52,13 +41,14 @@ def run(context: Context) -> Outcome:
             for count, purpose in ((TRAINING, Purpose.TRAINING), (AUDIT, Purpose.AUDIT))
         )
         exact = model.reference.solve_many(audit)
-        theirs = _first_below(target, _polynomials(model, wavenumber, degree, audit, exact))
+        needed, theirs = _polynomials(model, wavenumber, degree, target, audit, exact)
         ours = _responses(context, model, target, training, audit, exact)
-        online = median_seconds(context, {m.name: m.solve for m in (theirs, ours)}, 1 if context.quick else 7, "Online")
-        for method, ratio in ((theirs, None), (ours, theirs.dim / ours.dim)):
-            costs = [method.offline, 1e3 * online[method.name] / AUDIT, method.mebibytes, method.warm]
-            rows.append([wavenumber, target, method.name, method.dim, ratio, method.error, *costs])
-        pairs[f"k = {wavenumber}"] = Match(theirs, ours, target, online[theirs.name] / online[ours.name])
+        rival = f"MFEM-p{needed}"
+        online = median_seconds(context, {rival: theirs.solve, "SR": ours.solve}, 1 if context.quick else 7, "Online")
+        for name, method, ratio in ((rival, theirs, None), ("SR", ours, theirs.dim / ours.dim)):
+            costs = [method.offline, 1e3 * online[name] / AUDIT, method.mebibytes, method.warm]
+            rows.append([wavenumber, target, name, method.dim, ratio, method.error, *costs])
+        pairs[f"k = {wavenumber}"] = Match(theirs, ours, target, online[rival] / online["SR"])
     lowest, higher = next(iter(pairs.values())), dict(list(pairs.items())[1:])
     table = Table(
         name="helmholtz-3d-mfem-target",
@@ -98,15 +88,10 @@ def run(context: Context) -> Outcome:
     return Outcome([table])
 
 
-def _first_below(target: float, methods: Iterator[Method]) -> Method:
-    """Or the last, if none is."""
-    for method in methods:
-        if method.error <= target:
-            break
-    return method
-
-
-def _polynomials(model: Model, wavenumber: float, top: int, loads: NDArray, exact: NDArray) -> Iterator[Method]:
+def _polynomials(
+    model: Model, wavenumber: float, top: int, target: float, loads: NDArray, exact: NDArray
+) -> tuple[int, Contender]:
+    """The first degree that meets the target, or the last."""
     mesh, nodes = model.space.mesh(), model.space.cell_node_map().values
     owners = np.unique(nodes, return_index=True)[1] // nodes.shape[1]
     medium = cell_medium(mesh)
@@ -120,19 +105,20 @@ def _polynomials(model: Model, wavenumber: float, top: int, loads: NDArray, exac
         require(np.allclose(sampling.T @ (fine @ (sampling @ probe)), matrix @ probe), "MFEM and Firedrake agree")
         factors, restricted = mfem.Factorization(matrix), np.asfortranarray(sampling.T @ loads)
         error = model.reference.errors(exact, sampling @ factors.solve(restricted)).mean()
-        solve = partial(factors.solve, restricted)
-        yield Method(f"MFEM-p{degree}", factors.size, error, factors.seconds, solve, factors.mebibytes)
+        if error <= target:
+            break
+    return degree, Contender(
+        factors.size, error, factors.seconds, partial(factors.solve, restricted), factors.mebibytes
+    )
 
 
 def _responses(
     context: Context, model: Model, target: float, training: NDArray, loads: NDArray, exact: NDArray
-) -> Method:
+) -> Contender:
     def error(space: sr.Space) -> float:
         batch = space.solve_many(loads)
         errors = model.reference.errors(exact, batch.array)
         require(np.all(errors <= batch.errors), "every bound is above its error")
         return float(errors.mean())
 
-    found = first_space_below(context, model, training, DIMENSIONS, error, target)
-    solve = partial(found.space.solve_many, loads)
-    return Method("SR", found.space.dim, found.error, found.cold, solve, found.mebibytes, found.warm)
+    return first_space_below(context, model, training, loads, DIMENSIONS, error, target)[1]

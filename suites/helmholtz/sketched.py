@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,18 +14,21 @@ from numpy.typing import NDArray
 import srfire as sr
 
 from ..harness.context import Context, require
-from ..harness.timing import median_seconds
+from ..harness.timing import median_seconds, saved_megabytes
 from ..models.waves import Model
 
 SKETCHES = (128, 256)
 
 
-class Found(NamedTuple):
-    space: sr.Space
+class Contender(NamedTuple):
+    """A method at its first size that meets a target. `offline` is in seconds, and `warm` is that with a full cache."""
+
+    dim: int
     error: float
-    cold: float
-    warm: float
+    offline: float
+    solve: Callable[[], object]  # of one batch
     mebibytes: float
+    warm: float | None = None
 
 
 def _problem(context: Context, model: Model, cache: Path | None = None) -> sr.Problem:
@@ -56,19 +60,20 @@ def first_space_below(
     context: Context,
     model: Model,
     training: NDArray,
+    batch: NDArray,
     dimensions: Sequence[int],
     error: Callable[[sr.Space], float],
     target: float,
-) -> Found:
+) -> tuple[sr.Space, Contender]:
     """The first of the dimensions that meets the target, or the last. Its memory is that of its saved file."""
     problem = _problem(context, model)
     for dim in dimensions:
         if error(sr.refine(problem, training, tol=0, max_dim=dim, seed=context.seed).space) <= target:
             break
     space, cold, warm = offline_seconds(context, model, training, dim, repeats=1)
-    with _scratch_folder(context) as folder:
-        space.save(folder / "space.h5")
-        return Found(space, error(space), cold, warm, (folder / "space.h5").stat().st_size / 2**20)
+    return space, Contender(
+        space.dim, error(space), cold, partial(space.solve_many, batch), saved_megabytes(space), warm
+    )
 
 
 @contextmanager

@@ -7,8 +7,8 @@ import firedrake as fd
 
 import srfire as sr
 
-from ..harness.claims import at_least, at_most, count_claim
-from ..harness.context import Claim, Context, Outcome, Purpose, Table
+from ..harness.claims import at_least, at_most, below_claim, count_claim
+from ..harness.context import Claim, Context, Outcome, Purpose, Table, by_name
 from ..harness.timing import median_seconds
 from ..models import maxwell
 
@@ -93,13 +93,7 @@ def _low_order(context: Context, studies: list[Study]) -> Table:
         "audit trajectories": maxwell.AUDIT,
     }
     return Table(
-        "maxwell-reduced-dynamics",
-        "replication",
-        list(rows[0]),
-        [list(r.values()) for r in rows],
-        claims,
-        from_paper,
-        chosen,
+        "maxwell-reduced-dynamics", "replication", **by_name(rows), claims=claims, from_paper=from_paper, chosen=chosen
     )
 
 
@@ -118,10 +112,7 @@ def _against_pod(context: Context, study: Study) -> Table:
         del row["energy history"], row["against quadratic potentials"]
 
     def lower(first: str, second: str, claim: str, paper: str) -> Claim:
-        a, b = (rows[name]["trajectory"] for name in (first, second))
-        return Claim(
-            claim, paper, f"{a:.3g} against {b:.3g}", a < b, f"it is the other way round here, by {a / b - 1:.0%}"
-        )
+        return below_claim(claim, paper, rows[first]["trajectory"], rows[second]["trajectory"])
 
     claims = [
         lower("POD-48", "POD-24+c", "POD beats c at equal rank", ".0364 against .0749"),
@@ -132,8 +123,10 @@ def _against_pod(context: Context, study: Study) -> Table:
         at_least("POD-48's speedup over the full solve (the paper: 6.9)", rows["POD-48"]["speedup"], 20),
     ]
     from_paper = {"level": study.level, "training trajectories": maxwell.TRAINING, "audit trajectories": maxwell.AUDIT}
-    cells = [list(row.values()) for row in rows.values()]
-    return Table("maxwell-pod-control", "replication", list(rows["POD-24"]), cells, claims, from_paper, maxwell.CHOSEN)
+    cells = by_name(list(rows.values()))
+    return Table(
+        "maxwell-pod-control", "replication", **cells, claims=claims, from_paper=from_paper, chosen=maxwell.CHOSEN
+    )
 
 
 def _structure(rows: list[dict]) -> list[Claim]:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.forms import FormOperator
 
+from .grids import cellwise, on_grid
 from .reference import Reference, positions
 
 Well = tuple[float, float, float]  # x and y as fractions of the sides, and the rate
@@ -65,13 +66,9 @@ class Darcy:
 
     def coefficient(self, kx: NDArray, ky: NDArray | None = None) -> Any:
         """Cell values as a scalar coefficient, or as a diagonal matrix if there are two."""
-        cells = fd.FunctionSpace(self.mesh, "DG", 0)
-        column, row = (positions(cells) / self.sides * kx.shape[::-1]).astype(int).T
-        diagonal = []
-        for values in (kx,) if ky is None else (kx, ky):
-            diagonal.append(fd.Function(cells))
-            diagonal[-1].dat.data_wo[:] = values[row, column]
-        return diagonal[0] if ky is None else fd.diag(fd.as_vector(diagonal))
+        if ky is None:
+            return cellwise(self.mesh, kx)
+        return fd.diag(fd.as_vector([cellwise(self.mesh, kx), cellwise(self.mesh, ky)]))
 
     def gaussians(self, centres: NDArray, width: float) -> NDArray:
         """A block of loads exp(-r^2 / (2 width^2)), each interpolated. Centres are fractions of the sides."""
@@ -94,8 +91,4 @@ class Darcy:
         return loads - loads.mean(axis=1, keepdims=True)
 
     def on_grid(self, function: fd.Function) -> NDArray:
-        """A Q1 function's values indexed [y, x], on every rank. For pictures only."""
-        grid = np.zeros(np.add(self.kx.shape, 1))
-        column, row = np.rint(self._nodes / self.sides * self.kx.shape[::-1]).astype(int).T
-        grid[row, column] = function.dat.data_ro
-        return self.mesh.comm.allreduce(grid)
+        return on_grid(self.space, function.dat.data_ro, self.kx.shape)

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.forms import FormOperator
 
+from .grids import cellwise
 from .reference import Reference, positions
 
 
 class DarcyLine:
     def __init__(self, field: NDArray, comm: MPI.Intracomm) -> None:
         self.mesh = fd.UnitIntervalMesh(len(field), comm=comm)
-        space, permeability = fd.FunctionSpace(self.mesh, "CG", 1), fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
-        permeability.dat.data_wo[:] = field[(positions(permeability.function_space()).ravel() * len(field)).astype(int)]
+        space, permeability = fd.FunctionSpace(self.mesh, "CG", 1), cellwise(self.mesh, field)
         pressure, test = fd.TrialFunction(space), fd.TestFunction(space)
         form = fd.inner(permeability * fd.grad(pressure), fd.grad(test)) * fd.dx
         bc = fd.DirichletBC(space, 0, "on_boundary")

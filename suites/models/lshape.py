@@ -32,10 +32,8 @@ class LShape:
     """The mesh is crossed, so it holds the hats of coarser meshes, and the tents, exactly."""
 
     def __init__(self, context: Context) -> None:
-        self._quick, self.mesh = (
-            context.quick,
-            triangulate(L_SHAPE, 8 if context.quick else 16, context.comm, "crossed"),
-        )
+        self._quick = context.quick
+        self.mesh = triangulate(L_SHAPE, 8 if context.quick else 16, context.comm, "crossed")
         self.space = fd.FunctionSpace(self.mesh, "CG", DEGREE)
         self._test = fd.TestFunction(self.space)
         form = fd.inner(fd.grad(fd.TrialFunction(self.space)), fd.grad(self._test)) * fd.dx

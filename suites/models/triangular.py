@@ -12,6 +12,7 @@ import srfire as sr
 from srfire.box import bounding_box
 
 from .darcy import Well
+from .grids import cellwise
 from .reference import Reference, positions, values_of
 
 RICHER_DEGREE = 3
@@ -23,10 +24,7 @@ class TriangularDarcy:
     def __init__(self, mesh: fd.MeshGeometry, field: NDArray) -> None:
         self.mesh, self.space = mesh, fd.FunctionSpace(mesh, "CG", 1)
         self._low, self._sides = bounding_box(mesh)
-        self.permeability = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-        centres = (positions(self.permeability.function_space()) - self._low) / self._sides
-        column, row = (centres * field.shape[::-1]).astype(int).T
-        self.permeability.dat.data_wo[:] = field[row, column]
+        self.permeability = cellwise(mesh, field)
         self.form, self.bc = self._on(self.space)
 
     def _on(self, space: Any) -> tuple[Any, fd.DirichletBC]:

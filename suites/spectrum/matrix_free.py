@@ -7,7 +7,7 @@ import numpy as np
 import srfire as sr
 
 from ..harness.claims import at_most
-from ..harness.context import Claim, Context, Outcome, Table
+from ..harness.context import Claim, Context, Outcome, Table, by_name
 from ..harness.timing import median_seconds, peak_megabytes, traced_megabytes
 from ..models.convection import Convection
 from .audit import Audit
@@ -29,8 +29,7 @@ def run(context: Context) -> Outcome:
     table = Table(
         name="matrix-free-schur",
         kind="replication",
-        columns=list(columns),
-        rows=[list(row.values()) for row in rows],
+        **by_name(rows),
         claims=[
             at_most("the most CG iterations", max(*columns["CG its."], *columns["default CG its."]), 6),
             Claim("the median effectivity is below 1.001", "1.000004", f"{median:.6f}", median < 1.001),

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 import srfire as sr
 
 from ..harness.claims import at_least, at_most
-from ..harness.context import Claim, Context, Outcome, Table, require
+from ..harness.context import Claim, Context, Outcome, Table, by_name, require
 from ..harness.timing import median_seconds
 from ..models.convection import Convection
 from .audit import Audit
@@ -30,8 +30,7 @@ def run(context: Context) -> Outcome:
     table = Table(
         name="bordered-inertia-2d",
         kind="replication",
-        columns=list(rows[0]),
-        rows=[[row.get(name) for name in rows[0]] for row in rows],
+        **by_name(rows),
         claims=[
             Claim("nested dissection is over 3 times faster at 256^2", "6.69", f"{speedup:.2f}", speedup > 3),
             Claim("its factors are over 3 times smaller", "4.68", f"{saving:.2f}", saving > 3),

@@ -84,10 +84,12 @@ def _reduction(before: Any, after: Any) -> Any:
 
 
 def _robustness(context: Context, medium: Vortex) -> Table:
-    found = {}
-    for name in context.track(["medium horizon"] if context.quick else list(CASES), "case"):
-        model = replace(medium, **CASES[name])
-        found[name] = {policy: select(model, policy).error for policy in ("hp", "hpc", "h", "p", "c")}
+    def errors(own: Context, name: str) -> dict[str, float]:
+        model = replace(medium, comm=own.comm, **CASES[name])
+        return {policy: select(model, policy).error for policy in ("hp", "hpc", "h", "p", "c")}
+
+    names = ["medium horizon"] if context.quick else list(CASES)
+    found = dict(zip(names, context.spread(errors, names, "case"), strict=True))
     longer = {policy: select(medium, policy, 20) for policy in ("hp", "hpc")}
     counts = composition(longer["hpc"])
     mixed = [_reduction(e["hp"], e["hpc"]) for e in found.values()]
@@ -106,7 +108,12 @@ def _robustness(context: Context, medium: Vortex) -> Table:
         claims=[
             count_claim("hpc beats hp", "8/8", {name: gain > 0 for name, gain in zip(found, mixed, strict=True)}),
             size_claim("the median reduction", 4.5, np.median(mixed)),
-            count_claim("c beats h and p", "8/8", {name: gain > 0 for name, gain in zip(found, pure, strict=True)}),
+            count_claim(
+                "c beats h and p",
+                "8/8",
+                {name: gain > 0 for name, gain in zip(found, pure, strict=True)},
+                why="The packets' error grows with the horizon and the vortices' strength, and that of h hardly does",
+            ),
             size_claim("the median reduction from the better of those", 5.9, np.median(pure)),
             Claim(
                 "20 directions mix transported ones with others",

@@ -41,6 +41,13 @@ def test_the_interval_holds_the_eigenvalue_and_only_the_coarsest_level_is_assemb
     assert (max(rows), found.factorizations, found.is_conditional, proven.is_conditional) == (16, 0, True, False)
 
 
+def test_an_assembled_operator_serves_its_own_preconditioner(mesh):
+    second = lowest()[1] - 1
+    with assembled_rows() as rows:
+        sr.enclose_eigenvalue(*membrane(mesh), second_at_least=second, solver_parameters={"mat_type": "aij"})
+    assert rows.count(13**2) == 3  # the operator, the mass, and Firedrake's own copy for multigrid
+
+
 def test_an_unfinished_solve_only_widens_the_interval(mesh):
     first, second = lowest()
     rough, sharp = (

@@ -5,7 +5,7 @@ import scipy.sparse
 from srfire.schur.incumbent import Incumbent
 from srfire.schur.pools import DensePool, JoinedPool, SparsePool
 from srfire.schur.residuals import Residuals
-from srfire.schur.screen import Screen
+from srfire.schur.screen import SwapScreen
 from srfire.schur.selection import lost_directions
 
 from ..pdes import galerkin_errors, spd_matrix
@@ -23,7 +23,7 @@ def test_downdated_gains_are_the_expected_gains(dtype, load_count):
     old, added, candidates, loads = (geometry.draw(count) for count in (2, 3, 7, load_count))
     scales = np.linspace(0.1, 2, load_count)
     residuals = Residuals(Incumbent.spanning(geometry, old), loads, scales)
-    screen = Screen(DensePool(geometry.comm, candidates), residuals)
+    screen = SwapScreen(DensePool(geometry.comm, candidates), residuals)
     new = residuals.incumbent.innovate(added)
     coefficients = new.products(geometry.comm, loads) * scales
     residuals.accept(*new.take_directions(), coefficients)

@@ -85,7 +85,7 @@ def test_every_finding_of_the_evidence_hierarchy_names_a_claim_of_a_table_that_i
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("name", ["mixed-near-oracle-audit", "spe10-model2"])
+@pytest.mark.parametrize("name", ["mixed-near-oracle-audit", "spe10-model2", "locked-noncoercive-suites"])
 def test_a_table_does_not_depend_on_the_members(name, shared_path, tmp_path):
     suite = registry.find("table", name)
     (spread,) = run_quick(suite, shared_path, ensemble=fd.Ensemble(fd.COMM_WORLD, 1))

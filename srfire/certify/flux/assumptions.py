@@ -22,7 +22,7 @@ from .integrands import VALUE, factor, integrals, polynomial_degree, vanishes, w
 _MISMATCH = 1e-10
 
 
-def lagrange_space(problem: Problem) -> FunctionSpace:
+def require_lagrange(problem: Problem) -> FunctionSpace:
     space = problem.function_space
     if not isinstance(problem.geometry, Energy):
         raise ValueError("the majorant bounds the energy error, so the problem must have no other geometry")

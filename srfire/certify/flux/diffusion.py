@@ -13,7 +13,7 @@ from ...linalg.blocks import largest_entries
 from ...linalg.definite import random_vectors
 from ...meshes.simplices import corners, jacobians
 from ...problem import Problem
-from .assumptions import coefficients, dirichlet_facets, lagrange_space
+from .assumptions import coefficients, dirichlet_facets, require_lagrange
 from .reference import reference
 
 
@@ -38,7 +38,7 @@ class Diffusion:
     def __init__(self, problem: Problem) -> None:
         if (forms := problem.system.forms) is None:
             raise ValueError("the majorant needs the PDE, and this problem is only a matrix")
-        self.space = space = lagrange_space(problem)
+        self.space = space = require_lagrange(problem)
         self.mesh = mesh = space.mesh()
         self.comm = problem.comm
         self.reference = reference(mesh.topological_dimension, space.ufl_element().degree())

@@ -66,8 +66,7 @@ class Complement:
         """By CG on the shell. `gap` is an estimate, which only decides when to stop."""
         size, solution = len(self.residual), np.zeros(self.residual.shape, order="F")
         enough = np.sqrt(_TAIL * gap * abs(self.dot(self.residual, precondition(self.residual))))
-        given = {key: value for key, value in options.parameters.items() if key.startswith("ksp_")}
-        parameters = _CG | {"ksp_atol": enough} | given | {"pc_type": "mat"}
+        parameters = _CG | {"ksp_atol": enough} | options.part(krylov=True) | {"pc_type": "mat"}
         shells = shell_of(self.comm, size, self.apply), shell_of(self.comm, size, precondition)
         solver = KrylovSolver(shells[0], parameters, options.prefix, shells[1])
         with suppress(SolverError):  # the bound holds for any iterate

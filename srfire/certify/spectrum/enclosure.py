@@ -11,7 +11,7 @@ from ...arguments import real_in
 from ...solvers import SolverOptions
 from .complement import Complement, Correction
 from .gap import Gap
-from .pencil import read_pencil
+from .pencil import BoundedPencil, read_pencil
 from .shells import Shells
 from .shifts import Shifts
 
@@ -67,7 +67,7 @@ def enclose_eigenvalue(
         gap_tol: the relative width of that bracket to aim for.
         shift: precondition CG by H - (rho - shift) M. The default reuses the factors that proved the gap positive.
         second_at_least: a known lower bound on the second eigenvalue, for forms. It replaces the proof of the gap, so
-            nothing is factorized or assembled, and multigrid on H preconditions CG.
+            multigrid on H preconditions CG. On a MeshHierarchy that assembles only the coarsest level.
         solver_parameters: those that start with "ksp_" go to CG, and the others to the factorization or preconditioner.
     """
     if method not in ("lanczos", "bisection"):
@@ -91,7 +91,8 @@ def enclose_eigenvalue(
         gap.precondition_with(rho - shift / pencil.unit)
     correction = complement.correction(gap.inverse, (gap.upper - rho) * shifts.least_mass, options)
     gap.narrow()
-    return _enclosure(rho, correction, gap.lower - rho, gap.upper - rho, shifts)
+    found = _enclosure(rho, correction, gap.lower - rho, gap.upper - rho, shifts)
+    return replace(found, factorizations=shifts.factorizations, factor_entries=shifts.factors.entries)
 
 
 def _conditional(shells: Shells, second: float, shift: float | None, options: SolverOptions) -> EigenvalueEnclosure:
@@ -110,21 +111,21 @@ def _conditional(shells: Shells, second: float, shift: float | None, options: So
     gap_upper = complement.quotient(correction.solution) - rho if correction.length else np.inf
     if gap > gap_upper + 4 * shells.floor(rho + gap_upper):
         raise ValueError(f"second_at_least is wrong: the second eigenvalue is below {unit * second:.10g}")
-    return _enclosure(rho, correction, gap, gap_upper, shells)
+    return replace(_enclosure(rho, correction, gap, gap_upper, shells), is_conditional=True)
 
 
 def _enclosure(
-    rho: float, correction: Correction, gap: float, gap_upper: float, shifts: Shifts | Shells
+    rho: float, correction: Correction, gap: float, gap_upper: float, bounded: BoundedPencil
 ) -> EigenvalueEnclosure:
     """The computed rho and r are exact for an operator within the floor of H, so the theorem is applied to that."""
-    floor, unit = shifts.floor(rho), shifts.pencil.unit
+    floor, unit = bounded.floor(rho), bounded.pencil.unit
     gap, gap_upper = gap - 2 * floor, gap_upper + 2 * floor
     if gap <= 0:
         raise ValueError(f"the vector has no positive gap above the rounding floor of {unit * floor:.2g}")
-    residual = correction.residual / np.sqrt(shifts.least_mass) + floor * correction.length
+    residual = correction.residual / np.sqrt(bounded.least_mass) + floor * correction.length
     least, most = max(correction.value, 0), max(correction.value + residual**2 / gap, 0)
     floor *= 1 + correction.length**2  # the product with x is rounded too
-    found = EigenvalueEnclosure(
+    return EigenvalueEnclosure(
         lower=float(unit * (rho - most - floor)),
         upper=float(unit * (rho - 2 * least / (1 + np.sqrt(1 + 4 * least / gap)) + floor)),
         rayleigh=unit * rho,
@@ -134,6 +135,3 @@ def _enclosure(
         gap_upper=float(unit * gap_upper),
         iterations=correction.iterations,
     )
-    if isinstance(shifts, Shells):
-        return replace(found, is_conditional=True)
-    return replace(found, factorizations=shifts.factorizations, factor_entries=shifts.factors.entries)

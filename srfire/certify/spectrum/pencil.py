@@ -44,6 +44,18 @@ class Pencil(Generic[Map]):
     log_weights: NDArray
 
 
+class BoundedPencil:
+    """A pencil with proven bounds: `least_mass` below the eigenvalues of M, and `_norms` above the norms of H and M."""
+
+    pencil: Pencil
+    least_mass: float
+    _norms: tuple[float, float]
+
+    def floor(self, shift: float) -> float:
+        """How far the rounding in H - shift M can move an eigenvalue."""
+        return self.pencil.rounding * (self._norms[0] + abs(shift) * self._norms[1]) / self.least_mass
+
+
 def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil[MatrixOperator]:
     system = _system(operator, bcs, is_complex=any(map(_is_complex, (vector, mass))))
     comm, paired = system.comm, system.unknowns.paired

@@ -21,13 +21,13 @@ from ...linalg.parallel import all_reduce, anywhere
 from ...solvers import SolverOptions
 from ...system import System
 from .complement import Complement
-from .pencil import ASYMMETRY, INDEFINITE_MASS, Pencil, read_vectors, require_real_build
+from .pencil import ASYMMETRY, INDEFINITE_MASS, BoundedPencil, Pencil, read_vectors, require_real_build
 
 _CELLS_AT_ONCE = 4096
 _SINGULAR_MASS = 1e-10
 
 
-class Shells:
+class Shells(BoundedPencil):
     """`least_mass` is Wathen's bound: no eigenvalue of the scaled M lies below those of all its scaled elements."""
 
     def __init__(self, form: Any, vector: Any, mass: Any, bcs: Any, options: SolverOptions) -> None:
@@ -35,7 +35,7 @@ class Shells:
         if not isinstance(form, ufl.Form):
             raise TypeError(f"second_at_least is for forms, got {type(form).__name__}: a matrix's gap can be proven")
         self._options, self._bcs = options, bcs
-        system = self._system(form)
+        self._unshifted = system = self._system(form)
         weight = norm_system(system, mass, "the mass")
         self._form, self._mass = form, weight.forms and weight.forms.form
         if not (is_sum_over_cells(form) and is_sum_over_cells(self._mass)):
@@ -51,9 +51,10 @@ class Shells:
 
         space = system.unknowns.function_space
         layout = CellLayout(space)
-        norm, defect = self._norms(layout, element_matrices(form, space, None), "the operator")
+        norm, defect = self._norm_and_skew(layout, element_matrices(form, space, None), "the operator")
         masses = element_matrices(self._mass, space, None)
-        self._mass_norm, mass_defect = self._norms(layout, masses, "the mass")
+        mass_norm, mass_defect = self._norm_and_skew(layout, masses, "the mass")
+        self._norms = 1.0, mass_norm
         self.least_mass = float(all_reduce(comm, _least_scaled_eigenvalue(masses), MPI.MIN))
         if self.least_mass < _SINGULAR_MASS:
             raise ValueError(f"{INDEFINITE_MASS} on every cell")
@@ -62,13 +63,9 @@ class Shells:
         operators = _Scaled(system.stored, self._scales / np.sqrt(norm)), _Scaled(weight.stored, self._scales)
         self.pencil = Pencil(*operators, vectors, norm, rounding, np.zeros(0))
 
-    def floor(self, shift: float) -> float:
-        """How far the rounding in H - shift M can move an eigenvalue."""
-        return self.pencil.rounding * (1 + abs(shift) * self._mass_norm) / self.least_mass
-
     def inverse(self, shift: float) -> Callable[[Block], Block]:
         """One application of the preconditioner for H - shift M, where the shift is in the user's unit."""
-        system = self._system(self._form - fd.Constant(shift) * self._mass if shift else self._form)
+        system = self._system(self._form - fd.Constant(shift) * self._mass) if shift else self._unshifted
         roots = ratio(np.sqrt(self.pencil.unit), self._scales)
         return lambda block: roots * system.solve(roots * block)
 
@@ -84,13 +81,13 @@ class Shells:
         return value - floor - residual**2 / (second - value - floor)
 
     def _system(self, form: ufl.Form) -> System:
-        given = {key: value for key, value in self._options.parameters.items() if not key.startswith("ksp_")}
+        given = self._options.part(krylov=False)
         default = {"ksp_type": "preonly", "pc_type": "mg" if get_level(form.ufl_domains()[0])[1] else "gamg"}
         options = replace(self._options, parameters=default | given, prefix=f"{self._options.prefix}inverse_")
         settings: dict[str, Any] = {"mat_type": None, "compiler_parameters": None, "is_complex": False}
         return form_system(form, self._bcs, None, options, definite=False, cache=None, **settings)
 
-    def _norms(self, layout: CellLayout, matrices: NDArray, name: str) -> tuple[float, float]:
+    def _norm_and_skew(self, layout: CellLayout, matrices: NDArray, name: str) -> tuple[float, float]:
         """A bound on the norm of the scaled matrix, by the row sums of its terms' sizes, and its relative asymmetry."""
         scales, sums = layout.gather(self._scales), np.empty((*layout.slots.shape, 2))
         for part in chunks(len(matrices), _CELLS_AT_ONCE):

@@ -12,7 +12,7 @@ from ...linalg.inertia import inertia_of
 from ...linalg.operators import MatrixOperator, is_diagonal, multiply
 from ...linalg.solvers import SolverError
 from ...solvers import SolverOptions
-from .pencil import INDEFINITE_MASS, Pencil
+from .pencil import INDEFINITE_MASS, BoundedPencil, Pencil
 
 _SINGULAR_MASS = 100  # times the rounding in M
 
@@ -26,16 +26,15 @@ class Shifted:
     margin: float
 
 
-class Shifts:
-    """`factors` are those of the last shift. `least_mass` is a proven lower bound on the eigenvalues of M."""
+class Shifts(BoundedPencil):
+    """`factors` are those of the last shift."""
 
     def __init__(self, pencil: Pencil[MatrixOperator], options: SolverOptions) -> None:
         self.pencil, self.factorizations = pencil, 0
         self._operator, self._mass = pencil.operator.assembled(), pencil.mass.assembled()
-        self._norms = [matrix.norm(PETSc.NormType.INFINITY) for matrix in (self._operator, self._mass)]
+        self._norms = self._operator.norm(PETSc.NormType.INFINITY) or 1, self._mass.norm(PETSc.NormType.INFINITY)
         self._matrix, self._probe = self._operator + self._mass, random_vectors(pencil.mass, 1)
-        parameters = {key: value for key, value in options.parameters.items() if not key.startswith("ksp_")}
-        self.factors = inertia_of(self._matrix, parameters, f"{options.prefix}inertia_")
+        self.factors = inertia_of(self._matrix, options.part(krylov=False), f"{options.prefix}inertia_")
         self.least_mass = 1.0 if is_diagonal(self._mass) else self._bound_mass()
 
     def at(self, shift: float, loads: Block, slack: float) -> Shifted | None:
@@ -55,10 +54,6 @@ class Shifts:
         if negative is None or not np.isfinite(error):
             return None
         return Shifted(negative, responses[:, :-1], self.floor(shift) + float(error))
-
-    def floor(self, shift: float) -> float:
-        """How far the rounding in H - shift M can move an eigenvalue."""
-        return self.pencil.rounding * ((self._norms[0] or 1) + abs(shift) * self._norms[1]) / self.least_mass
 
     @PETSc.Log.EventDecorator("srfire.inertia")
     def _factorize(self, operator: float, mass: float, identity: float) -> int | None:
