@@ -92,8 +92,9 @@ def local_pool(problem: Problem, grids: Iterable[Grid], degree: int) -> tuple[Sp
     matrices, labels = zip(*grids, strict=True)
     table = np.vstack(labels)
     # Functions three cells apart on one grid have disjoint supports, with a cell to spare.
-    _, colours = np.unique(np.hstack([table[:, :2], table[:, 2:] % (3 * degree)]), axis=0, return_inverse=True)
-    return SparsePool(problem.comm, scipy.sparse.hstack(matrices), colours.ravel()), table
+    keys = np.hstack([table[:, :2], table[:, 2:] % (3 * degree)])
+    colours = np.ravel_multi_index(tuple(keys.T), keys.max(axis=0, initial=0) + 1)
+    return SparsePool(problem.comm, scipy.sparse.hstack(matrices), colours), table
 
 
 def _grid_values(points: NDArray, level: int, degree: int) -> scipy.sparse.csc_array:
