@@ -31,11 +31,11 @@ def test_members_share_the_solves_and_find_the_same_space(ensemble, geometry):
     runs = []
     for options in ({}, {"ensemble": ensemble}):
         problem, loads = heated(ensemble.comm, geometry=geometry, solver_parameters=ITERATIVE, **options)
-        runs.append((sr.refine(problem, loads, 1e-2), problem.system.iterations))
+        runs.append((sr.refine(problem, loads[:6], 1e-2), problem.system.iterations))  # 6 split evenly
     (alone, all_iterations), (shared, own_iterations) = runs
     assert shared.space.dim == alone.space.dim and shared.errors == pytest.approx(alone.errors, rel=1e-6)
-    assert own_iterations < 1.25 * all_iterations / ensemble.ensemble_size
-    assert ensemble.ensemble_comm.allreduce(own_iterations) >= 0.95 * all_iterations
+    shares = np.array(ensemble.ensemble_comm.allgather(own_iterations / all_iterations))
+    assert shares.max() < 1.25 / ensemble.ensemble_size and shares.sum() >= 0.95
 
 
 @pytest.mark.parallel([2, 3])
