@@ -221,7 +221,7 @@ SUITES = (
         "scaling.study",
         ("bench-scaling", "bench-scaling-phases", "bench-scaling-messages"),
         ("bench-scaling",),
-        1100,
+        1300,
         serial=True,
         launches=True,
     ),

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from bisect import insort
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -16,14 +17,18 @@ from ..harness.study import Study
 from .cases import REPORT, Case, Measurement, Phase
 
 
-def measure(context: Context, study: Study, cases: list[Case]) -> dict[Case, Measurement]:
-    """At the quick size, where only start-up takes time, the cases of one rank count share a job."""
+def measure(context: Context, study: Study, cases: list[Case]) -> dict[Case, list[Measurement]]:
+    """Each case's runs, fastest first: one for each time that it is listed.
+
+    At the quick size, where only start-up takes time, the cases of one rank count share a job.
+    """
     by_ranks = groupby(sorted(cases, key=lambda case: case.ranks), key=lambda case: case.ranks)
     jobs = [list(group) for _, group in by_ranks] if context.quick else [[case] for case in cases]
-    found: dict[Case, Measurement] = {}
+    runs: dict[Case, list[Measurement]] = {case: [] for case in cases}
     for job in context.track(jobs, "Scalability, job"):
-        found |= zip(job, _run(context, study, job), strict=True)
-    return {case: found[case] for case in cases}
+        for case, measured in zip(job, _run(context, study, job), strict=True):
+            insort(runs[case], measured, key=lambda run: run.seconds)
+    return runs
 
 
 def _run(context: Context, study: Study, cases: list[Case]) -> list[Measurement]:

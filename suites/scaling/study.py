@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import astuple, replace
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from . import figure, jobs, workloads
 from .cases import ASSEMBLED, MATRIX_FREE, OPERATORS, PARTS, SELECTION, Case, Measurement, Phase, Plan
 
 BUDGET, FULL_BUDGET = 16, 100
+ROUNDS = 3  # of the cases that give a speedup, since a job on every core feels any other load
 LEAST_UNKNOWNS = {2: 4_000_000, 3: 1_000_000}
 SAME = 1e-4  # the solves stop at a relative residual of 1e-6, and their iterates depend on the partition
 Results = dict[Case, Measurement]
@@ -23,7 +24,9 @@ Results = dict[Case, Measurement]
 def run(context: Context) -> Outcome:
     study = context.study or (QUICK if context.quick else Study())
     plan = _plan(study, 12 if context.quick else FULL_BUDGET)
-    found = jobs.measure(context, study, plan.cases)
+    rounds = 1 if context.quick else ROUNDS
+    runs = jobs.measure(context, study, plan.cases + (rounds - 1) * list(chain(*plan.by_ranks.values())))
+    found = {case: measured[len(measured) // 2] for case, measured in runs.items()}
     for series in plan.by_ranks.values():
         require(_agree(found, series), "the result does not depend on the ranks")
     for (part, dimension, operator), series in plan.by_size.items():
@@ -39,13 +42,14 @@ def run(context: Context) -> Outcome:
         "or tetrahedra, with constant fields and traces and quadratic tests. It keeps a small factor for each cell",
         "solves": f"CG to {workloads.RTOL:g}, with Firedrake's geometric multigrid; for DPG, with Jacobi",
         "assembled": "the same, with mat_type aij on every level; not run at the largest size",
-        "times": "one run of each case in a job of its own, after a small one that compiles the kernels. They "
+        "times": "each run is a job of its own, after a small one that compiles the kernels. The cases that give a "
+        f"speedup take turns for {rounds} round(s), and their median run is shown; the others run once. Times "
         "leave out the mesh, whose time is in bench-scaling-phases",
         "memory": "the peak resident set of the largest rank, in MiB; growth is of the part above an idle rank's",
         "tenfold growth": "from the smallest size to the largest, rescaled as a power law",
         "sizes": study.describe(),
     }
-    tables = [_totals(plan, found, chosen), _phases(plan, found), _messages(plan, found)]
+    tables = [_totals(plan, found, runs, chosen), _phases(plan, found), _messages(plan, found)]
     return Outcome(tables, {"bench-scaling": partial(figure.draw, plan, found)})
 
 
@@ -82,12 +86,16 @@ def _labels(case: Case, measured: Measurement) -> list[Cell]:
     return [part, f"{case.dimension}D", OPERATORS[case.operator], *sizes, case.ranks]
 
 
-def _totals(plan: Plan, found: Results, chosen: dict[str, Any]) -> Table:
+def _totals(plan: Plan, found: Results, runs: dict[Case, list[Measurement]], chosen: dict[str, Any]) -> Table:
+    def spread(case: Case) -> list[Cell]:
+        return [runs[case][0].seconds, runs[case][-1].seconds] if len(runs[case]) > 1 else [None, None]
+
     rows = [
-        [*_labels(case, m), m.seconds, m.megabytes, m.iterations, m.matrix_rows, m.result[0]]
+        [*_labels(case, m), m.seconds, *spread(case), m.megabytes, m.iterations, m.matrix_rows, m.result[0]]
         for case, m in found.items()
     ]
-    columns = [*_LABELS, "time (s)", "peak MiB", "iterations", "largest matrix (rows)", "result"]
+    columns = [*_LABELS, "time (s)", "fastest (s)", "slowest (s)"]
+    columns += ["peak MiB", "iterations", "largest matrix (rows)", "result"]
     claims = [*_size_claims(plan, found), _pool_claim(found[plan.largest], plan.largest), *_rank_claims(plan, found)]
     meaning = {"result": "the error bound, the eigenvalue's upper bound, or the residual's dual norm"}
     return Table("bench-scaling", "benchmark", columns, rows, claims, {}, chosen | meaning)
@@ -125,7 +133,7 @@ def _rank_claims(plan: Plan, found: Results) -> Iterator[Claim]:
     for part, (first, *others) in plan.by_ranks.items():
         for case in others:
             claim = f"{part}: the speedup of {case.ranks} ranks over {first.ranks}, with the same result"
-            why = "the ranks share one memory bus, and each repeats part of the set-up: see bench-scaling-phases"
+            why = "the ranks share one memory bus, wait for each other, and repeat part of the set-up"
             yield at_least(claim, found[first].seconds / found[case].seconds, 0.8 * case.ranks / first.ranks, why=why)
 
 
