@@ -8,14 +8,18 @@ from petsc4py import PETSc
 from ..coarse import CoarseSpace
 from ..linalg.blocks import Block, largest_entries
 from ..linalg.noise import check_normals
-from ..linalg.operators import from_local_rows, local_rows, multiply
+from ..linalg.operators import local_rows, multiply
 from ..linalg.parallel import anywhere, owned_range
 from ..problem import Problem
 from ..prolongation import gradients
+from .residuals import magnitudes
 
 
 class Charges(CoarseSpace):
-    """The gradients of the potentials that vanish where the field's tangential part must."""
+    """The gradients of the potentials that vanish where the field's tangential part must.
+
+    One random gradient shows if the generator plainly acts on them. No bound rests on that test.
+    """
 
     def __init__(self, problem: Problem, generator: PETSc.Mat, potentials: Any) -> None:
         if hasattr(potentials, "dof_dset") and problem.function_space is not None:
@@ -24,7 +28,7 @@ class Charges(CoarseSpace):
                 _drop_first_column(potentials)  # all of them together are a constant, which has no gradient
         super().__init__(problem, potentials)
         sample = self._sample()
-        sizes = from_local_rows(self.comm, abs(local_rows(generator)), self.local_size)
+        sizes = magnitudes(generator)
         for transpose in (False, True):
             image, scale = (multiply(a, b, transpose=transpose) for a, b in ((generator, sample), (sizes, abs(sample))))
             if largest_entries(self.comm, image)[0] > 1e-10 * largest_entries(self.comm, scale)[0]:

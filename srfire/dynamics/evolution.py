@@ -1,5 +1,6 @@
 """A linear system M u' = J u + f, and its Galerkin projection on a space."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 from ..arguments import real_in, whole_at_least
 from ..bordered import BorderedSpace
 from ..coarse import CoarseSpace
+from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, combine, inner
 from ..linalg.dense import EPSILON, ratio
 from ..linalg.operators import multiply
@@ -24,11 +26,15 @@ from ..solvers import SolverOptions
 from ..space import Space, span_columns
 from ..unknowns import Field, Loads, dense, is_single
 from .charges import Charges
+from .growth import Growth, prove_growth
 from .midpoint import Schedule, SparsePart, bordered_steps, dense_steps
 from .operators import mass_problem, read_generator, skew_defect
+from .residuals import Factor, Operators
+from .runs import DenseRun, Run, SparseRun
 from .trajectory import Trajectory
 
 Signal = Callable[[float], ArrayLike]
+_DEFAULT_TOL = 1e-2
 
 
 class _Evolving(ABC):
@@ -70,16 +76,23 @@ class _Evolving(ABC):
         if states.shape[1] == 0:
             return []
         with np.errstate(over="ignore", invalid="ignore"):
-            lift = self._advance(states, loads, schedule)
-        first, last = (np.hstack([lift(i, part) for i in range(states.shape[1])]) for part in np.s_[:1, -1:])
+            run = self._run(states, loads, schedule)
+        first, last = (np.hstack([run.states(i, part) for i in range(states.shape[1])]) for part in np.s_[:1, -1:])
         if anywhere(problem.comm, not np.isfinite(last).all()):
             raise ValueError("the solution grows past the range of floating-point numbers")
-        errors = ratio(problem.geometry.norms(states - first), problem.geometry.norms(states))
-        return [Trajectory(problem, step * kept, partial(lift, i), float(e), self.tol) for i, e in enumerate(errors)]
+        missed = problem.geometry.norms(states - first)
+
+        def bound(number: int) -> tuple[NDArray, NDArray]:
+            growth = self.system._growth(step * max(steps, 1))
+            return run.bounds(number, float(missed[number]), self.system._operators, growth)
+
+        return [
+            Trajectory(problem, step * kept, partial(run.states, i), float(error), self.tol, partial(bound, i))
+            for i, error in enumerate(ratio(missed, problem.geometry.norms(states)))
+        ]
 
     @abstractmethod
-    def _advance(self, states: Block, loads: Block, schedule: Schedule) -> Callable[[int, slice], Block]:
-        """A map from the number of an initial state and some kept times to the states."""
+    def _run(self, states: Block, loads: Block, schedule: Schedule) -> Run: ...
 
 
 class Evolution(_Evolving):
@@ -87,10 +100,10 @@ class Evolution(_Evolving):
 
     `problem` is that of the mass, so its spaces are judged in the energy norm. `potentials` declares a Gauss law, and
     is a Lagrange space whose gradients lie in the H(curl) field, or a sparse matrix of them. `solver_parameters` are
-    for the time steps.
+    for the time steps. A trajectory of its own is covered if the solver and rounding leave it within `tol`.
     """
 
-    tol = 0.0
+    tol = _DEFAULT_TOL
 
     def __init__(
         self,
@@ -108,6 +121,7 @@ class Evolution(_Evolving):
         self.mass, self.generator = self.problem.operator.assembled(), read_generator(self.problem, generator)
         self._snapshot = Snapshot([generator], []) if isinstance(generator, ufl.Form) else None
         self.charges = None if potentials is None else Charges(self.problem, self.generator, potentials)
+        self._growths: dict[float, Growth] = {}
 
     @property
     def skew_defect(self) -> float:
@@ -157,11 +171,22 @@ class Evolution(_Evolving):
         if self._snapshot:
             self._snapshot.require_unchanged()
 
-    def _advance(self, states: Block, loads: Block, schedule: Schedule) -> Callable[[int, slice], Block]:
+    @cached_property
+    def _operators(self) -> Operators:
+        return Operators(self.problem.geometry, self.mass, self.generator)
+
+    def _growth(self, duration: float) -> Growth:
+        """Runs of about the same length share a proof."""
+        horizon = 2.0 ** math.ceil(math.log2(duration))
+        if horizon not in self._growths:
+            self._growths[horizon] = prove_growth(self._operators, horizon)
+        return self._growths[horizon]
+
+    def _run(self, states: Block, loads: Block, schedule: Schedule) -> Run:
         none = states[:, :0]
         sparse = SparsePart(self.mass, self.generator, none, none, self.options.parameters, self.options.prefix)
-        found = bordered_steps(sparse, np.zeros((0, 0)), (states, states[:0]), (loads, loads[:0]), schedule)[0]
-        return lambda number, times: found[times, :, number].T
+        march = partial(bordered_steps, sparse, np.zeros((0, 0)), (loads, loads[:0]))
+        return SparseRun(march, states, loads, schedule, np.asarray)
 
 
 class ReducedEvolution(_Evolving):
@@ -173,8 +198,9 @@ class ReducedEvolution(_Evolving):
 
     def __init__(self, system: Evolution, space: Space | BorderedSpace | Iterable[Field]) -> None:
         system.require_unchanged()
-        problem, self.system, self.tol = system.problem, system, getattr(space, "tol", 1e-2)
+        problem, self.system, self.tol = system.problem, system, getattr(space, "tol", _DEFAULT_TOL)
         self._coarse: CoarseSpace | None = None
+        self._factors: dict[Measure, Factor] = {}
         if isinstance(space, BorderedSpace):
             if space.problem is not problem:
                 raise ValueError("a bordered space must be built on this Evolution's problem")
@@ -201,21 +227,28 @@ class ReducedEvolution(_Evolving):
             return skew_defect([self._generator])
         return skew_defect([self._generator, sparse.generator], (sparse.from_dense, sparse.to_dense))
 
-    def _advance(self, states: Block, loads: Block, schedule: Schedule) -> Callable[[int, slice], Block]:
+    def _run(self, states: Block, loads: Block, schedule: Schedule) -> Run:
         problem, basis, coarse, charges = self.system.problem, self._basis, self._coarse, self.system.charges
         weighted = problem.geometry.dual(states)
         start, forces = inner(problem.comm, basis, weighted), inner(problem.comm, basis, loads)
         if coarse and self._sparse:
             sparse_start = coarse.solve(coarse.test(weighted))
-            pairs = (sparse_start, start), (coarse.test(loads), forces)
-            xs, ys = bordered_steps(self._sparse, self._generator, *pairs, schedule)
-            return lambda i, times: coarse.expand(xs[times, :, i].T) + combine(basis, ys[times, :, i].T)
-        ys = dense_steps(self._generator, start, forces, schedule)
-        if charges is None:
-            return lambda i, times: combine(basis, ys[times, :, i].T)
-        static, driven = charges.part(states), charges.expand(charges.solve(charges.test(loads)))
-        totals = schedule.step * np.cumsum(np.pad(schedule.signals, ((1, 0), (0, 0))), axis=0)[schedule.kept]
-        return lambda i, times: combine(basis, ys[times, :, i].T) + static[:, [i]] + driven @ totals[times].T
+
+            def expand(coordinates: NDArray) -> Block:
+                sparse, border = np.split(coordinates, [len(sparse_start)])
+                return coarse.expand(sparse) + combine(basis, border)
+
+            march = partial(bordered_steps, self._sparse, self._generator, (coarse.test(loads), forces))
+            return SparseRun(march, np.vstack([sparse_start, start]), loads, schedule, expand)
+        gradients = (charges.part(states), charges.expand(charges.solve(charges.test(loads)))) if charges else None
+        march = partial(dense_steps, self._generator, forces)
+        return DenseRun(march, start, loads, schedule, basis, self._factor, gradients)
+
+    def _factor(self, metric: Measure) -> Factor:
+        if metric not in self._factors:
+            operators, basis = self.system._operators, self._basis
+            self._factors[metric] = Factor.of(operators, metric, operators.terms(basis, basis, basis[:, :0]))
+        return self._factors[metric]
 
 
 def _basis_without_charges(system: Evolution, space: Space | Iterable[Field]) -> Block:

@@ -1,6 +1,6 @@
 """The implicit midpoint rule for coordinates of which most are sparse and a few are dense."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
@@ -48,22 +48,20 @@ class SparsePart:
     prefix: str
 
 
-def dense_steps(generator: Matrix, state: Matrix, loads: Matrix, schedule: Schedule) -> NDArray:
-    """In orthonormal coordinates. The result is indexed [time, coordinate, initial state]."""
+def dense_steps(generator: Matrix, loads: Matrix, state: Matrix, schedule: Schedule) -> Iterator[Matrix]:
+    """The kept states, in orthonormal coordinates, with a column for each initial state."""
     step, size = schedule.step, len(generator)
     solved = step * np.linalg.solve(np.eye(size) - step / 2 * generator, np.hstack([generator, loads]))
     increment, forcing = solved[:, :size], schedule.signals @ solved[:, size:].T
-    states = np.empty((len(schedule.kept), *state.shape), np.result_type(state, solved, forcing))
-    states[0] = state
+    yield state
     leap = cache(partial(_leap, increment))
-    for place, (start, stop) in enumerate(pairwise(schedule.kept.tolist()), start=1):
+    for start, stop in pairwise(schedule.kept.tolist()):
         if loads.shape[1] == 0:
             state = state + leap(stop - start) @ state
         else:
             for force in forcing[start:stop, :, None]:
                 state = state + (increment @ state + force)
-        states[place] = state
-    return states
+        yield state
 
 
 def _leap(increment: Matrix, steps: int) -> Matrix:
@@ -76,9 +74,9 @@ def _leap(increment: Matrix, steps: int) -> Matrix:
 
 
 def bordered_steps(
-    sparse: SparsePart, generator: Matrix, states: tuple[Block, Matrix], loads: tuple[Block, Matrix], schedule: Schedule
-) -> tuple[NDArray, NDArray]:
-    """The mass must be the identity on the dense part and couple nothing. Each pair is sparse, then dense.
+    sparse: SparsePart, generator: Matrix, loads: tuple[Block, Matrix], states: NDArray, schedule: Schedule
+) -> Iterator[NDArray]:
+    """The kept states. Coordinates and loads are sparse, then dense, and the mass is the identity on the dense part.
 
     A step solves (M - h J) d = 2 h (J u + f) for its increment d, whose rounding is then as small as d is.
     The dense part is solved for by its Schur complement, so a step costs one sparse solve.
@@ -90,12 +88,12 @@ def bordered_steps(
     coupled = generator + half * inner(comm, sparse.to_dense, reach)
     to_half_step = half * np.linalg.inv(np.eye(len(generator)) - half * coupled)
 
-    x, y = np.array(states[0], PETSc.ScalarType, order="F"), np.array(states[1], PETSc.ScalarType)
+    x, y = np.array(states[: len(reach)], PETSc.ScalarType, order="F"), np.array(states[len(reach) :], PETSc.ScalarType)
     rate, velocity = np.zeros_like(x), np.zeros_like(x)
     x_mat, rate_mat, velocity_mat = (as_dense_mat(comm, block) for block in (x, rate, velocity))
-    xs, ys = np.empty((len(schedule.kept), *x.T.shape), x.dtype), np.empty((len(schedule.kept), *y.shape), y.dtype)
-    xs[0], ys[0], is_forced, solve = x.T, y, loads[0].shape[1] > 0, solver.repeated()
-    for place, (start, stop) in enumerate(pairwise(schedule.kept), start=1):
+    is_forced, solve = loads[0].shape[1] > 0, solver.repeated()
+    yield states
+    for start, stop in pairwise(schedule.kept):
         for signal in schedule.signals[start:stop]:
             sparse.generator.matMult(x_mat, rate_mat)
             if is_forced:
@@ -112,8 +110,7 @@ def bordered_steps(
             np.dot(y.T, reach.T, out=velocity.T)
             x_mat.axpy(step, velocity_mat)
             y += half_step
-        xs[place], ys[place] = x.T, y
-    return xs.swapaxes(1, 2), ys
+        yield np.hstack([x.T, y.T]).T if len(y) else x
 
 
 def _factorize(sparse: SparsePart, half: float, comm: MPI.Intracomm) -> KrylovSolver:

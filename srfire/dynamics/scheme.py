@@ -7,7 +7,8 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from ..geometry.base import Measure
+from ..checked import Solved
+from ..geometry.energy import Energy
 from ..geometry.residual import MinimumResidual
 from ..linalg.blocks import Block
 from ..linalg.operators import Operator
@@ -105,6 +106,10 @@ class Marching(System):
         return all(system.direct for system in self.stored.implicit)
 
     @property
+    def is_exact(self) -> bool:
+        return all(system.is_exact for system in self.stored.implicit)
+
+    @property
     def solver(self) -> Solver:
         return self.stored
 
@@ -112,7 +117,9 @@ class Marching(System):
 class SlabNorm(MinimumResidual):
     """The sum over the steps of dt r* M^-1 r: the squared L2 norm, in space and time, of the scheme's defect."""
 
-    def __init__(self, system: Marching, mass: Measure, dt: float) -> None:
+    name = "space-time residual"
+
+    def __init__(self, system: Marching, mass: Energy, dt: float) -> None:
         super().__init__(system)
         self._mass, self._steps, self._dt = mass, system.stored.steps, dt
 
@@ -124,6 +131,7 @@ class SlabNorm(MinimumResidual):
         weighed = self._mass.respond(side_by_side(by_slab(residuals, self._steps)), accuracy=0)
         return self._dt * weighed.reshape(residuals.shape, order="F")
 
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
-        noise = self._mass.system.random_loads(count * self._steps, seed)
-        return self.weigh(noise.reshape(self.local_size, count, order="F")) / np.sqrt(self._dt)
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
+        probes, errors = self._mass.respond_to_noise(self._mass.system.random_loads(count * self._steps, seed))
+        probes = np.sqrt(self._dt) * probes.reshape(self.local_size, count, order="F")
+        return Solved(probes, np.linalg.norm(errors.reshape(count, self._steps), axis=1))

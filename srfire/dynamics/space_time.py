@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..arguments import real_in, whole_at_least
 from ..constraints import Constraints, nullspace_basis
 from ..geometry import RawResidual
+from ..geometry.energy import Energy
 from ..problem import Problem
 from ..unknowns import ArrayUnknowns, Field, Load, dense, is_single
 from .operators import mass_problem
@@ -62,6 +63,7 @@ class SpaceTime(Problem):
         fixed = np.add.outer(space.unknowns.local_size * np.arange(self.steps), space.constraints.rows).ravel()
         constraints = Constraints(space.comm, fixed, nullspace_basis(unknowns, None))
         system = Marching(unknowns, self._scheme, constraints, space.options, None, False)
+        assert isinstance(self.spatial.geometry, Energy)
         self._set_up(system, SlabNorm(system, self.spatial.geometry, self.step).calibrated())
 
     def each_step(self, given: Any, is_list: bool, name: str) -> list[Any]:

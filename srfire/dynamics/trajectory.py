@@ -1,5 +1,6 @@
 """The states of one evolution."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import overload
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Block
-from ..linalg.dense import ratio
+from ..linalg.dense import column_norms, ratio
 from ..problem import Problem
 from ..unknowns import Field
 
@@ -16,15 +17,43 @@ from ..unknowns import Field
 class Trajectory(Sequence[Field]):
     """The state at each of the `times`. A reduced trajectory forms its states only when they are asked for.
 
-    `initial_error` is the relative energy norm of what the space misses of the initial state, which is `covered` if
-    that is within the space's tolerance. It says nothing of later times.
+    `initial_error` is the relative energy norm of what the space misses of the initial state. `bounds`, `error_bound`
+    and `covered` speak of the whole run, against the full midpoint rule in exact arithmetic. The first use of any of
+    them computes all three, and is collective.
     """
 
     def __init__(
-        self, problem: Problem, times: NDArray, states: Callable[[slice], Block], initial_error: float, tol: float
+        self,
+        problem: Problem,
+        times: NDArray,
+        states: Callable[[slice], Block],
+        initial_error: float,
+        tol: float,
+        bound: Callable[[], tuple[NDArray, NDArray]] | None = None,
     ) -> None:
-        self.problem, self.times, self._states = problem, times, states
-        self.initial_error, self.covered = initial_error, initial_error <= tol
+        self.problem, self.times, self._states, self._bound = problem, times, states, bound
+        self.initial_error, self.tol = initial_error, tol
+
+    @cached_property
+    def _errors_and_sizes(self) -> tuple[NDArray, NDArray]:
+        """Upper bounds on the errors, and lower bounds on the norms of the full rule's states."""
+        return self._bound() if self._bound else (np.full(len(self), np.inf), np.zeros(len(self)))
+
+    @property
+    def bounds(self) -> NDArray:
+        """On the energy norm of the error at each time. They are infinite if the generator may grow too fast."""
+        return self._errors_and_sizes[0]
+
+    @property
+    def error_bound(self) -> float:
+        """Bounds each error over the root mean square of the full states' norms, and so bounds `error` too."""
+        worst, sizes = float(self.bounds.max()), self._errors_and_sizes[1]
+        size = float(column_norms(sizes[:, None])[0]) / math.sqrt(len(self))
+        return worst / size if size else math.inf if worst else 0.0
+
+    @property
+    def covered(self) -> bool:
+        return self.error_bound <= self.tol
 
     def __len__(self) -> int:
         return len(self.times)

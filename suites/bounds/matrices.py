@@ -1,0 +1,18 @@
+"""Small dense matrices and vectors, shared out by rows."""
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from srfire.linalg.operators import from_local_rows
+
+
+def own_rows(comm: MPI.Intracomm, array: NDArray) -> NDArray:
+    return np.array_split(array, comm.size)[comm.rank]
+
+
+def distributed(comm: MPI.Intracomm, square: NDArray) -> PETSc.Mat:
+    rows = scipy.sparse.csr_array(own_rows(comm, square))
+    return from_local_rows(comm, rows, rows.shape[0])
