@@ -52,6 +52,31 @@ def test_the_coordinate_converges_at_second_order_and_knows_its_error():
     assert errors[-1] < 1e-6
 
 
+def wavy(x, y):
+    """It keeps its nearest value outside the square, as a velocity on a mesh does, and so has kinks there."""
+    x, y = np.clip(x, 0, 1), np.clip(y, 0, 1)
+    return 1 + 0.3 * np.cos(2 * np.pi * y), 0.55 * np.sin(2 * np.pi * x)
+
+
+def wavy_stream(x, y):
+    inside = np.clip(y, 0, 1)
+    return inside + 1.3 * (y - inside) + (0.3 * np.sin(2 * np.pi * inside) + 0.55 * np.cos(2 * np.pi * x)) / (2 * np.pi)
+
+
+@pytest.mark.parametrize("labels, tol", [(241, 1e-4), (241, 1e-5), (None, 1e-4), (None, 1e-6), (None, 1e-8)])
+def test_the_coordinates_error_follows_the_tolerance_across_kinks(labels, tol):
+    label = characteristics(square(), field(wavy), labels, tol=tol).labels[0].dat.data_ro.real
+    between_labels = 2e-5 if labels else 1e-9
+    assert np.abs(wavy_stream(0, label) - wavy_stream(*places(square()))).max() < 3 * tol + between_labels
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-6, 1e-9])
+def test_the_flow_maps_error_follows_the_tolerance_across_a_jump(tol):
+    velocity, (x, y) = field(lambda x, y: (1, np.where(x > 0.5, 1, 0))), np.linspace([0, 0], [0.45, 0.3], 200).T
+    ends = flow_map(square().mesh(), velocity, np.column_stack([x, y]), 0.55, tol=tol)
+    assert np.abs(ends[:, 1] - (y + x + 0.05)).max() < 8 * tol
+
+
 @pytest.mark.parallel(2)
 def test_the_coordinate_does_not_depend_on_the_ranks():
     sums = []

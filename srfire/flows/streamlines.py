@@ -71,7 +71,7 @@ class Streamlines:
                 found[members], faults[members] = step.at(arrived, fractions), 0
                 found[members, 0] = step.starts[arrived] + fractions * step.lengths[arrived]
             paths.active &= faults == RECIRCULATES
-            # The velocity has a kink at the face, which a long step's error estimate would miss.
+            # The velocity has a kink at the face, and a long step across it would only be rejected.
             to_face = (0.95 * paths.positions[:, 0] + 1e-4) / np.maximum(-paths.slopes[:, 0], 1e-9)
             paths.lengths = np.minimum(paths.lengths, to_face)
         faults[paths.stuck] = STAGNATES

@@ -20,6 +20,7 @@ from ..sampling import Sampler
 Velocity = Callable[[NDArray], NDArray]  # from points to vectors, both indexed [point, axis]
 LEAST_TOLERANCE = 1e-13
 _LONGEST_STEP = 0.125  # of the bounding box: a longer one could pass over a feature unseen
+_CHECKS = np.array([0.15, 0.5])  # of a step; one place alone is blind to a kink at some others
 _PATIENCE, _LEAST_PROGRESS = 400, 1e-4  # so many tries must cover this share of a path's horizon
 
 
@@ -64,7 +65,10 @@ class Step:
 
 
 class Paths:
-    """Dormand-Prince steps up to a `horizon`, with an absolute error of `tol` in each.
+    """Dormand-Prince steps up to a `horizon`, with an absolute error of about `tol` anywhere within each.
+
+    The pair's own estimate assumes a smooth velocity, and is hundreds of times too small across a kink, as at a cell's
+    edge or the mesh's boundary. So a step must also have a small defect: its interpolant must nearly solve the ODE.
 
     Every path has its own step length, unlike in `solve_ivp`. So a jump in the velocity slows only the paths that
     cross it, and no path depends on its batch or rank. Iterate to advance; clear `active` to stop some, or cut
@@ -101,7 +105,8 @@ class Paths:
         for stage, weights in enumerate([*tableau.A[1:], tableau.B], start=1):
             ends = origins + lengths[:, None] * np.tensordot(weights[:stage], slopes[:stage], 1)
             slopes[stage] = self._velocity(ends)
-        errors = lengths * np.abs(np.tensordot(tableau.E, slopes, 1)).max(axis=1) / self._tol
+        embedded = np.abs(np.tensordot(tableau.E, slopes, 1)).max(axis=1)
+        errors = lengths * np.maximum(embedded, self._defects(origins, lengths, slopes)) / self._tol
         self.lengths[members] = lengths * np.clip(0.9 * np.maximum(errors, 1e-10) ** -0.2, 0.2, 4)
         good = errors <= 1
         moved = members[good]
@@ -109,6 +114,14 @@ class Paths:
         self.times[moved] += lengths[good]
         self.active[moved] = self.times[moved] < self._horizon * (1 - 1e-14)
         return Step(moved, starts[good], lengths[good], origins[good], slopes[:, good])
+
+    def _defects(self, origins: NDArray, lengths: NDArray, slopes: NDArray) -> NDArray:
+        """The largest |p' - velocity(p)| of each step's interpolant p, at the checks."""
+        powers, interpolant = np.arange(1, 5), np.tensordot(scipy.integrate.RK45.P.T, slopes, 1)
+        places = origins + lengths[:, None] * np.tensordot(_CHECKS[:, None] ** powers, interpolant, 1)
+        tangents = np.tensordot(powers * _CHECKS[:, None] ** (powers - 1), interpolant, 1)
+        velocities = self._velocity(np.concatenate(places)).reshape(places.shape)
+        return np.abs(tangents - velocities).max(axis=(0, 2))
 
 
 def flow_map(mesh: fd.MeshGeometry, velocity: Any, points: ArrayLike, time: float, *, tol: float = 1e-7) -> NDArray:

@@ -42,6 +42,7 @@ def run(context: Context) -> Outcome:
     tight = coordinate[min(coordinate)]
     order = -np.polyfit(np.log(np.subtract(labels, 1)), np.log(tight), 1)[0]
     spread = np.ptp(solution[min(solution)]) / solution[min(solution)][-1]
+    finest = {tol: sweep[-1] for tol, sweep in coordinate.items()}
     table = Table(
         name="automatic-characteristics",
         kind="replication",
@@ -61,6 +62,13 @@ def run(context: Context) -> Outcome:
                 "1.22e-3, 3.11e-4, 7.48e-5, 1.79e-5",
                 f"{', '.join(f'{error:.2e}' for error in tight)}: order {order:.2f}",
                 bool(1.8 <= order <= 2.2),
+            ),
+            Claim(
+                f"with {labels[-1]} labels the coordinate's error follows the tolerance, down to the labels' own",
+                "2.35e-3 at 1e-3, 2.71e-5 at 1e-5, 1.79e-5 at 1e-7",
+                ", ".join(f"{error:.2e} at {tol:g}" for tol, error in finest.items()),
+                _follows_tolerance(finest),
+                "a tighter tolerance is worse, or the error is over 3 tolerances above the labels' own",
             ),
             Claim(
                 "over that sweep the solution's error changes by less than 1%",
@@ -90,6 +98,12 @@ def run(context: Context) -> Outcome:
     return Outcome(
         [table], {"characteristic-error-decomposition": partial(figures.decomposition, labels, coordinate, solution)}
     )
+
+
+def _follows_tolerance(errors: dict[float, float]) -> bool:
+    """From the loosest tolerance to the tightest, whose error is that of the interpolation between the labels."""
+    falls = all(tighter <= 1.05 * looser for looser, tighter in itertools.pairwise(errors.values()))
+    return falls and all(error <= errors[min(errors)] + 3 * tol for tol, error in errors.items())
 
 
 def _sweep(context: Context, model: supg.Supg, labels: tuple[int, ...]) -> tuple[dict, dict, list[float]]:
