@@ -12,7 +12,6 @@ from .ensemble import make_ensemble
 from .frozen import discover, forecast
 from .linalg.solvers import SolverError
 from .nonlinear import minimize
-from .online import Batch, Solution
 from .permeability import read_permeability
 from .points import point_loads
 from .policies import Bulk, Greedy
@@ -20,6 +19,7 @@ from .problem import Problem
 from .prolongation import prolongation
 from .refine import enrich, refine
 from .result import Result, Status
+from .solution import Batch, Solution
 from .space import Space, load
 from .transfer import Decision, Transfer, safe_transfer
 

@@ -6,23 +6,24 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .arguments import probabilities, real_in, whole_at_least
 from .audit import best_first
 from .candidates import Responses, Stage
 from .candidates.functions import as_families
-from .certify.error import PROBES, ROUNDING_SAFETY, Errors, Guarantee, choose_guarantee, exact_errors, probe_factor
+from .certify.error import Errors, Guarantee, choose_guarantee, draw_probes, exact_errors, probe_factor, probed_errors
 from .coarse import CoarseSpace
-from .linalg.blocks import Block, column_dots, column_scales, combine, inner
+from .linalg.blocks import Block, combine, inner, root_dots
 from .linalg.dense import column_norms, ratio
 from .linalg.noise import Stream, seed_sequence
-from .online import Batch, Solution
+from .online import scale_of
 from .problem import Problem
 from .schur.incumbent import Incumbent
 from .schur.pools import DensePool
 from .schur.protocols import Pool
 from .schur.residuals import Residuals
+from .solution import Batch, Bounds, Solution, Tolerances
 from .space import Space, require_problem, span_columns
 from .unknowns import Field, Load, Loads
 
@@ -89,34 +90,37 @@ class BorderedSpace:
         answers = self.coarse.expand(self.coarse.solve(self.coarse.test(loads)))
         return answers + combine(self.border.basis, inner(self.problem.comm, self.border.basis, loads))
 
-    def solve(self, load: Load, *, tol: float | None = None) -> Solution:
-        return self.solve_many(load, tol=tol)._only()
+    def solve(self, load: Load, *, tol: float | None = None, physical_tol: float | None = None) -> Solution:
+        return self.solve_many(load, tol=tol, physical_tol=physical_tol)._only()
 
-    def solve_many(self, loads: Loads, *, tol: float | None = None) -> Batch:
-        problem, tol = self.problem, self.tol if tol is None else real_in("tol", tol, 0)
-        geometry, block = problem.geometry, problem.read_loads(loads)
+    def solve_many(self, loads: Loads, *, tol: float | None = None, physical_tol: float | None = None) -> Batch:
+        problem, tolerances = self.problem, Tolerances(self.tol).overridden(tol, physical_tol)
+        block = problem.read_loads(loads)
         answers = self.respond(block)
+        sizes = root_dots(problem.comm, answers, block)  # a Galerkin solution's energy is its product with its load
         if self.guarantee == Guarantee.EXACT:
-            absolute = exact_errors(geometry, block, answers)
+            lower, upper = exact_errors(problem.geometry, block, answers)
+            found = Errors.of_projection(upper, lower, sizes)
         else:
-            factor = probe_factor() / (1 - geometry.solve_error)
-            absolute = factor * column_norms(inner(problem.comm, self._probes, block))
-        found = Errors(absolute, np.hypot(self._norms(answers, block), absolute))
-        errors = found.relative(problem.lift_norm, ROUNDING_SAFETY * geometry.rounding)
-        fields = answers + problem.lift[:, None]
-        return Batch(problem.unknowns, fields, errors, tol, self.guarantee, np.zeros(len(errors), bool))
+            probes, factor = self._probes
+            found = probed_errors(inner(problem.comm, probes, block), factor, sizes)
+        scale, fields, fell_back = scale_of(problem), answers + problem.lift[:, None], np.zeros(len(sizes), bool)
+        bounds = Bounds(scale.relative(found), scale.norm)
+        return Batch(
+            problem.unknowns,
+            fields,
+            bounds,
+            bounds,
+            tolerances=tolerances,
+            guarantee=self.guarantee,
+            fell_back=fell_back,
+        )
 
     @cached_property
-    def _probes(self) -> Block:
+    def _probes(self) -> tuple[Block, float]:
         geometry = self.problem.geometry
-        probes = geometry.probes(PROBES, seed_sequence(self._seed, Stream.BOUND, self.dim))
-        return probes - self.respond(geometry.dual(probes))
-
-    def _norms(self, answers: Block, loads: Block) -> NDArray:
-        """A Galerkin solution's energy is its product with its load."""
-        first, second = (column_scales(self.problem.comm, block) for block in (answers, loads))
-        products = column_dots(self.problem.comm, answers / first, loads / second)
-        return np.sqrt(first) * np.sqrt(second) * np.sqrt(np.maximum(products, 0))
+        probes, factor, _ = draw_probes(geometry, seed_sequence(self._seed, Stream.BOUND, self.dim), probe_factor())
+        return probes - self.respond(geometry.dual(probes)), factor
 
     def riesz_lower(self, functions: Field | Iterable[Field]) -> float:
         """The least eigenvalue of the Gram matrix of what the functions add to this space, each at unit length."""
@@ -141,7 +145,7 @@ class BorderedSpace:
         problem, room = self.problem, whole_at_least("max_new", max_new, 0)
         floor, block = real_in("riesz_floor", riesz_floor, 0, 1), problem.read_loads(loads)
         law, answers = probabilities(weights, block.shape[1]), self.respond(block)
-        sizes = self._norms(answers, block)
+        sizes = root_dots(problem.comm, answers, block)
         if not sizes.all():  # the answers' norms stand in for the solutions', which would cost solves
             sizes = problem.geometry.residual_norms(block)
         left = block - problem.geometry.dual(answers)

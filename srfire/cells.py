@@ -3,12 +3,13 @@
 from itertools import pairwise
 from typing import Any
 
+import finat.ufl
 import firedrake as fd
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .kfold import FunctionSpace
+from .kfold import FunctionSpace, can_fold, scalar_element
 from .linalg.blocks import Block
 from .linalg.noise import scramble
 from .linalg.operators import from_local_rows, multiply
@@ -44,6 +45,18 @@ def cell_slots(space: FunctionSpace, *, ghosts: bool = True) -> NDArray:
 def nodes_of(element: Any) -> NDArray:
     """The points of a FIAT element whose unknowns are point values, on its reference cell."""
     return np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+
+
+def is_nodal(field: FunctionSpace) -> bool:
+    """Whether the unknowns are point values, which another partition only permutes."""
+    element = scalar_element(field)
+    factors = element.factor_elements if isinstance(element, finat.ufl.TensorProductElement) else [element]
+    return can_fold(field) and all(
+        type(factor) is finat.ufl.FiniteElement
+        and factor.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
+        and factor.variant() in (None, "spectral", "equispaced")
+        for factor in factors
+    )
 
 
 def slot_ranges(space: FunctionSpace) -> list[slice]:

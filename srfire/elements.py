@@ -16,7 +16,7 @@ from .box import unit_box_position
 from .cells import Ghosts, cell_keys, cell_slots
 from .forms import WIDTH, FormOperator, has_interior_facets
 from .kfold import FunctionSpace, can_fold, scalar_element
-from .linalg.blocks import TALL, Block, chunks, column_scales
+from .linalg.blocks import TALL, Block, chunks
 from .linalg.definite import random_vectors
 from .linalg.dense import ratio
 from .linalg.noise import keyed_normals
@@ -109,7 +109,12 @@ class ElementRoots:
         return self._ghosts.sum_into_owners(loads)
 
     def _reproduces(self, operator: Operator, constrained: NDArray) -> bool:
-        vector = random_vectors(operator, 1)
+        """At a unit diagonal, so that a stiff region hides no defect in a soft one."""
+        diagonal = np.zeros((self._ghosts.local_size, 1), PETSc.ScalarType)
+        for _, rows, root in self._patches:
+            diagonal[rows, 0] += np.bincount(root.indices, np.abs(root.data) ** 2, len(rows))
+        scales = np.sqrt(self._ghosts.sum_into_owners(diagonal).real)
+        vector = ratio(random_vectors(operator, 1), scales)
         vector[constrained] = 0
         expected, local = operator.apply(vector), self._ghosts.fill(vector)
         product = np.zeros_like(local)
@@ -117,7 +122,7 @@ class ElementRoots:
             product[rows] += root @ (root.T @ local[rows].conj()).conj()
         defect = self._ghosts.sum_into_owners(product) - expected
         defect[constrained] = 0
-        return not anywhere(operator.comm, np.any(np.abs(defect) > 1e-9 * column_scales(operator.comm, expected)))
+        return not anywhere(operator.comm, np.any(np.abs(defect) > 1e-9 * scales))
 
 
 def is_on_one_mesh(space: FunctionSpace) -> bool:

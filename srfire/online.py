@@ -1,19 +1,29 @@
-"""The online solve: everything that a space needs once its form is gone, and the answers it gives."""
+"""The online solve: everything that a space needs once its form is gone."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import overload
+from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
-from .certify.error import ROUNDING_SAFETY, Errors, ExactBound, Guarantee, ProbeBound
+from .certify.error import ROUNDING_SAFETY, ExactBound, Guarantee, ProbeBound, Scale
 from .certify.independence import Fingerprints
 from .constraints import Constraints
 from .linalg.blocks import Block, Matrix, combine
 from .linalg.noise import Stream, seed_sequence
 from .problem import Problem
 from .schur.incumbent import Incumbent
-from .unknowns import Field, Unknowns
+from .solution import Bounds
+from .unknowns import LoadBlock, Unknowns
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A bound on absolute errors in one norm, and the scale that makes them relative."""
+
+    bound: ProbeBound | ExactBound
+    scale: Scale
+
+    def __call__(self, loads: LoadBlock, coefficients: Matrix) -> Bounds:
+        return Bounds(self.scale.relative(self.bound(loads, coefficients)), self.scale.norm)
 
 
 @dataclass(frozen=True)
@@ -21,7 +31,8 @@ class ReducedModel:
     """u = lift + W T* F for an orthonormal basis W, with a bound on the error of each u.
 
     The geometry is folded into the tests T, so a solve costs the same in each. In the energy geometry T is W.
-    Loads and T have the rows of the `equations`.
+    Loads and T have the rows of the `equations`. `physical` is the `certificate` itself if that is in a norm of the
+    solution, and otherwise a second one, or None.
     """
 
     unknowns: Unknowns
@@ -30,10 +41,10 @@ class ReducedModel:
     basis: Block
     tests: Block
     lift: NDArray
-    lift_norm: float
-    bound: ProbeBound | ExactBound
-    floor: float
+    certificate: Certificate
+    physical: Certificate | None
     fingerprints: Fingerprints | None
+    seed: int = 0
 
     @classmethod
     def of(
@@ -45,15 +56,50 @@ class ReducedModel:
         seed: int,
         attempt: int = 0,
     ) -> "ReducedModel":
-        geometry = problem.geometry
+        geometry, judge = problem.geometry, problem.geometry.judge
         basis, tests = geometry.fit(incumbent.basis)
-        bound: ProbeBound | ExactBound = ExactBound(geometry, basis)
+        bound: ProbeBound | ExactBound = ExactBound(judge, basis, is_projection=judge is geometry)
         if guarantee == Guarantee.PROBABILISTIC:
             stream = seed_sequence(seed, Stream.BOUND, incumbent.dim, attempt)
-            bound = ProbeBound.draw(geometry, geometry.images(basis, incumbent.duals), tests, stream, attempt)
-        lift, floor = (problem.lift, problem.lift_norm), ROUNDING_SAFETY * geometry.rounding
-        sides = problem.unknowns, problem.system.equations
-        return cls(*sides, problem.constraints, basis, tests, *lift, bound, floor, fingerprints)
+            images = geometry.images(basis, incumbent.duals)
+            bound = ProbeBound.draw(judge, images, tests, stream, attempt, is_projection=judge is geometry)
+        certificate = Certificate(bound, scale_of(problem))
+        return cls(
+            unknowns=problem.unknowns,
+            equations=problem.system.equations,
+            constraints=problem.constraints,
+            basis=basis,
+            tests=tests,
+            lift=problem.lift,
+            certificate=certificate,
+            physical=certificate if judge.is_physical else None,
+            fingerprints=fingerprints,
+            seed=seed,
+        )
+
+    def with_physical(self, problem: Problem, attempt: int = 0) -> "ReducedModel":
+        """With a bound on the solution's own error, by adjoint probes where the guarantee and the norm allow them.
+
+        A residual over a stability constant would bound it too, but too high by up to the operator's condition.
+        """
+        if self.physical:
+            return self
+        judge = problem.physical
+        bound: ProbeBound | ExactBound = ExactBound(judge, self.basis, is_projection=False)
+        if self.certificate.bound.guarantee == Guarantee.PROBABILISTIC and judge.has_probes:
+            split = Incumbent(judge).innovate(self.basis)
+            stream = seed_sequence(self.seed, Stream.PHYSICAL, self.basis.shape[1], attempt)
+            images, frame = problem.system.apply(self.basis), split.coordinates * split.norms
+            bound = ProbeBound.draw(judge, images, self.tests, stream, attempt, is_projection=False, frame=frame)
+        scale = Scale(judge.name, ROUNDING_SAFETY * judge.rounding, lift_error=problem.boundary.error(judge))
+        return replace(self, physical=Certificate(bound, scale))
+
+    def bounds(self, loads: LoadBlock, coefficients: Matrix) -> tuple[Bounds, Bounds | None]:
+        """The relative errors in the problem's norm, and the physical ones."""
+        own = self.certificate(loads, coefficients)
+        if self.physical is None:
+            return own, None
+        return own, own if self.physical is self.certificate else self.physical(loads, coefficients)
 
     def fields(self, coefficients: Matrix, spare: Block | None = None) -> Block:
         fields = combine(self.basis, coefficients, spare)
@@ -61,56 +107,8 @@ class ReducedModel:
             fields += self.lift[:, None]
         return fields
 
-    def relative(self, errors: Errors) -> NDArray:
-        return errors.relative(self.lift_norm, self.floor)
 
-
-@dataclass(frozen=True)
-class Solution:
-    """The answer `u` to one load.
-
-    `error` bounds its relative error with the stated `guarantee`: against the PDE's solution for "majorant", and
-    otherwise against the full discrete one. It is `covered` if that is within the tolerance.
-    `fell_back` marks a full solve.
-    """
-
-    u: Field
-    error: float
-    covered: bool
-    guarantee: Guarantee
-    fell_back: bool
-
-
-class Batch(Sequence[Solution]):
-    """The answers to many loads. `array` has this rank's unknowns by loads; the others have one entry a load."""
-
-    def __init__(
-        self, unknowns: Unknowns, array: Block, errors: NDArray, tol: float, guarantee: Guarantee, fell_back: NDArray
-    ) -> None:
-        self._unknowns = unknowns
-        self.array, self.errors, self.guarantee, self.fell_back = array, errors, guarantee, fell_back
-        self.covered = errors <= tol
-
-    def __len__(self) -> int:
-        return len(self.errors)
-
-    def _only(self) -> Solution:
-        if len(self) != 1:
-            raise ValueError(f"solve takes one load, got {len(self)}: use solve_many")
-        return self[0]
-
-    @overload
-    def __getitem__(self, index: int) -> Solution: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[Solution]: ...
-    def __getitem__(self, index: int | slice) -> Solution | list[Solution]:
-        if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
-        fell_back = bool(self.fell_back[index])
-        return Solution(
-            u=self._unknowns.wrap(self.array[:, index]),
-            error=float(self.errors[index]),
-            covered=bool(self.covered[index]),
-            guarantee=Guarantee.EXACT if fell_back and self.guarantee == Guarantee.PROBABILISTIC else self.guarantee,
-            fell_back=fell_back,
-        )
+def scale_of(problem: Problem) -> Scale:
+    """Of errors in the problem's own norm."""
+    geometry = problem.geometry
+    return Scale(geometry.judge.name, ROUNDING_SAFETY * geometry.rounding, problem.lift_norm, problem.lift_error)

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import scipy.sparse
 import ufl
 from numpy.typing import NDArray
@@ -14,10 +14,10 @@ from petsc4py import PETSc
 from .geometry.base import Geometry, Measure
 from .geometry.broken import BrokenTest
 from .geometry.energy import Energy
+from .geometry.physical import obstacle, physical_measure
 from .inputs import form_system, matrix_system
-from .linalg.blocks import Block, column_dots, column_scales
-from .linalg.dense import EPSILON
-from .linalg.operators import Operator
+from .lift import Lift
+from .linalg.blocks import Block
 from .linalg.parallel import anywhere
 from .snapshot import Snapshot
 from .solvers import SolverOptions
@@ -66,7 +66,7 @@ class Problem:
             cache=cache,
             broken_norm=broken_norm,
         )
-        self._set_up(system, _measure(system, geometry), broken_norm)
+        self._set_up(system, _measure(system, geometry), geometry)
 
     @classmethod
     def from_matrix(
@@ -89,23 +89,48 @@ class Problem:
         options = SolverOptions.read(solver_parameters, options_prefix, ensemble)
         definite = geometry is None
         system = matrix_system(matrix, nullspace, options, is_complex=is_complex, definite=definite, cache=cache)
-        return cls._of(_measure(system, geometry))
+        return cls._of(_measure(system, geometry), geometry)
 
     @classmethod
-    def _of(cls, geometry: Measure) -> "Problem":
+    def _of(cls, geometry: Measure, choice: Geometry | None = None) -> "Problem":
         problem = cls.__new__(cls)
-        problem._set_up(geometry.system, geometry)
+        problem._set_up(geometry.system, geometry, choice)
         return problem
 
-    def _set_up(self, system: System, geometry: Measure, broken_norm: ufl.Form | None = None) -> None:
-        self.system, self.geometry = system, geometry
+    def _set_up(self, system: System, geometry: Measure, choice: Geometry | None = None) -> None:
+        self.system, self.geometry, self._solution_norm = system, geometry, choice and choice.norm
         self.unknowns, self.operator, self.constraints = system.unknowns, system.operator, system.constraints
         self.comm, self.function_space = system.comm, system.unknowns.function_space
         self.test_space = system.equations.function_space
         forms = [part.forms.form for part in (system, geometry.norm) if part and part.forms]
-        forms += [] if broken_norm is None else [broken_norm]
-        self._snapshot = system.forms and Snapshot(forms, system.forms.bcs)
-        self.lift, self.lift_norm = self._lift()
+        forms += [choice.inner_product] if isinstance(choice, BrokenTest) else []
+        forms += [self._solution_norm] if isinstance(self._solution_norm, ufl.Form) else []
+        self._snapshot = snapshot = system.forms and Snapshot(forms, system.forms.bcs)
+        self.boundary = Lift.zero(system)
+        if snapshot and anywhere(self.comm, snapshot.boundary_values.any()):
+            self.boundary = Lift.solve(geometry, snapshot.boundary_rows, snapshot.boundary_values)
+        self.lift_error = self.boundary.error(geometry.judge)
+        self.lift_norm = max(self.boundary.norm - self.lift_error, 0.0)  # at most the exact lift's
+
+    @property
+    def lift(self) -> NDArray:
+        """The solution for the Dirichlet data and no load. It is within `lift_error` of the exact one."""
+        return self.boundary.values
+
+    @property
+    def physical_obstacle(self) -> str | None:
+        """Why no solution of this problem can have a `physical_error`, if none can."""
+        return obstacle(self.geometry, self._solution_norm)
+
+    @cached_property
+    def physical(self) -> Measure:
+        """The norm of `physical_error`."""
+        self.require_physical()
+        return physical_measure(self.geometry, self._solution_norm)
+
+    def require_physical(self) -> None:
+        if self.physical_obstacle:
+            raise ValueError(f"physical_tol needs a bound on the solution's own error, but {self.physical_obstacle}")
 
     def solve(self, load: Load) -> Field:
         """The full discrete solution."""
@@ -125,28 +150,6 @@ class Problem:
     def require_unchanged(self) -> None:
         if self._snapshot:
             self._snapshot.require_unchanged()
-
-    def _lift(self) -> tuple[NDArray, float]:
-        """The solution for the Dirichlet data and no load, and its energy norm, which only that geometry counts."""
-        forms = self.system.forms
-        if not (forms and self._snapshot and anywhere(self.comm, self._snapshot.boundary_values.any())):
-            return np.zeros(self.unknowns.local_size, self.unknowns.dtype), 0.0
-        if anywhere(self.comm, not np.isfinite(self._snapshot.boundary_values).all()):
-            raise ValueError("the boundary data are not finite")
-        values = np.zeros(self.system.stored.local_size, PETSc.ScalarType)
-        values[self._snapshot.boundary_rows] = self._snapshot.boundary_values
-        lift: Block = values.view(self.unknowns.dtype)[:, None]
-        unconstrained = self.system.unconstrained()
-        scale = column_scales(self.comm, lift)[0]
-        lift /= scale
-        for _ in range(2):  # no bound sees the lift's error, and its first guess has far more energy than it
-            lift -= self.geometry.respond(unconstrained.apply(lift), accuracy=0, remember=True)
-        if not (isinstance(self.geometry, Energy) and isinstance(unconstrained, Operator)):
-            return scale * lift[:, 0], 0.0
-        energy = column_dots(self.comm, lift, unconstrained.apply(lift))[0]
-        # Constant data have no energy, and rounding must not lend them any.
-        noise = 4 * EPSILON * column_dots(self.comm, lift, unconstrained.diagonal()[:, None] * lift)[0]
-        return scale * lift[:, 0], float(scale * np.sqrt(max(energy - noise, 0)))
 
 
 def _measure(system: System, geometry: Geometry | None) -> Measure:

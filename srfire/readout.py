@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .certify.error import ROUNDING_SAFETY, Guarantee, ProbeBound
-from .linalg.blocks import Matrix, inner, largest_entries
+from .certify.error import ROUNDING_SAFETY, Errors, Guarantee, ProbeBound
+from .linalg.blocks import Block, Matrix, inner, largest_entries
 from .linalg.dense import adjoint
-from .linalg.parallel import all_reduce
-from .online import ReducedModel
+from .online import Certificate, ReducedModel
 from .problem import Problem
+from .solution import Tolerances
 from .unknowns import LoadBlock, Loads, dense
 
 
@@ -18,7 +18,7 @@ from .unknowns import LoadBlock, Loads, dense
 class Readings:
     """`values` has outputs by loads, each within `bounds` of the full solution's.
 
-    `errors` and `covered` are those of the loads' fields, which are never formed.
+    `errors`, in the `norm` of this name, and `covered` are those of the loads' fields, which are never formed.
     """
 
     values: Matrix
@@ -26,6 +26,7 @@ class Readings:
     errors: NDArray
     covered: NDArray
     guarantee: Guarantee
+    norm: str
 
 
 class Readout:
@@ -36,50 +37,81 @@ class Readout:
     Other geometries have no such product, so there each output gets an adjoint solve, and is exact up to rounding.
     """
 
-    def __init__(self, model: ReducedModel, outputs: Loads, tol: float, problem: Problem | None) -> None:
-        self._model, self._tol = model, tol
-        comm = model.unknowns.comm
+    def __init__(self, model: ReducedModel, outputs: Loads, tolerances: Tolerances, problem: Problem | None) -> None:
+        self._model, self._tolerances, self._is_galerkin = model, tolerances, problem is None
+        comm, bound, scale = model.unknowns.comm, model.certificate.bound, model.certificate.scale
         functionals = np.array(dense(model.unknowns.loads(outputs)), order="F")
         self._offsets = adjoint(inner(comm, model.lift[:, None], functionals))
+        self._offset_errors = scale.floor * np.abs(self._offsets)
         model.constraints.impose(functionals)
-        rows = [model.tests, *([model.bound.probes] if isinstance(model.bound, ProbeBound) else [])]
-        self._first_adjoint, self._is_galerkin = sum(block.shape[1] for block in rows), problem is None
+        rows = [model.tests, *([bound.probes] if isinstance(bound, ProbeBound) else [])]
+        self._first_adjoint = sum(block.shape[1] for block in rows)
         if problem is None:
             coefficients = inner(comm, model.basis, functionals)
-            self._weights = adjoint(coefficients)
-            self._output_errors, self._output_norms = model.bound(functionals, coefficients)
+            self._weights, self._as_loads = adjoint(coefficients), bound(functionals, coefficients)
+            self._offset_errors += scale.lift_error * self._as_loads.sizes[:, None]
         else:
-            rows.append(problem.geometry.respond(functionals, accuracy=0, adjoint=True))
-            error = max(problem.geometry.solve_error * problem.system.direct, problem.geometry.rounding)
-            self._output_errors = ROUNDING_SAFETY * error * largest_entries(comm, rows[-1])
+            rows.append(self._solve_adjoints(problem, functionals))
+            self._offset_errors += problem.boundary.output_errors(comm, rows[-1])[:, None]
         # Contiguous rows, so that a load with few entries reads few cache lines.
         self._tests = np.ascontiguousarray(np.hstack(rows))
+
+    def _solve_adjoints(self, problem: Problem, functionals: Block) -> Block:
+        """An output is then off by its row of `_adjoint_errors` times the sums of |F| with the `_load_weights`."""
+        geometry = problem.geometry
+        rounding, weights, errors = geometry.rounding, [np.ones(problem.system.equations.local_size)], []
+        if problem.system.is_exact:
+            adjoints = geometry.respond(functionals, accuracy=0, adjoint=True)
+            rounding = max(rounding, geometry.solve_error)
+        else:
+            adjoints, algebraic = geometry.solve_checked(functionals, rounding, adjoint=True)
+            weights, errors = [*weights, geometry.load_weights], [algebraic]
+        self._load_weights = np.column_stack(weights)
+        self._adjoint_errors = np.column_stack(
+            [ROUNDING_SAFETY * rounding * largest_entries(problem.comm, adjoints), *errors]
+        )
+        return adjoints
 
     def __call__(self, loads: Loads, rates: ArrayLike | None = None) -> Readings:
         """The outputs for each load, or for each column of `rates`, which combines the loads as wells.
 
         The cost is independent of the mesh if `loads` is a sparse block and the guarantee is probabilistic.
         """
-        model, dim = self._model, self._model.basis.shape[1]
+        model, dim, comm = self._model, self._model.basis.shape[1], self._model.unknowns.comm
+        bound, scale = model.certificate.bound, model.certificate.scale
         block = model.equations.loads(loads)
         mix = None if rates is None else _checked_rates(rates, block)
         model.constraints.require_compatible(block, mix)
-        products = inner(model.unknowns.comm, self._tests, block)
-        if mix is not None:
-            products = products @ mix
+        products = _mixed(inner(comm, self._tests, block), mix)
         coefficients = products[:dim]
-        if isinstance(model.bound, ProbeBound):
-            found = model.bound.from_products(products[dim : self._first_adjoint], coefficients)
+        if isinstance(bound, ProbeBound):
+            found = bound.from_products(products[dim : self._first_adjoint], coefficients)
         else:
-            found = model.bound(block if mix is None else block @ mix, coefficients)
+            found = _errors(model.certificate, block, mix, coefficients)
         if self._is_galerkin:
-            values, rounding = self._weights @ coefficients, model.floor * (2 * found.sizes + model.lift_norm)
-            bounds = np.outer(self._output_errors, found.absolute) + np.outer(self._output_norms, rounding)
+            values, rounding = self._weights @ coefficients, scale.floor * (2 * found.sizes + scale.lift_norm)
+            bounds = np.outer(self._as_loads.absolute, found.absolute) + np.outer(self._as_loads.sizes, rounding)
         else:
-            values, totals = products[self._first_adjoint :], all_reduce(model.unknowns.comm, abs(block).sum(axis=0))
-            bounds = np.outer(self._output_errors, totals if mix is None else totals @ np.abs(mix))
-        errors, bounds = model.relative(found), bounds + model.floor * np.abs(self._offsets)
-        return Readings(values + self._offsets, bounds, errors, errors <= self._tol, model.bound.guarantee)
+            totals = _mixed(inner(comm, self._load_weights, abs(block)), None if mix is None else np.abs(mix))
+            values, bounds = products[self._first_adjoint :], self._adjoint_errors @ totals
+        errors = physical = scale.relative(found)
+        if self._tolerances.physical_tol is not None and model.physical and model.physical is not model.certificate:
+            physical = model.physical.scale.relative(_errors(model.physical, block, mix, coefficients))
+        covered = self._tolerances.met_by(errors, physical)
+        return Readings(
+            values + self._offsets, bounds + self._offset_errors, errors, covered, bound.guarantee, scale.norm
+        )
+
+
+def _mixed(columns: LoadBlock, mix: Matrix | None) -> LoadBlock:
+    return columns if mix is None else columns @ mix
+
+
+def _errors(certificate: Certificate, loads: LoadBlock, mix: Matrix | None, coefficients: Matrix) -> Errors:
+    bound = certificate.bound
+    if isinstance(bound, ProbeBound):
+        return bound.from_products(_mixed(inner(bound.comm, bound.probes, loads), mix), coefficients)
+    return bound(_mixed(loads, mix), coefficients)
 
 
 def _checked_rates(rates: ArrayLike, loads: LoadBlock) -> Matrix:

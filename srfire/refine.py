@@ -27,6 +27,7 @@ from .result import Result, Status
 from .run import Run
 from .schur.incumbent import Incumbent
 from .shadow import refine_with_shadow
+from .solution import Tolerances
 from .space import Space, problem_of, require_problem, span_of
 from .steering import Steering
 from .task import Task
@@ -81,6 +82,7 @@ def refine(
     incumbent: Space | Iterable[Field] | None = None,
     seed: int = 0,
     *,
+    physical_tol: float | None = None,
     weights: ArrayLike | None = None,
     selection: Bulk | Greedy | None = None,
     marking: float = 0.5,
@@ -104,6 +106,7 @@ def refine(
         candidates: a list of families, UFL expressions or Functions. None means operator responses.
         incumbent: a space, or functions, to start from. The result contains it, unless a transfer replaces it.
         seed: of the random responses and probes.
+        physical_tol: the relative error to reach in a norm of the solution too, if the problem's is a residual's.
         weights: quadrature weights of the loads' law. A load of weight zero is left out.
         selection: `Bulk(...)` or `Greedy()`. The default is `Bulk()`, with theta = 1 for responses alone.
         marking: the Doerfler share of the error on which local families offer candidates, and meshes are refined.
@@ -120,7 +123,9 @@ def refine(
         progress: called with the dimension after each cycle.
     """
     require_problem(problem)
-    tol, seed = real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
+    tolerances, seed = Tolerances.read(tol, physical_tol), whole_at_least("seed", seed, 0)
+    if physical_tol is not None:
+        problem.require_physical()
     marking = real_in("marking", marking, 0, 1, open_below=True)
     if max_dim is not None:
         problem.geometry.require_room(whole_at_least("max_dim", max_dim, 0))
@@ -146,7 +151,7 @@ def refine(
     if guarantee == Guarantee.MAJORANT:
         forms = read_forms(loads)
         law = probabilities(weights, len(forms))
-        adaptation = adapt(problem, list(compress(forms, law)), tol, marking, cells)
+        adaptation = adapt(problem, list(compress(forms, law)), tolerances.tightest, marking, cells)
         counts = counts if adaptation.majorant.problem is problem else (0, 0)
         problem, block = adaptation.majorant.problem, adaptation.resolution.loads
     else:
@@ -156,21 +161,21 @@ def refine(
     geometry, law, decision = problem.geometry, law[law > 0], None
     promise = choose_guarantee(geometry, guarantee)
     if transfer is not None:
-        options = {"tol": tol, "seed": seed, "weights": law, "guarantee": promise, "gate": gate}
+        options = {**tolerances._asdict(), "seed": seed, "weights": law, "guarantee": promise, "gate": gate}
         decision = _open_with_transfer(problem, block, incumbent, transfer, **options)
     start, known = span_of(problem, decision.space if decision else incumbent)
     first_mesh = _absorb_starts(problem, start, families)
     budget = (geometry.capacity or problem.operator.size) if max_dim is None else int(max_dim)
     if start.dim > budget:
         raise ValueError(f"max_dim is {budget}, but the incumbent already has dimension {start.dim}")
-    steering = Steering(problem, block, law, promise, tol=tol, seed=seed, dim=start.dim)
+    steering = Steering(problem, block, law, promise, tol=tolerances.tightest, seed=seed, dim=start.dim)
     task = Task(
         problem=problem,
         loads=block,
         normal_loads=geometry.pull_back(block),
         incumbent=start,
         steering=steering,
-        tol=tol,
+        tolerances=tolerances,
         max_dim=budget,
         marking=marking,
         guarantee=promise,
@@ -208,10 +213,11 @@ def enrich(space: Space, loads: Loads, *, tol: float | None = None, **options: A
     The options are those of `refine`. If they hold a budget, check the coverage of the result.
     """
     problem = problem_of(space, "enrich")
-    options = {"guarantee": space.guarantee} | options
+    options = {"guarantee": space.guarantee, "physical_tol": space.physical_tol} | options
     wants_pde = options["guarantee"] == Guarantee.MAJORANT
     loads = read_forms(loads) if wants_pde or space.majorant else problem.read_loads(loads)
-    if tol in (None, space.tol) and (space.majorant or not wants_pde) and space.solve_many(loads).covered.all():
+    is_same_request = tol in (None, space.tol) and options["physical_tol"] == space.physical_tol
+    if is_same_request and (space.majorant or not wants_pde) and space.solve_many(loads).covered.all():
         return space
     return refine(problem, loads, space.tol if tol is None else tol, incumbent=space, **options).space
 
@@ -232,7 +238,7 @@ def _open_with_transfer(problem: Problem, loads: Block, incumbent: Any, transfer
     if not isinstance(transfer, Transfer):
         raise TypeError(f"transfer must be Transfer(marking), got {type(transfer).__name__}")
     if not (isinstance(incumbent, Space) and incumbent.problem is problem):
-        incumbent = Space(problem, incumbent, tol=options["tol"], guarantee=options["guarantee"])
+        incumbent = Space(problem, incumbent, **{key: options[key] for key in ("tol", "physical_tol", "guarantee")})
     if transfer.keep >= incumbent.dim:
         raise ValueError(f"a transfer needs an incumbent with more than the {transfer.keep} functions that it keeps")
     kept = incumbent.functions()[: transfer.keep]

@@ -68,6 +68,7 @@ class Shadow:
 class Result:
     """`error` is the largest error bound among the declared loads, and `errors` has each one.
 
+    `physical_error` is their largest too. Where `error` is a residual's, it is None unless `physical_tol` was given.
     `coverage` is the alpha of the last audit, the diagnostic of "no_coverage". `solves` and
     `applications` count the columns that the operator solved for and was applied to. `transfer` is the
     decision of the opening stage, if there was one. Under the majorant, `meshes` has the problem's meshes in turn.
@@ -86,6 +87,7 @@ class Result:
     transfer: Decision | None = None
     meshes: list[Level] = field(default_factory=list, repr=False)
     shadow: Shadow | None = field(default=None, repr=False)
+    physical_error: float | None = None
 
     @property
     def residual(self) -> float:

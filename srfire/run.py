@@ -38,6 +38,16 @@ class _Batch:
     mesh: Any
 
 
+@dataclass(frozen=True)
+class _Certified:
+    """The online model, and the bounds that it gives the declared loads."""
+
+    model: ReducedModel
+    absolute: NDArray
+    relative: NDArray
+    physical: NDArray | None
+
+
 class Run:
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -46,8 +56,9 @@ class Run:
         self.errors = task.steering.errors(self.residuals)
         self.coverage = 0.0
         self._batches: list[_Batch] = []
-        self._certificate: tuple[ReducedModel, NDArray, NDArray] | None = None
-        reachable = np.maximum(task.allowed - ROUNDING_SAFETY * task.problem.geometry.rounding, 0)
+        self._certificate: _Certified | None = None
+        floors = ROUNDING_SAFETY * task.problem.geometry.rounding + task.steering.lift_errors
+        reachable = np.maximum(task.allowed - floors, 0)
         self._aim = reachable if task.guarantee == Guarantee.EXACT else reachable / (probe_factor() * _HEADROOM)
 
     @property
@@ -142,37 +153,39 @@ class Run:
 
     def certify(self) -> bool:
         """Bound every load's error with probes that the run has not seen. If one is too large, aim lower."""
-        errors, allowed = self._certified()[2], self.task.allowed
-        if falls_short := np.any(errors > allowed):
+        found, physical_tol = self._certified(), self.task.tolerances.physical_tol
+        limits = [(found.relative, self.task.allowed)]
+        if physical_tol is not None and found.physical is not None and found.physical is not found.relative:
+            limits.append((found.physical, physical_tol))
+        shares = [allowed / errors.max() for errors, allowed in limits if np.any(errors > allowed)]
+        if shares:
             estimate = ratio(self.errors, self.task.steering.solution_norms(self.residuals, self.errors)).max()
-            self._aim = 0.8 * estimate * allowed / errors.max()
-        return not falls_short
+            self._aim = 0.8 * estimate * reduce(np.minimum, shares)
+        return not shares
 
     @PETSc.Log.EventDecorator("srfire.certify")
-    def _certified(self) -> tuple[ReducedModel, NDArray, NDArray]:
-        """The online model, and the absolute and relative bounds that it gives the declared loads."""
+    def _certified(self) -> _Certified:
         if self._certificate is None:
-            task = self.task
-            model = ReducedModel.of(
-                task.problem,
-                self.residuals.incumbent,
-                task.guarantee,
-                task.fingerprints,
-                task.seed,
-                next(task.attempts),
-            )
+            task, attempt = self.task, next(self.task.attempts)
+            incumbent = self.residuals.incumbent
+            model = ReducedModel.of(task.problem, incumbent, task.guarantee, task.fingerprints, task.seed, attempt)
             if model.tests is model.basis:
                 coefficients = ratio(self.residuals.coefficients, task.steering.scales)
             else:
                 coefficients = inner(task.problem.comm, model.tests, task.loads)
-            errors = model.bound(task.loads, coefficients)
-            self._certificate = model, errors.absolute, model.relative(errors)
+            errors, scale = model.certificate.bound(task.loads, coefficients), model.certificate.scale
+            relative = scale.relative(errors)
+            physical = relative if model.physical else None
+            if physical is None and task.tolerances.physical_tol is not None:
+                model = model.with_physical(task.problem, attempt)
+                physical = model.physical(task.loads, coefficients).errors if model.physical else None
+            self._certificate = _Certified(model, errors.absolute, relative, physical)
         return self._certificate
 
     def result(self, status: Status) -> Result:
-        task, system = self.task, self.task.problem.system
-        model, absolute, relative = self._certified()
-        final = self.squared_residual if task.steering.exact else squares(absolute * task.steering.scales)
+        task, system, found = self.task, self.task.problem.system, self._certified()
+        relative, physical = found.relative, found.physical
+        final = self.squared_residual if task.steering.exact else squares(found.absolute * task.steering.scales)
         # Earlier residuals are the last one plus the gains since, which is sharper than their own bounds.
         before = final + np.cumsum([0.0] + [batch.realised for batch in reversed(self._batches)])[::-1]
         history, dim = [], task.incumbent.dim
@@ -180,11 +193,12 @@ class Run:
             dim += sum(batch.ranks)
             history.append(_cycle(batch, dim, float(old), float(new)))
         if task.adaptation:
-            relative = task.adaptation.resolution.total(relative)
+            relative = physical = task.adaptation.resolution.total(relative)
             status = Status.MESH_LIMIT if status == Status.CONVERGED else status
+        majorant = task.adaptation.majorant if task.adaptation else None
         return Result(
-            status=Status.CONVERGED if relative.max() <= task.tol else status,
-            space=Space._of(model, task.problem, task.tol, task.adaptation.majorant if task.adaptation else None),
+            status=Status.CONVERGED if task.tolerances.met_by(relative, physical).all() else status,
+            space=Space._of(found.model, task.problem, task.tolerances, majorant),
             error=float(relative.max()),
             errors=relative,
             history=history,
@@ -194,6 +208,7 @@ class Run:
             applications=system.applications - task.counts_before[1],
             _levels=[batch.level for batch in self._batches],
             meshes=task.adaptation.levels if task.adaptation else [],
+            physical_error=None if physical is None else float(physical.max()),
         )
 
 

@@ -8,6 +8,7 @@ import ufl
 from numpy.typing import NDArray
 
 from .forms import constrained_rows
+from .linalg.dense import EPSILON
 from .linalg.parallel import all_reduce
 from .unknowns import values_of
 
@@ -41,7 +42,7 @@ class Snapshot:
             not np.array_equal(values_of(item), old, equal_nan=True)
             for (_, item), old in zip(self._watched, self._values, strict=True)
         ]
-        changed.append(not np.allclose(self._read_boundary(), self.boundary_values, rtol=1e-13, atol=0))
+        changed.append(not np.allclose(self._read_boundary(), self.boundary_values, rtol=4 * EPSILON, atol=0))
         names = [name for name, _ in self._watched] + ["the boundary data"]
         if (found := np.flatnonzero(all_reduce(self._comm, np.array(changed, dtype=int)))).size:
             raise ValueError(

@@ -31,6 +31,9 @@ from .unknowns import set_values, values_of
 DIRECT_LIMIT = {1: np.inf, 2: 3_000_000, 3: 300_000}
 
 _FACTORIZATIONS = ("cholesky", "lu")
+# Options that leave a factorization's solves exact up to rounding. Others may compress, shift or not pivot.
+_EXACT_PACKAGES = ("cholmod", "mumps", "umfpack")
+_HARMLESS = ("ksp_", "mat_type", "pc_type", "pc_factor_mat_solver_type", "pc_factor_mat_ordering", "mat_mumps_icntl_14")
 _NEED_THE_FORM = ("mg", "python", "fieldsplit", "composite", "ksp")
 NEED_NO_ENTRIES = ("none", "jacobi")
 _MATRIX_FREE_MULTIGRID = {
@@ -77,6 +80,14 @@ class SolverOptions:
         """The iteration's own parameters, or all the others."""
         return {key: value for key, value in self.parameters.items() if key.startswith("ksp_") == krylov}
 
+    @property
+    def keep_factors_exact(self) -> bool:
+        return (
+            self.parameters.get("ksp_type", "preonly") == "preonly"
+            and self.parameters.get("pc_factor_mat_solver_type", "mumps") in _EXACT_PACKAGES
+            and all(key.startswith(_HARMLESS) for key in self.parameters)
+        )
+
 
 def build_solver(
     operator: Operator, nullspace: Block, options: SolverOptions, system: FormSystem | None, *, definite: bool
@@ -97,6 +108,8 @@ def build_solver(
     parameters = {"ksp_type": "cg" if definite else "gmres", "ksp_rtol": 1e-10} | parameters
     if definite and parameters["ksp_type"] != "cg":
         require_positive_curvature(operator, nullspace)
+    elif definite:  # CG lowers the energy at each step, while at high contrast its residual may rise by that contrast
+        parameters = {"ksp_divtol": 1e30} | parameters
     if system is not None and preconditioner in _NEED_THE_FORM:
         mat_type = "aij" if isinstance(operator, MatrixOperator) else "matfree"
         if preconditioner == "mg" and mat_type == "matfree":

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from . import storage
 from .arguments import probabilities, real_in, whole_at_least
 from .certify.assessment import Assessment, assess
-from .certify.error import Errors, Guarantee, choose_guarantee, exact_errors
+from .certify.error import Guarantee, choose_guarantee, errors_of_full_solves
 from .certify.independence import Fingerprints
 from .certify.inf_sup import Visibility
 from .certify.majorant import Majorant
@@ -21,19 +21,20 @@ from .certify.riesz import RieszBounds, successive_riesz
 from .linalg.blocks import Block, inner
 from .linalg.dense import consecutive
 from .linalg.parallel import anywhere
-from .online import Batch, ReducedModel, Solution
+from .online import ReducedModel
 from .problem import Problem
 from .readout import Readout
 from .schur.incumbent import Incumbent
+from .solution import Batch, Bounds, Solution, Tolerances
 from .unknowns import Field, Load, Loads, dense
 
 
 class Space:
     """The span of some functions, or of another space's, in which a problem's residual is minimised.
 
-    Redundant functions drop out, and Dirichlet values are set to zero. A load is covered if its
-    error bound is at most `tol`. `guarantee` is "probabilistic" where the form allows, else "exact".
-    With "majorant", errors are against the PDE's solution, and loads must be forms.
+    Redundant functions drop out, and Dirichlet values are set to zero. A load is covered if its `error` is at most
+    `tol`, and its `physical_error` at most `physical_tol` if that is given. `guarantee` is "probabilistic" where the
+    form allows, else "exact". With "majorant", errors are against the PDE's solution, and loads must be forms.
     """
 
     def __init__(
@@ -42,67 +43,106 @@ class Space:
         functions: "Field | Iterable[Field] | Space",
         *,
         tol: float = 1e-2,
+        physical_tol: float | None = None,
         guarantee: str | None = None,
         seed: int = 0,
     ) -> None:
         require_problem(problem)
-        tol, seed = real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
+        tolerances, seed = Tolerances.read(tol, physical_tol), whole_at_least("seed", seed, 0)
         majorant = Majorant(problem) if guarantee == Guarantee.MAJORANT else None
         incumbent, fingerprints = span_of(problem, functions)
         model = ReducedModel.of(problem, incumbent, choose_guarantee(problem.geometry, guarantee), fingerprints, seed)
-        self._hold(model, problem, tol, majorant)
+        self._hold(model if physical_tol is None else model.with_physical(problem), problem, tolerances, majorant)
 
     @classmethod
-    def _of(cls, model: ReducedModel, problem: Problem | None, tol: float, majorant: Majorant | None = None) -> "Space":
+    def _of(
+        cls, model: ReducedModel, problem: Problem | None, tolerances: Tolerances, majorant: Majorant | None = None
+    ) -> "Space":
         space = cls.__new__(cls)
-        space._hold(model, problem, tol, majorant)
+        space._hold(model, problem, tolerances, majorant)
         return space
 
-    def _hold(self, model: ReducedModel, problem: Problem | None, tol: float, majorant: Majorant | None) -> None:
-        self._model, self.problem, self.tol, self.majorant = model, problem, tol, majorant
+    def _hold(
+        self, model: ReducedModel, problem: Problem | None, tolerances: Tolerances, majorant: Majorant | None
+    ) -> None:
+        self._model, self.problem, self.majorant = model, problem, majorant
+        self.tol, self.physical_tol = tolerances
         self.dim: int = model.basis.shape[1]
         self.function_space, self.test_space = model.unknowns.function_space, model.equations.function_space
-        self.guarantee: Guarantee = Guarantee.MAJORANT if majorant else model.bound.guarantee
+        self.guarantee: Guarantee = Guarantee.MAJORANT if majorant else model.certificate.bound.guarantee
+
+    @property
+    def _tolerances(self) -> Tolerances:
+        return Tolerances(self.tol, self.physical_tol)
 
     def __repr__(self) -> str:
-        return f"<Space of dimension {self.dim}, tol={self.tol:g}, {self.guarantee} bounds>"
+        physical = "" if self.physical_tol is None else f", physical_tol={self.physical_tol:g}"
+        return f"<Space of dimension {self.dim}, tol={self.tol:g}{physical}, {self.guarantee} bounds>"
 
     def functions(self) -> list[Field]:
         """Copies of a basis that is orthonormal in the problem's norm, in the order of its selection."""
         return [self._model.unknowns.wrap(column) for column in self._model.basis.T]
 
-    def solve(self, load: Load, *, tol: float | None = None, fallback: bool = False) -> Solution:
-        """Solve one load. With `fallback`, a load that is not covered gets the full solve."""
-        return self.solve_many(load, tol=tol, fallback=fallback)._only()
+    def solve(
+        self, load: Load, *, tol: float | None = None, physical_tol: float | None = None, fallback: bool = False
+    ) -> Solution:
+        """Solve one load. A tolerance replaces the space's. With `fallback`, an uncovered load gets a full solve."""
+        return self.solve_many(load, tol=tol, physical_tol=physical_tol, fallback=fallback)._only()
 
     @PETSc.Log.EventDecorator("srfire.solve_many")
-    def solve_many(self, loads: Loads, *, tol: float | None = None, fallback: bool = False) -> Batch:
+    def solve_many(
+        self, loads: Loads, *, tol: float | None = None, physical_tol: float | None = None, fallback: bool = False
+    ) -> Batch:
         """Solve a family of loads together, which is several times faster than one by one."""
-        model, tol = self._model, self.tol if tol is None else real_in("tol", tol, 0)
+        model, tolerances = self._model, self._tolerances.overridden(tol, physical_tol)
         resolution = self.majorant and self.majorant.resolve(loads)
         block = resolution.loads if resolution else model.equations.loads(loads)
-        reported = resolution.total if resolution else np.asarray
         self._require_unchanged()
         model.constraints.require_compatible(block)
+        model = self._with_physical(required=tolerances.physical_tol is not None)
+
+        def reported(bounds: Bounds) -> Bounds:
+            return Bounds(resolution.total(bounds.errors), bounds.norm) if resolution else bounds
+
         coefficients = inner(model.unknowns.comm, model.tests, block)
-        errors = model.relative(model.bound(block, coefficients))
-        fell_back = (reported(errors) > tol) & bool(fallback)
+        own, physical = model.bounds(block, coefficients)
+        covered = tolerances.met_by(reported(own).errors, reported(physical).errors if physical else None)
+        fell_back = ~covered & bool(fallback)
         uncovered = dense(block[:, fell_back]) if fell_back.any() else None
         is_our_copy = isinstance(block, np.ndarray) and not isinstance(loads, np.ndarray | PETSc.Mat)
         fields = model.fields(coefficients, spare=block if is_our_copy else None)
         if uncovered is not None:
-            geometry = self._require_problem("fallback").geometry.judge
-            full = geometry.respond(uncovered, accuracy=tol / 100)
+            problem = self._require_problem("fallback")
+            judge = problem.geometry.judge
+            full = judge.respond(uncovered, accuracy=tolerances.tightest / 100)
             fields[:, fell_back] = full + model.lift[:, None]
-            absolute = exact_errors(geometry, uncovered, full)
-            errors[fell_back] = model.relative(Errors(absolute, np.maximum(geometry.norms(full) - absolute, absolute)))
-        return Batch(model.unknowns, fields, reported(errors), tol, self.guarantee, fell_back)
+            own.errors[fell_back] = model.certificate.scale.relative(errors_of_full_solves(judge, uncovered, full))
+            if model.physical and physical and physical is not own:
+                found = errors_of_full_solves(problem.physical, uncovered, full)
+                physical.errors[fell_back] = model.physical.scale.relative(found)
+        verdicts: dict[str, Any] = {"tolerances": tolerances, "guarantee": self.guarantee, "fell_back": fell_back}
+        return Batch(model.unknowns, fields, reported(own), physical and reported(physical), **verdicts)
+
+    def _with_physical(self, *, required: bool) -> ReducedModel:
+        """The model, with a physical bound if that is `required` or cheap. Its adjoint solves are made once."""
+        problem = self.problem
+        if self._model.physical is None:
+            is_cheap = (
+                problem is not None
+                and problem.system.direct
+                and not problem.physical_obstacle
+                and (self.guarantee == Guarantee.EXACT or problem.physical.has_probes)
+            )
+            if required or is_cheap:
+                self._model = self._model.with_physical(self._require_problem("physical_tol"))
+        return self._model
 
     def readout(self, outputs: Loads) -> Readout:
         """A map from loads to linear outputs, such as the pressures at `point_loads(V, sensors)`."""
         self._require_unchanged()
-        is_galerkin = self._model.tests is self._model.basis
-        return Readout(self._model, outputs, self.tol, None if is_galerkin else self._require_problem("readout"))
+        model = self._model if self.physical_tol is None else self._with_physical(required=True)
+        problem = None if model.tests is model.basis else self._require_problem("readout")
+        return Readout(model, outputs, self._tolerances, problem)
 
     def assess(
         self, functions: Field | Iterable[Field], loads: Loads, *, weights: ArrayLike | None = None
@@ -161,7 +201,8 @@ class Space:
     def save(self, path: str | os.PathLike) -> None:
         """Write the space and its mesh to one file, which appears whole or not at all."""
         self._require_unchanged()
-        storage.write(path, self._model, self.tol)
+        model = self._with_physical(required=self.physical_tol is not None)
+        storage.write(path, model, self.problem, self._tolerances)
 
     def _incumbent(self, problem: Problem) -> Incumbent:
         if problem.geometry.judge is not problem.geometry:  # the basis is orthonormal in the judge's norm

@@ -33,10 +33,12 @@ class Steering:
                 ones = np.ones(count)[part]
                 norms[part] = self._meter(part, ones, np.zeros((geometry.local_size, len(ones)), geometry.dtype))
         else:
-            self._probes = geometry.probes(_PROBES, seed_sequence(seed, Stream.STEERING, dim))
+            self._probes = geometry.probes(_PROBES, seed_sequence(seed, Stream.STEERING, dim))[0]
             self._sketch = inner(geometry.comm, self._probes, loads)
             norms = column_norms(self._sketch)
-        self.scales = ratio(np.sqrt(weights), np.hypot(norms, problem.lift_norm))
+        norms = np.hypot(norms, problem.lift_norm)
+        self.scales = ratio(np.sqrt(weights), norms)
+        self.lift_errors = ratio(np.array(problem.lift_error), norms)  # relative to each solution
         self._lift_norms = self.scales * problem.lift_norm
 
     def errors(self, residuals: Residuals) -> NDArray:

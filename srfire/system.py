@@ -76,6 +76,11 @@ class System:
     def direct(self) -> bool:
         return is_direct(self.stored, self.options, self.forms, definite=self.definite)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether a solve has no error but rounding. If not, a certificate must check each by its residual."""
+        return self.direct and self.options.keep_factors_exact
+
     @cached_property
     def solver(self) -> Solver:
         nullspace = self.constraints.nullspace

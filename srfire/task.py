@@ -18,6 +18,7 @@ from .problem import Problem
 from .schur.incumbent import Incumbent
 from .schur.protocols import Pool
 from .schur.residuals import Residuals
+from .solution import Tolerances
 from .steering import Steering
 
 
@@ -30,7 +31,7 @@ class Task:
     normal_loads: Block
     incumbent: Incumbent
     steering: Steering
-    tol: float
+    tolerances: Tolerances
     max_dim: int
     marking: float
     guarantee: Guarantee
@@ -48,7 +49,8 @@ class Task:
     @property
     def allowed(self) -> NDArray | float:
         """The relative errors against the discrete solutions at which the run may stop."""
-        return self.adaptation.resolution.allowed(self.tol) if self.adaptation else self.tol
+        tol = self.tolerances.tightest if self.problem.geometry.judge.is_physical else self.tolerances.tol
+        return self.adaptation.resolution.allowed(tol) if self.adaptation else tol
 
     def residuals(self, incumbent: Incumbent) -> Residuals:
         return Residuals(incumbent, self.normal_loads, self.steering.scales, self.loads)

@@ -87,7 +87,9 @@ def safe_transfer(
         functions = proposal._model.basis
     else:
         functions = problem.unknowns.functions(proposal)
-        proposal = Space(problem, functions, tol=incumbent.tol, guarantee=incumbent.guarantee)
+        proposal = Space(
+            problem, functions, tol=incumbent.tol, physical_tol=incumbent.physical_tol, guarantee=incumbent.guarantee
+        )
     loads = problem.read_loads(marking)
     law = probabilities(weights, loads.shape[1])
     if margin != "quadrature":
@@ -97,7 +99,7 @@ def safe_transfer(
     improvement = float(law @ (before - after))
     sampling = _MARGINS[margin]
     # Two spaces that are the same differ by rounding, which must not pass for an improvement.
-    allowance = (sampling(before - after, alpha) if sampling else 0.0) + 4 * incumbent._model.floor
+    allowance = (sampling(before - after, alpha) if sampling else 0.0) + 4 * incumbent._model.certificate.scale.floor
     innovation = incumbent._incumbent(problem).innovate(functions)
     riesz_lower = float(np.linalg.svd(innovation.coordinates, compute_uv=False)[-1] ** 2) if innovation.rank else 0.0
     stable, better = riesz_lower > riesz_floor, improvement > allowance

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.special import gammainccinv, gammaincinv
 
 from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, chunks, combine, inner, subtract_combination
 from ..linalg.dense import adjoint, column_norms, ratio
+from ..linalg.noise import chi_quantile
 from ..unknowns import LoadBlock, dense
 
 PROBES = 32  # real degrees of freedom; a complex probe has two
@@ -28,28 +28,59 @@ class Guarantee(StrEnum):
 
 
 class Errors(NamedTuple):
-    """Bounds on the errors' norms, and sizes of the responses that make their ratios bounds too."""
+    """Bounds on the errors' norms, and sizes of the responses that make their ratios bounds too.
+
+    `least` bounds the responses' norms from below.
+    """
 
     absolute: NDArray
     sizes: NDArray
+    least: NDArray
 
     @classmethod
-    def of_projection(cls, absolute: NDArray, coefficients: Matrix) -> "Errors":
-        """The error is orthogonal to the answer u, and e / sqrt(|u|^2 + e^2) rises with e."""
-        return cls(absolute, np.hypot(column_norms(coefficients), absolute))
+    def of_projection(cls, absolute: NDArray, at_least: NDArray, answers: NDArray) -> "Errors":
+        """The error e is orthogonal to an answer of norm u, and e / sqrt(u^2 + e^2) rises with e."""
+        return cls(absolute, np.hypot(answers, absolute), np.hypot(answers, at_least))
 
-    def relative(self, lift_norm: float, floor: float) -> NDArray:
-        norms = np.hypot(self.sizes, lift_norm)
-        return np.where(norms > 0, ratio(self.absolute, norms) + floor, 0.0)
+    @classmethod
+    def of_any_fit(cls, absolute: NDArray, least: NDArray) -> "Errors":
+        least = np.maximum(least, 0)
+        return cls(absolute, least, least)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What makes errors in the `norm` of this name relative: the rounding `floor`, and the lift's norm and error."""
+
+    norm: str
+    floor: float
+    lift_norm: float = 0.0
+    lift_error: float = 0.0
+
+    def relative(self, errors: Errors) -> NDArray:
+        """The answer to a load of zero has nothing to be relative to, unless the lift has a norm, and gets 0."""
+        norms, least = np.hypot(errors.sizes, self.lift_norm), np.hypot(errors.least, self.lift_norm)
+        bounds = ratio(errors.absolute, norms) + ratio(np.array(self.lift_error), least) + self.floor
+        return np.where(least > 0, bounds, np.where(errors.absolute > 0, np.inf, 0.0))
 
 
 def probe_factor(attempt: int = 0, *, share: float = 1.0, upper_tail: bool = False) -> float:
     """What turns the probes' estimate into an upper bound, or with `upper_tail` a lower one, by the chi-square law.
 
-    A run that fails to certify draws new probes, and the attempts' failure probabilities sum to `share` of FAILURE.
+    A run that fails to certify draws new probes. The attempts' failure probabilities sum to 0.999 `share` of FAILURE,
+    which leaves the rest to the checks of an inexact solver.
     """
-    failure = 0.9 * share * FAILURE * 0.1**attempt
-    return float(np.sqrt(PROBES / (2 * (gammainccinv if upper_tail else gammaincinv)(PROBES / 2, failure))))
+    failure = 0.9 * share * FAILURE * 0.099**attempt
+    return float(np.sqrt(PROBES) / chi_quantile(PROBES, failure, upper_tail=upper_tail))
+
+
+def draw_probes(
+    judge: Measure, seed: np.random.SeedSequence, upper: float, lower: float = 0.0
+) -> tuple[Block, float, float]:
+    """Probes, and two factors of the chi-square law, widened by the errors of the solves that gave these probes."""
+    probes, shift = judge.probes(PROBES, seed)
+    rounding = judge.solve_error if judge.system.is_exact else 0.0
+    return probes, upper / (1 - upper * shift) / (1 - rounding), lower / (1 + lower * shift) / (1 + rounding)
 
 
 @dataclass(frozen=True)
@@ -57,7 +88,8 @@ class ProbeBound:
     """Probes projected against the space, so that their products with a load are those with its residual.
 
     If the fit is no orthogonal projection, `overlap` restores their products with the whole load, and
-    `lower_factor` makes those a lower bound on the size of its response.
+    `lower_factor` makes those a lower bound on the size of its response. If the basis is not orthonormal either,
+    `frame` takes an answer's coefficients to coordinates that are.
     """
 
     comm: MPI.Intracomm
@@ -65,54 +97,75 @@ class ProbeBound:
     factor: float
     overlap: Matrix | None = None
     lower_factor: float = 0.0
+    frame: Matrix | None = None
     guarantee = Guarantee.PROBABILISTIC
 
     @classmethod
     def draw(
-        cls, geometry: Measure, images: Block, tests: Block, seed: np.random.SeedSequence, attempt: int
+        cls,
+        judge: Measure,
+        images: Block,
+        tests: Block,
+        seed: np.random.SeedSequence,
+        attempt: int,
+        *,
+        is_projection: bool,
+        frame: Matrix | None = None,
     ) -> "ProbeBound":
-        judge = geometry.judge
-        probes, solver = judge.probes(PROBES, seed), judge.solve_error
+        halves = [probe_factor(attempt, share=0.5, upper_tail=tail) for tail in (False, True)]
+        probes, upper, lower = draw_probes(judge, seed, *([probe_factor(attempt)] if is_projection else halves))
         # One pass, not two: this is the projection that the online solve applies, its rounding included.
         removed = inner(judge.comm, images, probes)
         subtract_combination(probes, tests, removed)
-        if judge is geometry:
-            return cls(judge.comm, probes, probe_factor(attempt) / (1 - solver))
-        upper, lower = (probe_factor(attempt, share=0.5, upper_tail=tail) for tail in (False, True))
-        return cls(judge.comm, probes, upper / (1 - solver), adjoint(removed), lower / (1 + solver))
+        return cls(judge.comm, probes, upper, None if is_projection else adjoint(removed), lower, frame)
 
     def __call__(self, loads: LoadBlock, coefficients: Matrix) -> Errors:
         return self.from_products(inner(self.comm, self.probes, loads), coefficients)
 
     def from_products(self, products: Matrix, coefficients: Matrix) -> Errors:
-        absolute = self.factor * column_norms(products)
+        answers = column_norms(coefficients if self.frame is None else self.frame @ coefficients)
         if self.overlap is None:
-            return Errors.of_projection(absolute, coefficients)
+            return probed_errors(products, self.factor, answers)
+        absolute = self.factor * column_norms(products)
         probed = self.lower_factor * column_norms(products + self.overlap @ coefficients)
-        return Errors(absolute, np.maximum(column_norms(coefficients) - absolute, probed))
+        return Errors.of_any_fit(absolute, np.maximum(answers - absolute, probed))
+
+
+def probed_errors(products: Matrix, factor: float, answers: NDArray) -> Errors:
+    """Of a projection. The probes' estimate is over twice the error with a probability under 1e-12."""
+    estimates = column_norms(products)
+    return Errors.of_projection(factor * estimates, estimates / 2, answers)
 
 
 @dataclass(frozen=True)
 class ExactBound:
     """The norm of the residual itself."""
 
-    geometry: Measure
+    judge: Measure
     basis: Block
+    is_projection: bool
     guarantee = Guarantee.EXACT
 
     def __call__(self, loads: LoadBlock, coefficients: Matrix) -> Errors:
-        judge = self.geometry.judge
-        absolute, sizes = np.zeros((2, loads.shape[1]))
+        lower, upper, sizes = np.zeros((3, loads.shape[1]))
         for part in chunks(loads.shape[1]):
             block = dense(loads[:, part])
-            absolute[part] = exact_errors(judge, block, combine(self.basis, coefficients[:, part]))
-            if judge is not self.geometry:
-                sizes[part] = judge.residual_norms(block) * (1 - judge.solve_error) / (1 + judge.solve_error)
-        return Errors.of_projection(absolute, coefficients) if judge is self.geometry else Errors(absolute, sizes)
+            lower[part], upper[part] = exact_errors(self.judge, block, combine(self.basis, coefficients[:, part]))
+            if not self.is_projection:
+                sizes[part] = self.judge.residual_range(block)[0]
+        if self.is_projection:
+            return Errors.of_projection(upper, lower, column_norms(coefficients))
+        return Errors.of_any_fit(upper, sizes)
 
 
-def exact_errors(geometry: Measure, loads: Block, solutions: Block) -> NDArray:
-    return geometry.residual_norms(loads - geometry.system.apply(solutions))
+def exact_errors(judge: Measure, loads: Block, solutions: Block) -> tuple[NDArray, NDArray]:
+    """Lower and upper bounds."""
+    return judge.residual_range(loads - judge.system.apply(solutions))
+
+
+def errors_of_full_solves(judge: Measure, loads: Block, solutions: Block) -> Errors:
+    absolute = exact_errors(judge, loads, solutions)[1]
+    return Errors.of_any_fit(absolute, judge.norms(solutions) - absolute)
 
 
 def choose_guarantee(geometry: Measure, requested: str | None) -> Guarantee:

@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checked import Solved
 from ..linalg.blocks import Block, column_dots, column_scales
 from ..linalg.dense import squares
 from ..system import System
@@ -13,9 +16,15 @@ from ..system import System
 # The errors of approximations to some of a family's loads, each load multiplied by its scale.
 Meter = Callable[[slice, NDArray, Block], NDArray]
 
+# What a certificate asks of an inexact solver. The error that is then proven, and added, is often far smaller.
+NORM_ACCURACY = 1e-3  # relative, of the solve that gives a residual's norm
+PROBE_ACCURACY = 5e-3  # of a probe whose product with a residual of unit norm is a standard normal
+
 
 class Geometry(ABC):
-    """A choice of norm, which any number of problems may share."""
+    """A choice of norm, which any number of problems may share. `norm` is the one that it gives to solutions."""
+
+    norm: Any = None
 
     @abstractmethod
     def bind(self, system: System) -> "Measure":
@@ -25,10 +34,14 @@ class Geometry(ABC):
 class Measure(ABC):
     """A geometry on one operator B.
 
-    `rounding` estimates the relative size, in this norm, of the rounding in one product, and `solve_error` that
-    of the error of one solve. `norm` is the inner product that defines the geometry, if there is one besides B.
+    `rounding` estimates the relative size, in this norm, of the rounding in a product or an exact solve.
+    `solve_error` is what one trial solve showed, so no bound rests on it unless the solver is exact.
+    `norm` is the inner product that defines the geometry, if there is one besides B.
+    The measure `is_physical` if a residual's norm is a norm of the solution's error, and `name` tells users which.
     """
 
+    name: str
+    is_physical = False
     rounding: float
     solve_error: float
     capacity: int | None = None  # the most functions that the norm can tell apart
@@ -49,9 +62,20 @@ class Measure(ABC):
     def tests(self, functions: Block) -> Block:
         """M B functions, their optimal test functions."""
 
+    def solve_checked(self, loads: Block, accuracy: float, *, adjoint: bool = False, overwrite: bool = False) -> Solved:
+        """B^-1 loads, proven to the relative `accuracy`. A physical measure gives the errors in its own norm.
+
+        An adjoint's product with a load F is off by at most its error times the sum of `load_weights` |F|.
+        """
+        raise NotImplementedError(f"the {self.name} norm needs an exact solver")
+
+    @property
+    def load_weights(self) -> NDArray:
+        raise NotImplementedError(f"the {self.name} norm needs an exact solver")
+
     @abstractmethod
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
-        """Gaussian columns whose covariance is M, or twice it if they are complex."""
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
+        """Gaussian columns whose covariance is M, or twice it if they are complex, with errors in the norm M^-1."""
 
     @property
     @abstractmethod
@@ -95,10 +119,17 @@ class Measure(ABC):
         overwrite: bool = False,
         remember: bool = False,
     ) -> Block:
-        """B^-1 loads, corrected if the solver alone falls short of the relative `accuracy`.
+        """B^-1 loads, to the relative `accuracy` or to rounding. The default is one unchecked pass of the solver.
 
         With `overwrite` the result may take the loads' memory, and with `remember` it may come from the cache.
         """
+        if accuracy < 1 and not self.system.is_exact:
+            accuracy = max(accuracy, self.rounding)
+
+            def checked() -> Block:
+                return self.solve_checked(loads, accuracy, adjoint=adjoint, overwrite=overwrite).responses
+
+            return self.system.remember(checked, "checked", adjoint, accuracy, loads) if remember else checked()
         passes = 1
         while self.solve_error**passes > max(accuracy, self.rounding):
             passes += 1
@@ -116,21 +147,38 @@ class Measure(ABC):
         return self._lengths(functions, self.dual)
 
     def residual_norms(self, residuals: Block) -> NDArray:
-        """Upper bounds that are exact up to the solver's error."""
-        return self.norms(self.respond(residuals)) / (1 - self.solve_error)
+        """Upper bounds that are exact up to the solver's error, which they include."""
+        return self.residual_range(residuals)[1]
+
+    def residual_range(self, residuals: Block) -> tuple[NDArray, NDArray]:
+        """Lower and upper bounds on the norms of residuals, from their responses."""
+        if self.system.is_exact:
+            norms = self.norms(self.respond(residuals))
+            return norms / (1 + self.solve_error), norms / (1 - self.solve_error)
+        responses, errors = self.solve_checked(residuals, NORM_ACCURACY)
+        norms = self.norms(responses)
+        return np.maximum(norms - errors, 0), norms + errors
 
     def meter(self, loads: Block, accuracy: float) -> Meter:
         """Prepare to measure the errors of many approximations to the same loads."""
         responses = self.respond(loads, accuracy=accuracy, remember=True)
         return lambda part, scales, approximations: self.norms(responses[:, part] * scales - approximations)
 
-    def probes(self, degrees: int, seed: np.random.SeedSequence) -> Block:
-        """Z such that |Z* r|^2 / |r|^2 is chi-square with these degrees of freedom, over their number, for any r."""
+    def probes(self, degrees: int, seed: np.random.SeedSequence) -> tuple[Block, float]:
+        """Z such that |Z* r|^2 / |r|^2 is chi-square with these degrees of freedom, over their number, for any r.
+
+        With it comes the most by which the solver's errors can move |Z* r| / |r|.
+        """
         count = degrees // 2 if self.system.unknowns.is_complex else degrees
-        key = ("probes", *self._key, count, seed.entropy, tuple(map(int, seed.spawn_key)))
-        probes = self.system.remember(lambda: self._draw(count, seed), *key)
+        key = (*self._key, count, seed.entropy, tuple(map(int, seed.spawn_key)))
+        drawn, remember = cache(lambda: self._draw(count, seed)), self.system.remember
+        if all(system.is_exact for system in (self.system, self.norm) if system):
+            probes, error = remember(lambda: drawn().responses, "probes", *key), 0.0
+        else:
+            probes = remember(lambda: drawn().responses, "checked probes", *key)
+            error = float(np.linalg.norm(remember(lambda: drawn().errors, "probe errors", *key)) / np.sqrt(degrees))
         probes /= np.sqrt(degrees)
-        return probes
+        return probes, error
 
     @property
     def _key(self) -> tuple:
@@ -142,3 +190,7 @@ class Measure(ABC):
         scales = column_scales(self.comm, block)
         scaled = block / scales
         return scales * np.sqrt(np.maximum(column_dots(self.comm, scaled, weigh(scaled)), 0))
+
+
+def without_error(responses: Block) -> Solved:
+    return Solved(responses, np.zeros(responses.shape[1]))

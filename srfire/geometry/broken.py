@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checked import Solved
 from ..least_squares import LeastSquaresSystem
 from ..linalg.blocks import Block
 from ..linalg.definite import random_vectors
@@ -42,17 +43,19 @@ class BrokenNorm(Measure):
     so that errors are against that solution.
     """
 
+    name = "broken dual residual"
     system: LeastSquaresSystem
 
     def __init__(self, system: LeastSquaresSystem) -> None:
         super().__init__(system)
         try:
-            self._normal = Energy(system.normal)
+            self.normal = Energy(system.normal)
         except SolverError as error:
             raise SolverError(f"{error}. It may be that {UNDETERMINED}") from error
         except NotDefinite as error:
             raise ValueError(UNDETERMINED) from error
         self.rounding, self.solve_error = map(float, system.remember(self._calibrate, "broken"))
+        self.rounding = max(self.rounding, self.normal.rounding)
 
     def dual(self, functions: Block) -> Block:
         self.system.applications += functions.shape[1]
@@ -65,20 +68,39 @@ class BrokenNorm(Measure):
         return self.system.trial_to_test.apply(functions)
 
     def indicators(self, residuals: Block) -> NDArray:
-        return squares(self.pull_back(residuals), axis=1) / self._normal.diagonal
+        return squares(self.pull_back(residuals), axis=1) / self.normal.diagonal
 
     @property
     def has_probes(self) -> bool:
         return self.system.has_roots
 
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
-        return self.system.solve(self.system.random_loads(count, seed), adjoint=True)
+    @property
+    def load_weights(self) -> NDArray:
+        """The dual test norms of the unit loads."""
+        whitener = self.system.whitener
+        return np.sqrt(whitener.trials.scatter(squares(whitener.matrices, axis=1)[:, :, None])[:, 0].real)
+
+    def solve_checked(self, loads: Block, accuracy: float, *, adjoint: bool = False, overwrite: bool = False) -> Solved:
+        """In this norm, and an adjoint in the test norm."""
+        if adjoint:
+            return self._as_tests(self.normal.solve_checked(loads, accuracy))
+        return self.normal.solve_checked(
+            self.pull_back(loads), accuracy, overwrite=True, first=self.system.solve(loads)
+        )
+
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
+        return self._as_tests(self.normal.respond_to_noise(self.system.random_loads(count, seed)))
+
+    def _as_tests(self, solved: Solved) -> Solved:
+        """The map to the optimal test functions keeps norms, and so the errors."""
+        self.system.solves += len(solved.errors)
+        return Solved(self.tests(solved.responses), solved.errors)
 
     def _calibrate(self) -> NDArray:
         """Recover a smooth function from its image, which passes through the cells' factors as well."""
         system = self.system
-        smooth = system.normal.solve(np.sqrt(self._normal.diagonal)[:, None] * random_vectors(system.operator, 1))
+        smooth = system.normal.solve(np.sqrt(self.normal.diagonal)[:, None] * random_vectors(system.operator, 1))
         error = ratio(self.norms(system.solve(system.apply(smooth)) - smooth), self.norms(smooth))[0]
-        error = max(error, self._normal.solve_error)
+        error = max(error, self.normal.solve_error)
         require_accurate(error)
-        return np.array([max(self._normal.rounding, error * system.direct), error])
+        return np.array([max(self.normal.rounding, error * system.is_exact), error])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import whole_at_least
+from ..checked import Solved
 from ..linalg.blocks import Block, column_scales, combine, inner, subtract_combination
 from ..linalg.eigen import dominant_subspace
 from ..linalg.noise import Stream, substream
@@ -20,7 +21,8 @@ from .residual import Invertible, MinimumResidual
 class Deflation(Geometry):
     """Invert the `modes` least singular values of the operator in `norm` (L2 by default), which SLEPc finds.
 
-    The rest of a residual is divided by the next singular value, so its norm is at least the error's.
+    The rest of a residual is divided by the next singular value, so its norm is at least the error's if SLEPc missed
+    no mode. That is not checked, and `physical_error` does not rest on it.
     """
 
     modes: int = 24
@@ -30,11 +32,14 @@ class Deflation(Geometry):
         whole_at_least("modes", self.modes, 1)
 
     def bind(self, system: System) -> MinimumResidual:
-        return _Deflated(system, Energy.of_norm(system, self.norm, "the norm"), self.modes).calibrated()
+        mass = Energy.of_norm(system, self.norm, "the norm")
+        return _Deflated(system, mass, self.modes).calibrated(mass.rounding)
 
 
 class _Deflated(MinimumResidual):
     """M = H^-1 / s^2 + Y diag(1 / sigma^2 - 1 / s^2) Y*, for left singular functions Y and the next value s."""
+
+    name = "deflated residual"
 
     def __init__(self, system: System, mass: Energy, modes: int) -> None:
         super().__init__(system, mass.system)
@@ -50,11 +55,12 @@ class _Deflated(MinimumResidual):
         subtract_combination(weighed, self._modes, -inner(self.comm, self._modes, residuals))
         return weighed
 
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
         # Mixing the modes by a second white noise, and not by loose numbers, makes their signs irrelevant.
         first, second = (self._mass.system.random_loads(count, s) for s in (seed, substream(seed, Stream.SKETCH)))
         mix = inner(self.comm, self._modes, second) / np.maximum(self._mass.norms(self._modes), 1e-300)[:, None]
-        return self._bulk * self._mass.respond(first, accuracy=0) + combine(self._modes, mix)
+        bulk, errors = self._mass.respond_to_noise(first)
+        return Solved(self._bulk * bulk + combine(self._modes, mix), errors)
 
     @property
     def _key(self) -> tuple:

@@ -1,17 +1,19 @@
 """The energy geometry of a symmetric coercive form: M = B^-1, so <Tu, Tv> = a(u, v)."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checked import Amplification, Solved, solve_until
 from ..inputs import norm_system
-from ..linalg.blocks import Block, column_dots, column_scales
+from ..linalg.blocks import Block, column_dots, column_scales, lengths, root_dots
 from ..linalg.definite import random_vectors, require_hermitian, require_null
-from ..linalg.dense import EPSILON
+from ..linalg.dense import EPSILON, ratio
 from ..linalg.solvers import INDEFINITE, SINGULAR, NotDefinite, require_accurate
 from ..system import System
-from .base import Measure
+from .base import PROBE_ACCURACY, Measure, without_error
 
 _SINGULAR_QUOTIENT = 8 * EPSILON  # of the operator scaled to a unit diagonal
 
@@ -19,10 +21,14 @@ _SINGULAR_QUOTIENT = 8 * EPSILON  # of the operator scaled to a unit diagonal
 class Energy(Measure):
     """Construction refuses an operator that is not Hermitian and positive definite."""
 
+    name, is_physical = "energy", True
+
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.diagonal = system.operator.diagonal().real
         self.rounding, self.solve_error = map(float, system.remember(self._calibrate, "energy"))
+        if not system.is_exact:  # the trial solve may have missed the very modes that set the rounding
+            self.rounding = max(self.rounding, EPSILON * self.condition / 4, 4 * EPSILON * np.sqrt(self.condition))
 
     @classmethod
     def of_norm(cls, system: System, norm: Any, name: str) -> "Energy":
@@ -53,8 +59,47 @@ class Energy(Measure):
     def has_probes(self) -> bool:
         return self.system.forms is not None and self.system.has_roots  # a diagonal matrix needs no estimate
 
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
-        return self.respond(self.system.random_loads(count, seed), overwrite=True)
+    @cached_property
+    def condition(self) -> float:
+        """An estimate of the largest x* D x / x* A x, for the operator's diagonal D."""
+        smooth = self._amplification.samples
+        return float(ratio(lengths(self.comm, np.sqrt(self.diagonal)[:, None] * smooth), self.norms(smooth)).max() ** 2)
+
+    def dual_bounds(self, residuals: Block) -> NDArray:
+        """Crude upper bounds on (r* A^-1 r)^1/2, at no solve."""
+        return self._root_amplification * self._amplification.sizes(residuals)
+
+    def solve_checked(
+        self,
+        loads: Block,
+        accuracy: float,
+        *,
+        adjoint: bool = False,
+        overwrite: bool = False,
+        first: Block | None = None,
+    ) -> Solved:
+        def allowed(loads: Block, responses: Block) -> NDArray:
+            return accuracy * root_dots(self.comm, loads, responses)
+
+        return solve_until(self.system, loads, self.dual_bounds, allowed, overwrite=overwrite, first=first)
+
+    def respond_to_noise(self, noise: Block) -> Solved:
+        """Probes, from loads whose covariance is the operator. The loads may be overwritten."""
+        if self.system.is_exact:
+            return without_error(self.system.solve(noise, overwrite=True))
+        return solve_until(self.system, noise, self.dual_bounds, PROBE_ACCURACY, overwrite=True)
+
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
+        return self.respond_to_noise(self.system.random_loads(count, seed))
+
+    @cached_property
+    def _amplification(self) -> Amplification:
+        return Amplification(self.system, np.sqrt(self.diagonal))
+
+    @cached_property
+    def _root_amplification(self) -> float:
+        """With the operator scaled to a unit diagonal, r* A^-1 r <= |A^-1| |r|^2."""
+        return float(np.sqrt(self._amplification.bound(lambda block: self.diagonal[:, None] * block)))
 
     def _calibrate(self) -> NDArray:
         """One step of inverse iteration gives a smooth function, the worst for rounding and for a solver."""
@@ -72,4 +117,4 @@ class Energy(Measure):
         error = self.norms(system.solve(load) - smooth)[0] / np.sqrt(energy)
         require_accurate(error)
         rounding = 4 * EPSILON * max(np.sqrt(mass / energy), 1)
-        return np.array([max(rounding, error) if system.direct else rounding, error])
+        return np.array([max(rounding, error) if system.is_exact else rounding, error])

@@ -5,12 +5,15 @@ from abc import abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checked import Solved
 from ..linalg.blocks import Block
 from ..system import System
+from .base import without_error
 from .residual import MinimumResidual
 
 
 class Preconditioned(MinimumResidual):
+    name = "preconditioned residual"
     norm: System
 
     @abstractmethod
@@ -25,5 +28,5 @@ class Preconditioned(MinimumResidual):
         errors = self.precondition(self._free(residuals))
         return np.abs((errors.conj() * self.norm.apply(errors)).real).sum(axis=1)
 
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
-        return self.precondition(self.norm.random_loads(count, seed), adjoint=True)
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
+        return without_error(self.precondition(self.norm.random_loads(count, seed), adjoint=True))

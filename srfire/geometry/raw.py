@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..checked import Solved
 from ..elements import ElementRoots
 from ..linalg.blocks import Block
 from ..linalg.noise import DiagonalRoots
 from ..system import System
-from .base import Geometry
+from .base import Geometry, without_error
 from .residual import MinimumResidual
 
 
@@ -21,11 +22,13 @@ class RawResidual(Geometry):
 
 
 class _Raw(MinimumResidual):
+    name = "raw residual"
+
     def weigh(self, residuals: Block) -> Block:
         return residuals
 
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
         system, space = self.system, self.system.unknowns.function_space
         roots = None if space is None else ElementRoots.identity(space)
         by_row = DiagonalRoots(system.stored.rows, np.ones(system.stored.local_size))
-        return self._free(system.circular((roots or by_row).random_loads, count, seed))
+        return without_error(self._free(system.circular((roots or by_row).random_loads, count, seed)))

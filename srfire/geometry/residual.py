@@ -1,14 +1,16 @@
 """Minimum residual: the geometry of any invertible operator, given the action of M."""
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checked import Amplification, Solved, solve_until
 from ..forms import WIDTH
 from ..inputs import norm_system
-from ..linalg.blocks import Block, chunks, column_scales, largest_entries
+from ..linalg.blocks import Block, chunks, column_scales, largest_entries, lengths
 from ..linalg.definite import random_vectors, require_null
 from ..linalg.dense import EPSILON, column_norms, ratio
 from ..linalg.operators import MatrixOperator
@@ -29,7 +31,7 @@ class Invertible(Measure):
         self._trial: Block = like._trial if like else system.remember(lambda: _try_solver(system), "trial")
         self.solve_error = float(largest_entries(self.comm, self._trial)[1])
         require_accurate(self.solve_error)
-        self.rounding = 4 * EPSILON
+        self.rounding, self._like = 4 * EPSILON, like
 
     @property
     def has_probes(self) -> bool:
@@ -45,7 +47,41 @@ class Invertible(Measure):
 
         self.rounding = max(self.rounding, floor)
         self.rounding = max(self.rounding, float(self.system.remember(measure, "rounding", *self._key)[0]))
+        if not self.system.is_exact:  # the trial solves may have missed the very modes that set the rounding
+            worst = self.amplification.samples
+            noise = EPSILON / 4 * self._row_sizes[:, None] * worst
+            self.rounding = max(self.rounding, float(ratio(self.residual_norms(noise), self.norms(worst)).max()))
         return self
+
+    @cached_property
+    def amplification(self) -> Amplification:
+        return self._like.amplification if self._like else Amplification(self.system, self._row_sizes)
+
+    @property
+    def load_weights(self) -> NDArray:
+        return 1 / self._row_sizes
+
+    def solve_checked(self, loads: Block, accuracy: float, *, adjoint: bool = False, overwrite: bool = False) -> Solved:
+        """In the Euclidean norm. An adjoint is first multiplied by the rows' sizes, and then has the same bound."""
+        weights = self._row_sizes[:, None] if adjoint else 1.0
+
+        def error(residuals: Block) -> NDArray:
+            return self._inverse_norm * (
+                lengths(self.comm, residuals) if adjoint else self.amplification.sizes(residuals)
+            )
+
+        def allowed(loads: Block, responses: Block) -> NDArray:
+            return accuracy * lengths(self.comm, weights * responses)
+
+        return solve_until(self.system, loads, error, allowed, adjoint=adjoint, overwrite=overwrite)
+
+    @cached_property
+    def _row_sizes(self) -> NDArray:
+        return _row_sizes(self.system)
+
+    @cached_property
+    def _inverse_norm(self) -> float:
+        return self.amplification.bound(np.asarray)
 
 
 class MinimumResidual(Invertible):
@@ -53,7 +89,7 @@ class MinimumResidual(Invertible):
 
     @abstractmethod
     def weigh(self, residuals: Block) -> Block:
-        """M residuals, for residuals that vanish on constrained unknowns."""
+        """M residuals to rounding, for residuals that vanish on constrained unknowns."""
 
     def dual(self, functions: Block) -> Block:
         # Each factor needs a block of its own, so they take a few columns at a time.
@@ -75,6 +111,10 @@ class MinimumResidual(Invertible):
     def residual_norms(self, residuals: Block) -> NDArray:
         return self._lengths(self._free(residuals), self.weigh)
 
+    def residual_range(self, residuals: Block) -> tuple[NDArray, NDArray]:
+        norms = self.residual_norms(residuals)
+        return norms, norms
+
     def meter(self, loads: Block, accuracy: float) -> Meter:
         def errors(part: slice, scales: NDArray, approximations: Block) -> NDArray:
             return self.residual_norms(loads[:, part] * scales - self.system.apply(approximations))
@@ -94,18 +134,22 @@ def physical_norm(system: System, norm: Any) -> System:
     return Energy.of_norm(system, norm, "the norm").system
 
 
+def _row_sizes(system: System) -> NDArray:
+    """About the length of each row of B."""
+    with np.errstate(all="ignore"):
+        return column_norms(system.operator.apply(random_vectors(system.operator, 4)).T)
+
+
 def _try_solver(system: System) -> Block:
     """A unit function that B shrinks much, the error of solving for it, and the rounding in its product with B."""
     operator, comm = system.operator, system.comm
-    vectors = random_vectors(operator, 4)
-    with np.errstate(all="ignore"):
-        row_sizes = column_norms(operator.apply(vectors).T)[:, None]
+    row_sizes = _row_sizes(system)[:, None]
     if anywhere(comm, not np.isfinite(row_sizes).all()):
         raise ValueError(NOT_FINITE)
     if anywhere(comm, not row_sizes.all()):
         raise ValueError(RESONANT)
     require_null(operator, row_sizes[:, 0], system.constraints.nullspace, adjoint_too=True)
-    smooth = vectors[:, :1]
+    smooth = random_vectors(operator, 4)[:, :1]
     for _ in range(2):
         smooth = system.solve(row_sizes * smooth)
         smooth /= column_scales(comm, smooth)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..checked import Solved
+from ..inputs import operator_like
 from ..linalg.blocks import Block
 from ..system import System
 from .base import Geometry
@@ -15,21 +17,29 @@ from .residual import MinimumResidual
 
 @dataclass(frozen=True)
 class TestNorm(Geometry):
-    """Measure residuals in the dual of an inner product on the test space, given as a form or a matrix."""
+    """Measure residuals in the dual of an inner product on the test space, given as a form or a matrix.
+
+    `norm` (L2 by default) is that of the solutions' `physical_error`.
+    """
 
     __test__ = False  # for pytest, which collects classes by name
     inner_product: Any
+    norm: Any = None
 
     def __post_init__(self) -> None:
         if self.inner_product is None:
             raise TypeError("TestNorm needs an inner product, as a form or a matrix")
 
     def bind(self, system: System) -> "DualNorm":
+        if self.norm is not None:
+            operator_like(system, self.norm, "the norm")  # refuse a wrong one now, and not at its first use
         riesz = Energy.of_norm(system, self.inner_product, "the test norm")
         return DualNorm(system, riesz).calibrated(riesz.rounding)
 
 
 class DualNorm(MinimumResidual):
+    name = "dual residual"
+
     def __init__(self, system: System, riesz: Energy) -> None:
         super().__init__(system, riesz.system)
         self.riesz = riesz
@@ -41,5 +51,5 @@ class DualNorm(MinimumResidual):
     def marking_weights(self) -> NDArray:
         return self.riesz.marking_weights
 
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
-        return self.weigh(self.riesz.system.random_loads(count, seed))
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
+        return self.riesz.respond_to_noise(self.riesz.system.random_loads(count, seed))

@@ -8,6 +8,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from ..arguments import whole_at_least
+from ..checked import Solved
 from ..linalg.blocks import Block, combine, inner
 from ..linalg.dense import adjoint, column_norms
 from ..linalg.noise import Stream, seed_sequence
@@ -44,11 +45,11 @@ class _Sketched(MinimumResidual):
         super().__init__(physical.system, physical.norm, like=physical)
         if not physical.has_probes:
             raise ValueError("a sketch needs a norm that is a sum of cell terms, or a diagonal matrix: use Ideal")
-        self._physical, self._sizes = physical, sizes
+        self._physical, self._sizes, self.name = physical, sizes, f"sketch of {physical.name}"
         self.capacity, self.rounding = min(sizes.selection, sizes.fitting), physical.rounding
         total = sizes.selection + sizes.fitting
         degrees = 2 * total if self.system.unknowns.is_complex else total
-        probes = physical.probes(degrees, seed_sequence(sizes.seed, Stream.SKETCH))
+        probes = physical.probes(degrees, seed_sequence(sizes.seed, Stream.SKETCH))[0]
         self._selecting, self._fitting = np.hsplit(probes, [sizes.selection])
         self._selecting *= np.sqrt(total / sizes.selection)
 
@@ -86,7 +87,7 @@ class _Sketched(MinimumResidual):
 
     has_probes = False  # its own norm is as cheap as any estimate of it
 
-    def _draw(self, count: int, seed: np.random.SeedSequence) -> Block:
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
         raise ValueError("a sketch has no probes of its own: its judge draws those of the bound")
 
     @property

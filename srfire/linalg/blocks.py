@@ -114,7 +114,14 @@ def column_scales(comm: MPI.Intracomm, block: Block) -> NDArray:
 def lengths(comm: MPI.Intracomm, block: Block) -> NDArray:
     """The columns' Euclidean norms, even where their squares would underflow or overflow."""
     scales = column_scales(comm, block)
-    return scales * np.sqrt(column_dots(comm, block / scales, block / scales))
+    scaled = block / scales
+    return scales * np.sqrt(column_dots(comm, scaled, scaled))
+
+
+def root_dots(comm: MPI.Intracomm, left: Block, right: Block) -> NDArray:
+    """The square roots of `column_dots`, or 0 where those are negative, whatever the columns' magnitudes."""
+    first, second = column_scales(comm, left), column_scales(comm, right)
+    return np.sqrt(first) * np.sqrt(second) * np.sqrt(np.maximum(column_dots(comm, left / first, right / second), 0))
 
 
 class GrowingBlock:

@@ -5,6 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import gammainccinv, gammaincinv
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -20,6 +21,8 @@ class Stream(IntEnum):
     SKETCH = 6
     WITNESS = 7
     STARTS = 8
+    AMPLIFICATION = 9
+    PHYSICAL = 10
 
 
 def seed_sequence(seed: int, stream: Stream, *counters: int) -> np.random.SeedSequence:
@@ -28,6 +31,11 @@ def seed_sequence(seed: int, stream: Stream, *counters: int) -> np.random.SeedSe
 
 def substream(seed: np.random.SeedSequence, stream: Stream) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, stream))
+
+
+def chi_quantile(degrees: int, probability: float, *, upper_tail: bool = False) -> float:
+    """The length that so many standard normals fall short of, or else exceed, with this probability."""
+    return float(np.sqrt(2 * (gammainccinv if upper_tail else gammaincinv)(degrees / 2, probability)))
 
 
 def scramble(keys: NDArray) -> NDArray:

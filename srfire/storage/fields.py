@@ -7,25 +7,14 @@ import firedrake as fd
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
 
-from ..kfold import FunctionSpace, as_block, can_fold, discontinuous, kfold_space, scalar_element
+from ..cells import is_nodal
+from ..kfold import FunctionSpace, as_block, discontinuous, kfold_space, scalar_element
 from ..linalg.blocks import Block, column_scales
 from ..linalg.operators import multiply
 from ..linalg.parallel import anywhere
 from ..linalg.solvers import cholesky
 from ..unknowns import field_rows
 from .checkpoint import DataCheckpoint, parse_element
-
-
-def is_nodal(field: FunctionSpace) -> bool:
-    """Whether the unknowns are point values, which another partition only permutes."""
-    element = scalar_element(field)
-    factors = element.factor_elements if isinstance(element, finat.ufl.TensorProductElement) else [element]
-    return can_fold(field) and all(
-        type(factor) is finat.ufl.FiniteElement
-        and factor.family() in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
-        and factor.variant() in (None, "spectral", "equispaced")
-        for factor in factors
-    )
 
 
 class _Carrier:

@@ -1,7 +1,7 @@
 """What a saved space holds: one block of named columns, a few small arrays, and matrices if its bound is exact."""
 
 import os
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,53 +9,65 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..certify.error import ExactBound, Guarantee, ProbeBound
+from ..certify.error import ExactBound, Guarantee, ProbeBound, Scale
 from ..certify.independence import Fingerprints
 from ..constraints import Constraints
 from ..geometry.base import Measure
 from ..geometry.energy import Energy
+from ..geometry.ideal import PhysicalError
 from ..geometry.riesz_map import DualNorm
-from ..linalg.blocks import Block
+from ..lift import Lift
+from ..linalg.blocks import Block, Matrix
 from ..linalg.operators import MatrixOperator
 from ..linalg.pairs import as_complex, as_pairs
-from ..online import ReducedModel
+from ..online import Certificate, ReducedModel
 from ..problem import Problem
+from ..solution import Tolerances
 from ..solvers import SolverOptions
 from ..system import System
 from ..unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
 from . import arrays, container, fields
 from .checkpoint import DataCheckpoint
 
-_ON_TESTS = ("tests", "witnesses", "probes")  # these columns meet loads
+_PHYSICAL = "physical_"  # before the names of what belongs to the second certificate
+_ON_TESTS = ("tests", "witnesses", "probes", "physical_probes")  # these columns meet loads
+_SMALL = ("fingerprints", "overlap", "physical_overlap", "physical_frame")
+_MATRICES = ("matrix", "test_norm", "physical_matrix")
 
 
-def write(path: str | os.PathLike, model: ReducedModel, tol: float) -> None:
-    unknowns, space, bound = model.unknowns, model.unknowns.function_space, model.bound
+def write(path: str | os.PathLike, model: ReducedModel, problem: Problem | None, tolerances: Tolerances) -> None:
+    unknowns, space, bound = model.unknowns, model.unknowns.function_space, model.certificate.bound
     header: dict[str, Any] = {
-        "tol": tol,
+        **tolerances._asdict(),
         "guarantee": bound.guarantee,
-        "floor": model.floor,
-        "lift_norm": model.lift_norm,
+        "is_physical": model.physical is model.certificate,
         "scalar": np.dtype(PETSc.ScalarType).name,
         "paired": unknowns.paired,
         "serial": space is None and unknowns.comm.size == 1,
         "space": None if space is None else fields.describe(space),
     }
     parts = {"basis": model.basis, "lift": model.lift[:, None], "nullspace": model.constraints.nullspace}
-    small, systems = {}, {}
+    small: dict[str, Matrix] = {}
+    systems: dict[str, System] = {}
     if model.tests is not model.basis:
         parts["tests"] = model.tests
     if model.fingerprints:
         parts["witnesses"], small["fingerprints"] = model.fingerprints.witnesses, model.fingerprints.prints
-    if isinstance(bound, ProbeBound):
-        parts["probes"], header["factor"], header["lower_factor"] = bound.probes, bound.factor, bound.lower_factor
-        if bound.overlap is not None:
-            small["overlap"] = bound.overlap
-    else:
-        systems = _systems_of(bound.geometry)
+    for prefix, certificate in _certificates(model, tolerances).items():
+        header |= {prefix + key: value for key, value in asdict(certificate.scale).items()}
+        if isinstance(found := certificate.bound, ProbeBound):
+            parts[prefix + "probes"] = found.probes
+            header |= {prefix + "factor": found.factor, prefix + "lower_factor": found.lower_factor}
+            small |= {prefix + n: m for n, m in (("overlap", found.overlap), ("frame", found.frame)) if m is not None}
+        elif prefix and found.judge.norm:
+            systems["physical_matrix"] = found.judge.norm
+    if isinstance(bound, ExactBound):
+        assert problem is not None, "an exact bound holds its problem"
+        systems |= _systems_of(bound.judge)
         numbers = np.array(systems["matrix"].stored.rows, dtype=PETSc.ScalarType)
         parts["number"] = numbers.view(unknowns.dtype)[:, None]
         parts["constrained"] = np.isin(np.arange(unknowns.local_size), model.constraints.rows)[:, None]
+        parts["lift_defects"] = problem.boundary.defects
     test_space = None if model.equations is unknowns else model.equations.function_space
     if test_space:
         header["test_space"] = fields.describe(test_space)
@@ -73,6 +85,18 @@ def write(path: str | os.PathLike, model: ReducedModel, tol: float) -> None:
             arrays.write_rows(file.h5pyfile, name, matrix if unknowns.comm.rank == 0 else matrix[:0], unknowns.comm)
         for name, system in systems.items():
             arrays.write_matrix(file.h5pyfile, name, system.stored.assembled(), unknowns.comm)
+
+
+def _certificates(model: ReducedModel, tolerances: Tolerances) -> dict[str, Certificate]:
+    """Those that a file can hold, by the prefix of their names."""
+    own, physical = model.certificate, model.physical
+    if physical is None or physical is own:
+        return {"": own}
+    if physical.bound.guarantee == own.bound.guarantee:
+        return {"": own, _PHYSICAL: physical}
+    if tolerances.physical_tol is not None:
+        raise ValueError("a space with a physical_tol can be saved only if the geometry's norm is a sum of cell terms")
+    return {"": own}
 
 
 def _join(parts: dict[str, Block], header: dict[str, Any], key: str) -> Block:
@@ -95,7 +119,7 @@ def _systems_of(geometry: Measure) -> dict[str, System]:
     return {"matrix": geometry.system} | ({"test_norm": geometry.norm} if geometry.norm else {})
 
 
-def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Problem | None, float]:
+def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Problem | None, Tolerances]:
     header = container.read_header(Path(path), comm)
     if header["scalar"] != np.dtype(PETSc.ScalarType).name:
         raise ValueError(f"{path} holds {header['scalar']} numbers, which this PETSc build does not use")
@@ -114,33 +138,69 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
         if "test_space" in header:
             space, block = fields.read_fields(file, mesh, header["test_space"], "test_columns")
             parts, equations = parts | _split(block, header, "test_columns"), FunctionSpaceUnknowns(space)
-        small = {name: data[name][()] for name in ("fingerprints", "overlap") if name in data}
-        stored = [name for name in ("matrix", "test_norm") if f"{name}_values" in data]
-        matrices = [arrays.read_matrix(data, name, comm) for name in stored]
-    basis, lift = parts["basis"], (parts["lift"][:, 0], header["lift_norm"])
+        small = {name: data[name][()] for name in _SMALL if name in data}
+        matrices = {name: arrays.read_matrix(data, name, comm) for name in _MATRICES if f"{name}_values" in data}
+    basis, lift = parts["basis"], parts["lift"][:, 0]
+    # The earliest files name no norm. Only the energy geometry has no tests, and only a sketch an overlap.
+    header = {"norm": "unnamed norm" if "tests" in parts else "energy", "lift_error": 0.0} | header
+    header.setdefault("is_physical", "tests" not in parts or "overlap" in small)
 
-    bound: ProbeBound | ExactBound
+    problem = None
+    constraints = Constraints(comm, np.zeros(0, int), parts["nullspace"])  # the columns vanish on Dirichlet rows
     if header["guarantee"] == Guarantee.EXACT:
-        problem = _problem(unknowns, parts, matrices)
-        problem.lift, problem.lift_norm = lift
-        bound, constraints = ExactBound(problem.geometry, basis), problem.constraints
-    else:
-        problem = None
-        bound = ProbeBound(comm, parts["probes"], header["factor"], small.get("overlap"), header.get("lower_factor", 0))
-        constraints = Constraints(comm, np.zeros(0, int), parts["nullspace"])  # the columns vanish on Dirichlet rows
-    prints = Fingerprints(comm, parts["witnesses"], small["fingerprints"]) if "witnesses" in parts else None
-    tests = parts.get("tests", basis)
-    model = ReducedModel(unknowns, equations, constraints, basis, tests, *lift, bound, header["floor"], prints)
-    return model, problem, header["tol"]
+        problem = _problem(unknowns, parts, matrices, header)
+        constraints, header["norm"] = problem.constraints, problem.geometry.name
+
+    def certificate(prefix: str) -> Certificate:
+        scale = Scale(*(header[prefix + key] for key in ("norm", "floor", "lift_norm", "lift_error")))
+        if problem:
+            judge = problem.physical if prefix else problem.geometry
+            return Certificate(ExactBound(judge, basis, is_projection=not prefix), scale)
+        bound = ProbeBound(
+            comm,
+            probes=parts[prefix + "probes"],
+            factor=header[prefix + "factor"],
+            overlap=small.get(prefix + "overlap"),
+            lower_factor=header.get(prefix + "lower_factor", 0),
+            frame=small.get(prefix + "frame"),
+        )
+        return Certificate(bound, scale)
+
+    own = certificate("")
+    model = ReducedModel(
+        unknowns=unknowns,
+        equations=equations,
+        constraints=constraints,
+        basis=basis,
+        tests=parts.get("tests", basis),
+        lift=lift,
+        certificate=own,
+        physical=own if header["is_physical"] else certificate(_PHYSICAL) if "physical_norm" in header else None,
+        fingerprints=Fingerprints(comm, parts["witnesses"], small["fingerprints"]) if "witnesses" in parts else None,
+    )
+    return model, problem, Tolerances(header["tol"], header.get("physical_tol"))
 
 
-def _problem(unknowns: Unknowns, parts: dict[str, Block], matrices: list[PETSc.Mat]) -> Problem:
+def _problem(
+    unknowns: Unknowns, parts: dict[str, Block], matrices: dict[str, PETSc.Mat], header: dict[str, Any]
+) -> Problem:
     numbers = np.ascontiguousarray(parts["number"][:, 0]).view(PETSc.ScalarType).real.astype(int)
-    operator, *norms = (MatrixOperator(arrays.renumber(matrix, numbers, unknowns.comm)) for matrix in matrices)
+    stored = {name: MatrixOperator(arrays.renumber(mat, numbers, unknowns.comm)) for name, mat in matrices.items()}
     constraints = Constraints(unknowns.comm, np.flatnonzero(parts["constrained"]), parts["nullspace"])
-    system = System(unknowns, operator, constraints, SolverOptions.read(None, None), None, definite=not norms)
-    if not norms:
-        return Problem._of(Energy(system))
-    without_nullspace = replace(constraints, nullspace=constraints.nullspace[:, :0])
-    riesz = Energy(replace(system, stored=norms[0], constraints=without_nullspace, definite=True))
-    return Problem._of(DualNorm(system, riesz).calibrated(riesz.rounding))
+    options = SolverOptions.read(None, None)
+    system = System(unknowns, stored["matrix"], constraints, options, None, definite="test_norm" not in stored)
+
+    def norm(name: str) -> System:
+        without_nullspace = replace(constraints, nullspace=constraints.nullspace[:, :0])
+        return replace(system, stored=stored[name], constraints=without_nullspace, definite=True)
+
+    if system.definite:
+        problem = Problem._of(Energy(system))
+    else:
+        riesz = Energy(norm("test_norm"))
+        problem = Problem._of(geometry := DualNorm(system, riesz).calibrated(riesz.rounding))
+        if "physical_matrix" in stored:
+            problem.physical = PhysicalError(system, norm("physical_matrix"), header["physical_norm"], like=geometry)
+    problem.boundary = Lift(parts["lift"][:, 0], 0.0, parts.get("lift_defects", problem.boundary.defects))
+    problem.lift_norm, problem.lift_error = header["lift_norm"], header["lift_error"]
+    return problem

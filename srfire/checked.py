@@ -1,0 +1,103 @@
+"""Solves whose error is bounded from their own residuals, whatever the solver and its tolerance.
+
+A residual d leaves the error B^-1 d, so all that is needed is a bound on the norm of B^-1. `Amplification` proves one.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .linalg.blocks import CHUNK, TALL, Block, chunks, column_scales, inner, lengths
+from .linalg.noise import DiagonalRoots, Stream, chi_quantile, seed_sequence
+from .linalg.solvers import SolverError
+from .system import System
+
+AMPLIFICATION_FAILURE = 1e-10  # for each operator, and not for each load
+_DEGREES = 4  # real random loads. Fewer would loosen the bound so far that each later solve took another pass.
+_PATIENCE = 8  # passes in which an error must halve
+_TALL_WIDTH = 8
+
+
+class Solved(NamedTuple):
+    """Each column of `responses` is within its entry of `errors` of the exact one, in a norm that the source names."""
+
+    responses: Block
+    errors: NDArray
+
+
+def solve_until(
+    system: System,
+    loads: Block,
+    error: Callable[[Block], NDArray],
+    allowed: Callable[[Block, Block], NDArray] | float,
+    *,
+    adjoint: bool = False,
+    overwrite: bool = False,
+    first: Block | None = None,
+) -> Solved:
+    """Correct each column until the `error` that its residual shows is at most `allowed(loads, responses)`.
+
+    `first` is a first pass, if there is one already. With `overwrite`, the result may take the loads' memory.
+    A residual is updated and not recomputed, so rounding does not stop its fall: the bounds' floor answers for that.
+    """
+    in_place = overwrite and loads.flags.f_contiguous and loads.dtype == system.unknowns.dtype
+    responses = loads if in_place else np.empty(loads.shape, system.unknowns.dtype, order="F")
+    errors, ensemble = np.zeros(loads.shape[1]), system.options.ensemble
+    width = (CHUNK if system.stored.size < TALL else _TALL_WIDTH) * (ensemble.ensemble_size if ensemble else 1)
+    for part in chunks(loads.shape[1], width):
+        own: Block = np.array(loads[:, part], system.unknowns.dtype, order="F")
+        system.constraints.impose(own)
+        found = system.solve(own, adjoint=adjoint) if first is None else first[:, part]
+        residuals = own - system.apply(found, adjoint=adjoint)
+        history: deque[NDArray] = deque(maxlen=_PATIENCE)
+        while True:
+            system.constraints.impose(residuals)
+            errors[part], limits = error(residuals), allowed(own, found) if callable(allowed) else allowed
+            if not (pending := ~(errors[part] <= limits)).any():
+                break
+            if len(history) == _PATIENCE and not np.all((errors[part] <= history[0] / 2)[pending]):
+                raise SolverError(
+                    f"the solver did not converge: {_PATIENCE} more passes do not halve a residual, so its error has "
+                    "no bound. Choose a stronger solver in solver_parameters, and check that the form is not singular"
+                )
+            history.append(errors[part].copy())
+            corrections = system.solve(residuals[:, pending], adjoint=adjoint)
+            found[:, pending] += corrections
+            residuals[:, pending] -= system.apply(corrections, adjoint=adjoint)
+        responses[:, part] = found
+    return Solved(responses, errors)
+
+
+class Amplification:
+    """Bounds on how much B^-1 amplifies a residual d, whose size is the length of d / `row_sizes`.
+
+    Let T map such a scaled residual to its error, and solve for Gaussian columns G. Whatever the solver did, its
+    answers X and their scaled residuals D satisfy T G = X + T D. With v the leading right singular vector of T,
+    |T| |v* G| <= |T G| <= |X| + |T| |D|. The length of v* G has the chi law, and is below a known t only with
+    probability AMPLIFICATION_FAILURE. So once |D| <= t / 2, |T| <= 2 |X| / t, in any norm of the errors.
+    """
+
+    def __init__(self, system: System, row_sizes: NDArray) -> None:
+        self._system, self._row_sizes = system, row_sizes[:, None]
+        self._least = chi_quantile(_DEGREES, AMPLIFICATION_FAILURE)
+        self.samples = system.remember(self._sample, "amplification", row_sizes)  # X, which leans to the worst modes
+
+    def sizes(self, residuals: Block) -> NDArray:
+        return lengths(self._system.comm, residuals / self._row_sizes)
+
+    def bound(self, weigh: Callable[[Block], Block]) -> float:
+        """The most that a residual of unit size can cause, in the norm (x* weigh(x))^1/2."""
+        comm = self._system.comm
+        scale = column_scales(comm, self.samples).max()
+        unit = self.samples / scale
+        return float(2 * scale * np.sqrt(np.linalg.norm(inner(comm, unit, weigh(unit)), 2)) / self._least)
+
+    def _sample(self) -> Block:
+        system = self._system
+        count = _DEGREES // 2 if system.unknowns.is_complex else _DEGREES
+        white = DiagonalRoots(system.stored.rows, np.ones(system.stored.local_size))
+        loads = self._row_sizes * system.circular(white.random_loads, count, seed_sequence(0, Stream.AMPLIFICATION))
+        return solve_until(system, loads, self.sizes, self._least / (2 * np.sqrt(count)), overwrite=True).responses
