@@ -1,0 +1,13 @@
+"""What an expression is on the cells of a mesh, proved from the expression and never from samples of it.
+
+`polynomial_degree` proves it a polynomial. `enclose` bounds anything else: `lowering` turns it into a `tape` of scalar
+steps, `values` runs those on `taylor` models and intervals, and `subdivision` splits the `pieces` where that helps.
+"""
+
+from .degree import is_affine, polynomial_degree
+from .enclosure import Enclosure
+from .fields import NotEnclosed
+from .interval import Interval
+from .subdivision import enclose
+
+__all__ = ["Enclosure", "Interval", "NotEnclosed", "enclose", "is_affine", "polynomial_degree"]

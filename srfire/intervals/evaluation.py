@@ -1,0 +1,73 @@
+"""Run a program on some pieces."""
+
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..linalg.dense import EPSILON
+from .fields import Field
+from .interval import EVERYTHING, Interval
+from .lowering import Between, Derivative, Normal, Program
+from .monomials import Monomials
+from .pieces import Pieces, Powers, Regions
+from .taylor import UP, TaylorModel
+from .values import Value
+
+
+class Evaluation:
+    """The leaves of a program on some pieces, and from them its outputs."""
+
+    def __init__(self, program: Program, regions: Regions, pieces: Pieces, basis: Monomials) -> None:
+        self.program, self.regions, self.pieces, self._basis = program, regions, pieces, basis
+
+    def outputs(self) -> list[Value]:
+        return self.program.tape.run(self.program.outputs, self.leaf)
+
+    def coordinates(self) -> list[Value]:
+        field, top = self.program.coordinates, len(self.program.coordinates.centre)
+        return [self.leaf(Derivative(field, axis, "real", (0,) * top)) for axis in range(self.pieces.places.shape[2])]
+
+    def leaf(self, detail: Any) -> Value:
+        if isinstance(detail, Derivative):
+            return self._derivative(detail)
+        if isinstance(detail, Normal):
+            component = self.regions.normals[self.pieces.owners, detail.axis]
+            limits = Interval.rounded(component, component, 2 * (np.abs(component) != 1))
+        elif isinstance(detail, Between):
+            limits = Interval(np.array(detail.lower), np.array(detail.upper))
+        else:
+            nearest = float(detail)
+            limits = Interval.rounded(nearest, nearest, Fraction(nearest) != detail)
+        count = len(self.pieces)
+        return Value.constant(self._basis, Interval(np.full(count, limits.lower), np.full(count, limits.upper)))
+
+    @cached_property
+    def _powers(self) -> Powers:
+        regions, pieces = self.regions, self.pieces
+        corners = pieces.corners
+        if regions.facets is not None:
+            corners = regions.origins[pieces.owners, None] + corners @ regions.axes[pieces.owners]
+        return Powers(self._basis, pieces.offsets(self._basis, corners, self.program.coordinates.centre), len(pieces))
+
+    def _derivative(self, leaf: Derivative) -> Value:
+        field: Field = leaf.field
+        owners, facets = self.pieces.owners, self.regions.facets
+        cells = self.regions.cells[owners]
+        exponents, coefficients, error = field.terms(cells, leaf.component, leaf.part, leaf.derivative)
+        powers = [self._powers(exponent) for exponent in exponents]
+        total = np.zeros((max(len(power.coefficients) for power in powers), len(owners)))
+        # The constant term comes last, so that it is rounded once.
+        for factor, power in zip(coefficients[:0:-1], powers[:0:-1], strict=True):
+            total[: len(power.coefficients)] += factor * power.coefficients
+            error += np.abs(factor) * (power.remainder + len(powers) * EPSILON / 2 * power.weight)
+        total[0] += coefficients[0]
+        model = TaylorModel(self._basis, total, (error + EPSILON / 2 * np.abs(total[0])) * UP)
+        limits = EVERYTHING
+        if not any(leaf.derivative):
+            limits = field.limits(cells, None if facets is None else facets[owners], leaf.component, leaf.part)
+        limits = Interval.of(np.nan).where(~np.isfinite(model.weight), limits)
+        is_truncated = max(map(sum, exponents)) > self._basis.order
+        floor = np.minimum(model.remainder, 256 * EPSILON * model.weight) if is_truncated else model.remainder
+        return Value.of(model, limits, floor)
