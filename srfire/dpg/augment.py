@@ -12,8 +12,8 @@ import ufl
 from ..arguments import real_in, whole_at_least
 from ..audit import best_first
 from ..candidates import Proposal
-from ..certify.error import ROUNDING_SAFETY
 from ..forms import Action, constrained_rows
+from ..geometry.base import ROUNDING_SAFETY
 from ..inputs import l2_form
 from ..kfold import FunctionSpace
 from ..linalg.blocks import Block, inner, lengths
@@ -24,9 +24,10 @@ from ..schur.euclidean import Euclidean
 from ..schur.incumbent import REDUNDANT, Incumbent
 from ..schur.pools import DensePool
 from ..schur.residuals import Residuals
+from ..system import System
 from ..unknowns import FunctionSpaceUnknowns, field_rows, values_of
 from .physical import PhysicalSchur
-from .residual import broken_system, nested_systems, residual_of
+from .residual import broken_system, factorized, nested_systems, residual_of
 
 
 class Trial(NamedTuple):
@@ -75,9 +76,10 @@ def augment(
         raise TypeError("the load must be a UFL form, so that the richer test space can take it too")
     ambient, block = _read_candidates(problem, list(candidates))
     room = block.shape[1] if max_new is None else whole_at_least("max_new", max_new, 0)
-    level = _Complement(problem, load, ambient.function_space)
+    # The inf-sup bound needs innovations that are orthogonal to the trial space, and only a factorization assures that.
+    level = _Complement(problem, load, ambient.function_space, factorized(broken_system(problem).normal))
     richer_load = ufl.replace(load, {load.arguments()[0]: fd.TestFunction(richer.test_space)})
-    check = _Complement(richer, richer_load, ambient.function_space)
+    check = _Complement(richer, richer_load, ambient.function_space, broken_system(richer).normal)
     inf_sup = base = float(np.sqrt(PhysicalSchur(problem).coercivity))
     accepted, trials = list[int](), list[Trial]()
     if inf_sup < floor or level.is_solved:
@@ -109,8 +111,9 @@ def augment(
 class _Complement:
     """One test space, in coordinates in which its dual norm is Euclidean, less all that the trial space reaches."""
 
-    def __init__(self, problem: Problem, load: ufl.Form, ambient: FunctionSpace) -> None:
+    def __init__(self, problem: Problem, load: ufl.Form, ambient: FunctionSpace, normal: System) -> None:
         self._system = system = broken_system(problem)
+        self._normal = normal
         form, self._noise = system.forms.form, ROUNDING_SAFETY * problem.geometry.rounding
         on_ambient = ufl.replace(form, {form.arguments()[1]: fd.TrialFunction(ambient)})
         self._action = Action(on_ambient, system.forms.compiler_parameters)
@@ -133,7 +136,7 @@ class _Complement:
         sizes = lengths(system.comm, images)
         represented = np.zeros((system.unknowns.local_size, len(sizes)), images.dtype)
         for _ in range(2):
-            step = system.normal.solve(system.whitened.apply_adjoint(images))
+            step = self._normal.solve(system.whitened.apply_adjoint(images))
             images -= system.whitened.apply(step)
             represented += step
         images[:, lengths(system.comm, images) <= max(REDUNDANT, self._noise) * sizes] = 0

@@ -13,7 +13,7 @@ from ..cells import nodes_of
 from ..linalg.blocks import chunks
 from ..linalg.dense import ratio
 from ..linalg.parallel import all_reduce
-from .majorant import CellData
+from .cell_data import CellData
 from .polynomials import Polynomials
 from .transport import Transport
 
@@ -49,7 +49,7 @@ def characteristic_majorant(
     squared, area, exact_area = all_reduce(data.cells.comm, [*sums, data.cells.volumes.sum()])
     if not np.isfinite(squared) or data.cells.largest(np.abs(speeds).max(axis=(1, 2)) == 0):
         raise ValueError("the flow stagnates in a cell, so its streamlines do not cover the domain")
-    return Estimate(float(np.sqrt(squared)), float(abs(area / exact_area - 1)))
+    return Estimate(float(np.sqrt(squared)) + data.oscillation, float(abs(area / exact_area - 1)))
 
 
 def _edge_speeds(data: CellData) -> NDArray:

@@ -23,7 +23,8 @@ def local_fortin(problem: Problem, richer: Problem) -> Fortin:
     """The least map P from the richer tests to the problem's that no trial function can tell from the identity.
 
     Its norm C bounds |B w| in the richer dual norm by C |B w| in the problem's, and is infinite if there is no such
-    map. It says nothing of tests beyond the richer space.
+    map. It says nothing of tests beyond the richer space. Images below 1e-9 of a cell's largest count as zero, so C is
+    an estimate that holds up to the `defects`.
     """
     coarse, fine = (system.whitened.matrices for system in nested_systems(problem, richer))
     scales = np.linalg.norm(fine, axis=1, keepdims=True)

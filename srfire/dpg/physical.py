@@ -14,20 +14,21 @@ from ..arguments import whole_at_least
 from ..cells import slot_ranges
 from ..cellwise import CellLayout, CellOperator, NormalOperator, assemble_cells, inverse_roots, is_broken
 from ..certify.continuum import Enclosure
-from ..certify.error import ROUNDING_SAFETY
+from ..certify.spectrum.definite import is_definite
+from ..geometry.base import ROUNDING_SAFETY
 from ..inputs import l2_form
 from ..linalg.blocks import Block, column_dots, lengths
 from ..linalg.dense import adjoint
 from ..linalg.eigen import dominant_subspace
 from ..linalg.operators import LinearMap
 from ..linalg.parallel import anywhere
-from ..linalg.solvers import KrylovSolver, NotDefinite, SolverError, cholesky, shows_definiteness
+from ..linalg.solvers import KrylovSolver, SolverError, shows_definiteness
 from ..problem import Problem
 from ..solvers import SolverOptions
 from ..space import Space
 from ..system import System
 from ..unknowns import Field, Load, field_rows
-from .residual import broken_system, require_boundary_values, residual_of
+from .residual import broken_system, factorized, require_boundary_values, residual_of
 
 _TRIED_SHARES = (0.99, 0.9, 0.5, 0.1)  # of the Lanczos value, which lies above the least eigenvalue
 
@@ -81,7 +82,7 @@ class PhysicalSchur(LinearMap):
     def _traces(self) -> System:
         system = self._system
         fixed = replace(system.constraints, rows=np.union1d(system.constraints.rows, self._rows))
-        options = SolverOptions.read(None, f"{system.options.prefix}traces_")
+        options = SolverOptions.read({"pc_type": "cholesky"}, f"{system.options.prefix}traces_")
         return System(system.unknowns, NormalOperator(system.whitened, fixed.rows), fixed, options, None, True)
 
     def apply(self, block: Block) -> Block:
@@ -107,10 +108,11 @@ class PhysicalSchur(LinearMap):
 
         SLEPc finds the eigenvalue, and a Cholesky factorization of N - bound * mass shows that none lies lower.
         """
+        normal = factorized(self._system.normal)
 
         def inverse(block: Block) -> Block:
             loads = self._embed(self._mass.apply(self._whitener.apply_adjoint(block)))
-            return self._whitener.apply(self._mass.apply(self._system.normal.solve(loads)[self._rows]))
+            return self._whitener.apply(self._mass.apply(normal.solve(loads)[self._rows]))
 
         vector = dominant_subspace(self, inverse, 1, spare=0, tol=3e-3)[:, :1]
         least = (column_dots(self.comm, vector, vector) / column_dots(self.comm, vector, inverse(vector)))[0]
@@ -120,11 +122,8 @@ class PhysicalSchur(LinearMap):
             shifted = assemble_cells(self._system.form.trials, matrices, self._system.constraints.rows)
             if not shows_definiteness(shifted):
                 raise ValueError("on a complex PETSc build the coercivity can be verified on one rank only")
-            try:
-                cholesky(shifted)
-            except NotDefinite:
-                continue
-            return float(bound)
+            if is_definite(shifted):
+                return float(bound)
         raise SolverError("the coercivity constant is lost in rounding: no factorization confirms it")
 
     def intervals(self, load: Load, u: Field, iterations: int, *, precondition: bool = True) -> list[Interval]:
@@ -132,14 +131,9 @@ class PhysicalSchur(LinearMap):
 
         An iterate d of S d = r has |d| - |r - S d| / coercivity <= |u_h - u| <= |d| + |r - S d| / coercivity.
         """
-        problem, limit = self._problem, whole_at_least("iterations", iterations, 0)
-        reduced = self._reduce(problem.geometry.pull_back(residual_of(problem, load, u)))
-        require_boundary_values(problem, u)
-        functions = problem.unknowns.functions(u)
-        problem.geometry.admit(functions)
-        size, inf_sup = self._length(reduced), math.sqrt(self.coercivity)
-        energy = float(problem.geometry.norms(functions)[0]) + size / inf_sup  # at least that of u and of u_h
-        floor = ROUNDING_SAFETY * problem.geometry.rounding * energy / inf_sup
+        limit = whole_at_least("iterations", iterations, 0)
+        reduced, floor = self._residual(load, u)
+        size = self._length(reduced)
         found: list[Interval] = []
 
         def record(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
@@ -156,6 +150,19 @@ class PhysicalSchur(LinearMap):
         solver.ksp.setConvergenceTest(record)
         solver.solve(reduced / (size or 1.0))
         return found
+
+    def _residual(self, load: Load, u: Field) -> tuple[Block, float]:
+        """r, and an estimate of what rounding does to d. It grows with every term that cancels in r."""
+        problem, system, loads = self._problem, self._system, self._problem.read_loads(load)
+        functions = problem.unknowns.functions(u)
+        require_boundary_values(problem, u)
+        functions[system.boundary_rows] = problem.lift[system.boundary_rows, None]  # they may differ by rounding
+        residual = residual_of(problem, loads, functions)
+        reduced, inf_sup = self._reduce(problem.geometry.pull_back(residual)), math.sqrt(self.coercivity)
+        problem.geometry.admit(functions)
+        terms = lengths(self.comm, system.whitener.apply(np.hstack([loads, residual]))).sum()
+        terms += problem.geometry.norms(functions)[0] + self._length(reduced) / inf_sup
+        return reduced, float(ROUNDING_SAFETY * problem.geometry.rounding * terms / inf_sup)
 
     def compare(
         self, load: Load, first: Any, second: Any, *, max_iterations: int = 500, precondition: bool = True

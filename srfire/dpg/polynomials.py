@@ -12,11 +12,14 @@ from numpy.typing import NDArray
 
 from ..cells import on_cells
 from ..cellwise import is_broken
+from ..intervals import Enclosure, NotEnclosed, enclose, polynomial_degree
 from ..kfold import discontinuous, scalar_element
+from ..linalg.blocks import lengths
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import all_reduce
 
 _HIGHEST_DEGREE = 12
+_ROUNDING = 1e-12  # of the data's size in a cell
 
 
 class NotPolynomial(ValueError):
@@ -95,20 +98,53 @@ class AffineCells:
         return np.array(rule.get_points()), np.array(rule.get_weights())
 
     def read(self, expression: Any, name: str) -> Polynomials:
-        degree = int(np.max(ufl.algorithms.estimate_total_polynomial_degree(expression)))
-        if degree <= _HIGHEST_DEGREE:
-            shape = expression.ufl_shape
-            element = discontinuous(self.mesh, degree)
-            space = fd.FunctionSpace(self.mesh, fd.VectorElement(element, dim=shape[0]) if shape else element)
-            found = fd.Function(space).interpolate(expression)
-            if isinstance(expression, fd.Constant) or self._equals(expression, found, degree):
-                return Polynomials.of(found)
-        raise NotPolynomial(f"{name} is not a polynomial in each cell: interpolate it first")
+        """Data that are proved to be polynomials, by their form or by an enclosure.
 
-    def _equals(self, expression: Any, found: fd.Function, degree: int) -> bool:
-        measure = fd.dx(self.mesh, degree=2 * degree + 6)
-        defect, size = (fd.assemble(fd.inner(f, f) * measure).real for f in (expression - found, found))
-        return bool(defect <= 1e-26 * size)
+        The enclosure's test is in the mean, since a jump along a facet leaves a sliver as wide as the mesh's rounding.
+        """
+        interpolant, is_exact = self._interpolate(expression, name)
+        found = Polynomials.of(interpolant)
+        if is_exact:
+            return found
+        sizes, difference = np.abs(found.values).max(axis=(1, 2)), expression - interpolant
+        distance = sum(map(abs, difference)) if expression.ufl_shape else abs(difference)
+        enough = _ROUNDING / 100 * float(all_reduce(self.comm, sizes @ self.volumes))
+        misfit = self._enclose(distance, found.degree, name, norm=1, atol=enough)
+        means = np.abs(misfit.project(0, self.vertices[:1])[0][:, 0, 0]) + misfit.remainders(1)
+        jumps = np.minimum(misfit.ranges().magnitude, self.largest(sizes))
+        if self.largest(~(means <= _ROUNDING * (sizes + jumps))):
+            raise _refusal(name)
+        return found
+
+    def fit(self, expression: Any, name: str) -> tuple[fd.Function, float]:
+        """An interpolant of any data that can be enclosed, and a bound on its error in L2."""
+        interpolant, is_exact = self._interpolate(expression, name)
+        if is_exact:
+            return interpolant, 0.0
+        errors = self._enclose(expression - interpolant, interpolant.ufl_element().degree(), name).norms()
+        if self.largest(~np.isfinite(errors)):
+            raise _refusal(name, ", and may be unbounded")
+        return interpolant, float(lengths(self.comm, errors[:, None])[0])
+
+    def _interpolate(self, expression: Any, name: str) -> tuple[fd.Function, bool]:
+        """With whether the expression's form proves the interpolant exact. If not, UFL's guess sets the degree."""
+        proved, shape = polynomial_degree(expression, self.mesh), expression.ufl_shape
+        guessed = proved if proved <= _HIGHEST_DEGREE else ufl.algorithms.estimate_total_polynomial_degree(expression)
+        degree = int(min(np.max(guessed), _HIGHEST_DEGREE))
+        element = discontinuous(self.mesh, degree)
+        space = fd.FunctionSpace(self.mesh, fd.VectorElement(element, dim=shape[0]) if shape else element)
+        found = fd.Function(space).interpolate(expression)
+        if self.largest(~np.isfinite(found.dat.data_ro)):
+            raise NotPolynomial(f"{name} is not finite")
+        return found, degree == proved
+
+    def _enclose(self, misfit: Any, degree: int, name: str, **settings: Any) -> Enclosure:
+        """With models that hold an interpolant of this degree."""
+        total = degree * (1 if self.mesh.ufl_cell().is_simplex else self.mesh.topological_dimension)
+        try:
+            return enclose(misfit, self.mesh, order=int(np.clip(total, 4, _HIGHEST_DEGREE)), rtol=0.05, **settings)
+        except NotEnclosed as error:
+            raise _refusal(name, f", and {error}") from error
 
     def vertex_values(self, polynomials: Polynomials, name: str) -> NDArray:
         """Of data that are linear along every edge's direction, and so lie between these values."""
@@ -117,6 +153,10 @@ class AffineCells:
         points = self.quadrature(2 * polynomials.degree + 2)[0]
         linear = values @ np.linalg.solve(hats.at(self.vertices), hats.at(points))
         sizes = np.abs(values).max(axis=(1, 2), keepdims=True)
-        if self.largest(np.abs(linear - polynomials.at(points)) - 1e-12 * sizes) > 0:
+        if self.largest(np.abs(linear - polynomials.at(points)) - _ROUNDING * sizes) > 0:
             raise NotPolynomial(f"{name} is not linear or bilinear in each cell")
         return values
+
+
+def _refusal(name: str, more: str = "") -> NotPolynomial:
+    return NotPolynomial(f"{name} is not a polynomial in each cell{more}: interpolate it first")

@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 from scipy.special import exprel
 
 from ..cellwise import CellLayout
 from ..linalg.parallel import all_reduce
-from .polynomials import AffineCells, NotPolynomial
+from .polynomials import AffineCells, NotPolynomial, Polynomials
 from .transport import Transport
 
-_AT_REST = 1e-13  # of the cell's largest rate
+_AT_REST = 1e-13  # of the cell's largest rate; a wall's flux is zero only to rounding
+_JUMP = 1e-10  # of the speed on the cell's boundary
 
 
 @dataclass(frozen=True)
@@ -46,13 +49,12 @@ def transport_inf_sup(transport: Transport) -> TransportInfSup:
         reaction = cells.vertex_values(cells.read(transport.reaction, "the reaction"), "the reaction")
     except NotPolynomial as error:
         return TransportInfSup(None, reason=str(error))
-    on_facets = _facet_vertices(cells)
-    # The rate, at each vertex, of the affine function that is 1 on a facet and 0 at the other vertices.
-    gradients = (on_facets - on_facets[:, :1]) @ np.linalg.pinv(cells.vertices.T)
-    rates = gradients @ cells.inverses @ speeds
-    rates[np.abs(rates) <= _AT_REST * np.abs(rates).max(axis=(1, 2), keepdims=True)] = 0
+    if not _is_conservative(cells, transport.velocity, velocity.degree):
+        return TransportInfSup(None, reason="the velocity's normal component jumps between cells")
+    on_facets, rates = _facet_vertices(cells), _rates(cells, speeds)
     crossings = _crossing_times(rates, on_facets > 0)
     time = min(_straight_through(cells, speeds), _longest_path(cells, rates * on_facets, crossings))
+    time *= 1 + cells.distortion
     if math.isinf(time):
         stagnates = cells.largest(np.isinf(crossings)) > 0
         return TransportInfSup(None, reason="the flow stagnates" if stagnates else "streamlines may be closed")
@@ -61,6 +63,46 @@ def transport_inf_sup(transport: Transport) -> TransportInfSup:
         return TransportInfSup(None, time, reason="the solution may grow too fast along the streamlines")
     growth = math.exp(exponent)
     return TransportInfSup(1 / math.hypot(1, growth * 2 * time / math.pi), time, growth)
+
+
+def inflow_speeds(cells: AffineCells, velocity: Polynomials) -> NDArray:
+    """The largest -beta . n on each boundary facet, indexed [cell, facet]. It is zero where nothing enters."""
+    rates = _rates(cells, cells.vertex_values(velocity, "the velocity")) * _facet_vertices(cells)
+    entering = np.maximum(-rates.min(axis=2), 0) / np.linalg.norm(_gradients(cells), axis=2)
+    facets = _facet_layout(cells)
+    neighbours = facets.gather(facets.scatter(np.ones((*entering.shape, 1))))[:, :, 0]
+    return np.where(neighbours == 1, entering, 0.0)
+
+
+def _is_conservative(cells: AffineCells, velocity: Any, degree: int) -> bool:
+    """By its element, or by exact integrals around each cell, so that a fast region cannot hide a slow one's jump."""
+    if isinstance(velocity, fd.Function) and velocity.ufl_element() in ufl.HDiv:
+        return True
+    if not ufl.domain.extract_domains(velocity):
+        return True
+    mesh = cells.mesh
+    each, jump = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.jump(velocity, fd.FacetNormal(mesh))
+    leaks, sizes = (
+        fd.assemble(fd.inner(square, fd.avg(each)) * fd.dS(degree=2 * degree)).dat.data_ro.real
+        for square in (fd.inner(jump, jump), fd.avg(fd.inner(velocity, velocity)))
+    )
+    return not cells.largest(leaks > _JUMP**2 * sizes)
+
+
+def _gradients(cells: AffineCells) -> NDArray:
+    """Of the affine functions that are 1 on a facet and 0 at the other vertices, indexed [cell, facet, axis]."""
+    on_facets = _facet_vertices(cells)
+    return (on_facets - on_facets[:, :1]) @ np.linalg.pinv(cells.vertices.T) @ cells.inverses
+
+
+def _rates(cells: AffineCells, speeds: NDArray) -> NDArray:
+    """Of those functions along the flow, indexed [cell, facet, vertex]."""
+    rates = _gradients(cells) @ speeds
+    return np.where(np.abs(rates) > _AT_REST * np.abs(rates).max(axis=(1, 2), keepdims=True), rates, 0.0)
+
+
+def _facet_layout(cells: AffineCells) -> CellLayout:
+    return CellLayout(fd.FunctionSpace(cells.mesh, "HDiv Trace", 0))
 
 
 def _facet_vertices(cells: AffineCells) -> NDArray:
@@ -93,7 +135,7 @@ def _straight_through(cells: AffineCells, speeds: NDArray) -> float:
 
 def _longest_path(cells: AffineCells, fluxes: NDArray, crossings: NDArray) -> float:
     """Over all chains of cells that follow the fluxes. A cell's time is NaN until all upstream of it are known."""
-    facets = CellLayout(fd.FunctionSpace(cells.mesh, "HDiv Trace", 0))
+    facets = _facet_layout(cells)
     leaves, enters = (fluxes > 0).any(axis=2), (fluxes < 0).any(axis=2)
     times, waiting = np.full(len(crossings), np.nan), math.inf
     if cells.largest(np.isinf(crossings)):

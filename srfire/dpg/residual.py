@@ -1,5 +1,7 @@
 """The whole residual of a DPG problem, and the checks that its certificates share."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..least_squares import LeastSquaresSystem
@@ -8,11 +10,15 @@ from ..linalg.definite import random_vectors
 from ..linalg.parallel import anywhere
 from ..problem import Problem
 from ..space import require_problem
+from ..system import System
 from ..unknowns import Field, Load
 
 
 def residual_norm(problem: Problem, load: Load, u: Field) -> float:
-    """|F - B u| in the dual of the problem's test space. It is a lower bound on that in any larger test space."""
+    """|F - B u| in the dual of the problem's test space, with F as the form's quadrature gives it.
+
+    If that is exact, this is a lower bound on the norm in any larger test space. No solver takes part.
+    """
     whitened = broken_system(problem).whitener.apply(residual_of(problem, load, u))
     return float(lengths(problem.comm, whitened)[0])
 
@@ -36,6 +42,14 @@ def broken_system(problem: Problem) -> LeastSquaresSystem:
     if not isinstance(problem.system, LeastSquaresSystem):
         raise ValueError("this needs a problem with the geometry srfire.geometry.BrokenTest")
     return problem.system
+
+
+def factorized(system: System) -> System:
+    """With a direct solver, whatever the user's. An iteration's error would enter a certificate unseen."""
+    if system.is_exact:
+        return system
+    options = replace(system.options, parameters={"pc_type": "cholesky"}, prefix=f"{system.options.prefix}direct_")
+    return replace(system, options=options)
 
 
 def nested_systems(problem: Problem, richer: Problem) -> tuple[LeastSquaresSystem, LeastSquaresSystem]:

@@ -44,7 +44,7 @@ def waves(count):
 class Poisson:
     """-div sigma = f and sigma = grad u, in ultraweak form on triangles, with u = exact on the boundary."""
 
-    def __init__(self, cells=2, comm=fd.COMM_WORLD, test_degree=3, **options):
+    def __init__(self, cells=2, comm=fd.COMM_WORLD, test_degree=3, offset=0.0, **options):
         mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
         x, y = fd.SpatialCoordinate(mesh)
         self.exact, normal = fd.sin(2 * x + 1) * fd.exp(y), fd.FacetNormal(mesh)
@@ -59,7 +59,7 @@ class Poisson:
         self.form += (edges("+") + edges("-")) * fd.dS + edges * fd.ds
         pairs = (w, v), (rho, tau), (fd.grad(w), fd.grad(v)), (fd.div(rho), fd.div(tau))
         self.norm = sum(fd.inner(*pair) for pair in pairs) * fd.dx
-        self.bc = fd.DirichletBC(self.space.sub(2), self.exact, "on_boundary")
+        self.bc = fd.DirichletBC(self.space.sub(2), self.exact + fd.Constant(offset), "on_boundary")
         self.load = fd.inner(3 * self.exact, v) * fd.dx(degree=8)
         self.problem = sr.Problem(self.form, self.bc, geometry=sr.geometry.BrokenTest(self.norm), **options)
 

@@ -13,8 +13,9 @@ from .cases import Dense, affine_velocity, matrix, tracer
 class Case:
     """A cubic in the stream function, which the candidates' space holds and the trial space does not."""
 
-    def __init__(self, comm=fd.COMM_WORLD):
-        self.transport = transport = tracer(3, comm, velocity=lambda mesh: affine_velocity(mesh, (1, 0, 0), (0, 0, 0)))
+    def __init__(self, comm=fd.COMM_WORLD, **options):
+        transport = tracer(3, comm, velocity=lambda mesh: affine_velocity(mesh, (1, 0, 0), (0, 0, 0)), **options)
+        self.transport = transport
         self.richer = transport.with_test_degree(4)
         x, _ = fd.SpatialCoordinate(transport.mesh)
         self.exact, self.load = x**3, transport.load(source=3 * x**2)
@@ -53,6 +54,12 @@ def test_gains_and_the_inf_sup_bound_agree_with_dense_algebra():
     mass[-1, :-1] = mass[:-1, -1] = values_of(fd.assemble(fd.inner(candidate.sub(0), v) * fd.dx))[dense.free]
     inf_sup = scipy.linalg.eigvalsh(mass, enlarged.conj().T @ enlarged)[-1] ** -0.5
     assert inf_sup / 1.5 < trial.inf_sup <= inf_sup
+
+
+def test_a_loose_solver_does_not_change_the_inf_sup_bound():
+    cases = Case(), Case(solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-3})
+    direct, loose = (case.augment(case.candidates[1:2]).trials[0].inf_sup for case in cases)
+    assert loose == pytest.approx(direct, rel=1e-9)
 
 
 def test_each_gate_can_refuse_and_then_the_answer_is_the_problems_own():

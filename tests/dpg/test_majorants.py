@@ -53,9 +53,9 @@ def test_the_l2_bound_holds_against_the_exact_solution_on_any_ranks():
         u = transport.problem.solve(transport.load(inflow=exact))
         bound = sr.dpg.graph_majorant(transport, u, inflow=exact, degree=3)
         error = fd.errornorm(exact, u.sub(0))
-        assert error <= bound.error.upper < 20 * error and bound.inflow_error > 0
+        assert error <= bound.error.upper < 2 * error and bound.inflow_error > 0 and not bound.is_estimate
         as_profile = sr.dpg.graph_majorant(transport, u, inflow=lambda p: np.sin(2 * (1 + p[:, 0]) * (2 - p[:, 1])))
-        assert as_profile.inflow_error == pytest.approx(bound.inflow_error, rel=1e-5)
+        assert as_profile.is_estimate and as_profile.inflow_error <= bound.inflow_error < 1.2 * as_profile.inflow_error
         found.append([bound.error.upper, sr.dpg.characteristic_majorant(transport, u, inflow=exact).value])
     assert found[0] == pytest.approx(found[1])
 
@@ -87,8 +87,8 @@ def test_edgewise_traces_are_refused_because_their_majorant_diverges():
 def test_broken_assumptions_are_refused():
     transport = tracer(traces="conforming")
     u, x = fd.Function(transport.problem.function_space), fd.SpatialCoordinate(transport.mesh)[0]
-    with pytest.raises(ValueError, match="source is not a polynomial"):
-        sr.dpg.graph_majorant(transport, u, fd.sin(9 * x))
+    with pytest.raises(ValueError, match="source is not a polynomial in each cell, and may be unbounded"):
+        sr.dpg.graph_majorant(transport, u, 1 / x)
     with pytest.raises(ValueError, match="zero on an inflow"):
         sr.dpg.graph_majorant(transport, u.copy(deepcopy=True).assign(1))
     spreading = tracer(velocity=flow((1, 1, 0), (1, 0, 0)), traces="conforming")

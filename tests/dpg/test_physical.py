@@ -58,6 +58,17 @@ def test_it_serves_several_volume_fields_and_dirichlet_data():
         schur.intervals(case.load, fd.Function(case.space), 1)
 
 
+@pytest.mark.real_build
+def test_a_boundary_offset_and_a_loose_solver_leave_the_intervals_true():
+    plain, loose = Poisson(), Poisson(offset=3e7, solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-4})
+    # A constant solves the equation without a load, so the offset only adds itself.
+    full, u = plain.problem.solve(plain.load), fd.Function(loose.space)
+    for field, given, offset in zip(u.dat, full.dat, (3e7 + 1e-3, 0, 3e7, 0), strict=True):
+        field.data[:] = given.data_ro + offset
+    intervals = sr.dpg.PhysicalSchur(loose.problem).intervals(loose.load, u, 200)
+    assert all(interval.lower <= 1e-3 <= interval.upper for interval in intervals) and intervals[-1].upper < 2e-3
+
+
 def test_a_problem_of_another_kind_is_refused():
     with pytest.raises(ValueError, match="BrokenTest"):
         sr.dpg.PhysicalSchur(sr.Problem.from_matrix(np.eye(2)))

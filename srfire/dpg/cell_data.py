@@ -1,0 +1,48 @@
+"""An approximation to transport and the equation's data, as polynomials in the cells."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+
+from .polynomials import AffineCells, Polynomials
+from .residual import require_boundary_values
+from .transport import Transport, coefficient
+
+
+@dataclass(frozen=True)
+class CellData:
+    """`trace` includes the inflow's. A source that is no polynomial is replaced by its `interpolant`, and
+    `oscillation` is then a bound on their distance in L2.
+    """
+
+    cells: AffineCells
+    u: Polynomials
+    trace: Polynomials
+    velocity: Polynomials
+    reaction: Polynomials
+    source: Polynomials
+    interpolant: fd.Function
+    oscillation: float
+
+    @classmethod
+    def of(cls, transport: Transport, u: fd.Function, source: Any, inflow: Any) -> "CellData":
+        problem = transport.problem
+        problem.require_unchanged()
+        if not isinstance(u, fd.Function) or u.function_space() != problem.function_space:
+            raise ValueError("the approximation must be a Function in the transport problem's trial space")
+        require_boundary_values(problem, u)
+        cells, trace = AffineCells(transport.mesh), transport.inflow_trace(inflow)
+        trace.dat.data[:] += u.sub(1).dat.data_ro
+        source = coefficient(0.0 if source is None else source, "the source")
+        interpolant, oscillation = cells.fit(source, "the source")
+        return cls(
+            cells,
+            u=Polynomials.of(u.sub(0)),
+            trace=Polynomials.of(trace),
+            velocity=cells.read(transport.velocity, "the velocity"),
+            reaction=cells.read(transport.reaction, "the reaction"),
+            source=Polynomials.of(interpolant),
+            interpolant=interpolant,
+            oscillation=oscillation,
+        )
