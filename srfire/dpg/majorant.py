@@ -22,7 +22,7 @@ from .cell_data import CellData
 from .inflow import Defect, inflow_defect, on_boundary
 from .lifting import lift_inflow, lift_trace
 from .residence import TransportInfSup, inflow_speeds, transport_inf_sup
-from .residual import residual_norm
+from .residual import broken_system, norm_rounding, residual_norm
 from .transport import Transport
 
 _INFLOW_SHARE = 1e-3  # of the rest of the bound, below which the inflow's enclosure need not be sharpened
@@ -64,7 +64,8 @@ def graph_majorant(
     majorant = lift_trace(data, degree).both
     seen = residual_norm(transport.problem, transport.load(data.interpolant, inflow), u)
     # The lower end passes through the cells' factors, and may round above a bound that is attained.
-    lower = min(seen * (1 - 1e-9), seen - majorant.rounding, majorant.upper)
+    doubt = max(data.cells.largest(norm_rounding(broken_system(transport.problem))), 1e-9)
+    lower = min(seen * (1 - doubt), seen - majorant.rounding, majorant.upper)
     residual = Enclosure(max(lower - data.oscillation, 0.0), majorant.upper + data.oscillation)
     inf_sup = transport_inf_sup(transport)
     error, defect = Enclosure(0.0, math.inf, ("inf_sup",)), Defect(math.inf, False)

@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -21,14 +22,14 @@ from ..linalg.blocks import Block, column_dots, lengths
 from ..linalg.dense import adjoint
 from ..linalg.eigen import dominant_subspace
 from ..linalg.operators import LinearMap
-from ..linalg.parallel import anywhere
+from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import KrylovSolver, SolverError, shows_definiteness
 from ..problem import Problem
 from ..solvers import SolverOptions
 from ..space import Space
 from ..system import System
 from ..unknowns import Field, Load, field_rows
-from .residual import broken_system, factorized, require_boundary_values, residual_of
+from .residual import broken_system, factorized, norm_rounding, require_boundary_values, residual_of
 
 _TRIED_SHARES = (0.99, 0.9, 0.5, 0.1)  # of the Lanczos value, which lies above the least eigenvalue
 
@@ -77,6 +78,7 @@ class PhysicalSchur(LinearMap):
         volume = CellLayout(fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields))
         self._mass = CellOperator.of(l2_form(volume.space), volume, volume, None, "the L2 norm")
         self._whitener = inverse_roots(self._mass, "the L2 norm")
+        self._norm_rounding = norm_rounding(system)
 
     @cached_property
     def _traces(self) -> System:
@@ -123,7 +125,7 @@ class PhysicalSchur(LinearMap):
             if not shows_definiteness(shifted):
                 raise ValueError("on a complex PETSc build the coercivity can be verified on one rank only")
             if is_definite(shifted):
-                return float(bound)
+                return float(bound / (1 + all_reduce(self.comm, self._norm_rounding.max(initial=0.0), MPI.MAX)))
         raise SolverError("the coercivity constant is lost in rounding: no factorization confirms it")
 
     def intervals(self, load: Load, u: Field, iterations: int, *, precondition: bool = True) -> list[Interval]:
@@ -152,7 +154,11 @@ class PhysicalSchur(LinearMap):
         return found
 
     def _residual(self, load: Load, u: Field) -> tuple[Block, float]:
-        """r, and an estimate of what rounding does to d. It grows with every term that cancels in r."""
+        """r, and an estimate of what rounding does to d.
+
+        That grows with every term that cancels in r. And rounding in the test norm moves a least-squares solution, in
+        proportion to the residual that it leaves.
+        """
         problem, system, loads = self._problem, self._system, self._problem.read_loads(load)
         functions = problem.unknowns.functions(u)
         require_boundary_values(problem, u)
@@ -160,9 +166,11 @@ class PhysicalSchur(LinearMap):
         residual = residual_of(problem, loads, functions)
         reduced, inf_sup = self._reduce(problem.geometry.pull_back(residual)), math.sqrt(self.coercivity)
         problem.geometry.admit(functions)
-        terms = lengths(self.comm, system.whitener.apply(np.hstack([loads, residual]))).sum()
-        terms += problem.geometry.norms(functions)[0] + self._length(reduced) / inf_sup
-        return reduced, float(ROUNDING_SAFETY * problem.geometry.rounding * terms / inf_sup)
+        whitened, cells = system.whitener.apply(np.hstack([loads, residual])), system.whitener.tests
+        terms = lengths(self.comm, whitened).sum() + problem.geometry.norms(functions)[0]
+        cancelled = ROUNDING_SAFETY * problem.geometry.rounding * (terms + self._length(reduced) / inf_sup)
+        moved = self._length(cells.scatter(self._norm_rounding[:, None, None] * cells.gather(whitened[:, 1:])))
+        return reduced, float(cancelled + moved) / inf_sup
 
     def compare(
         self, load: Load, first: Any, second: Any, *, max_iterations: int = 500, precondition: bool = True

@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..least_squares import LeastSquaresSystem
 from ..linalg.blocks import Block, largest_entries, lengths
 from ..linalg.definite import random_vectors
+from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
 from ..problem import Problem
 from ..space import require_problem
@@ -28,6 +30,16 @@ def residual_of(problem: Problem, load: Load, u: Field) -> Block:
     if loads.shape[1] != 1 or functions.shape[1] != 1:
         raise ValueError(f"expected one load and one function, got {loads.shape[1]} and {functions.shape[1]}")
     return loads - problem.system.apply(functions)
+
+
+def norm_rounding(system: LeastSquaresSystem) -> NDArray:
+    """The relative error of each cell's squared test norm, in the standard model: eps times its scaled condition.
+
+    It grows as the square of the flow's speed over the cell's size, and no trial solve shows it.
+    """
+    whiteners = system.whitener.matrices
+    roots = np.linalg.norm(np.linalg.inv(whiteners), axis=2)  # of the Gram matrices' diagonals
+    return 4 * EPSILON * np.linalg.norm(whiteners * roots[:, None, :], axis=(1, 2)) ** 2
 
 
 def require_boundary_values(problem: Problem, u: Field) -> None:

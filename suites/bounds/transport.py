@@ -44,6 +44,10 @@ class Case:
     degree: int = 3
     loose: bool = False
 
+    def __post_init__(self) -> None:
+        if self.reaction and self.data in ("layers", "narrow source"):
+            raise ValueError(f"the case {self.data!r} has no exact solution with a reaction")
+
     @classmethod
     def draw(cls, random: np.random.Generator) -> "Case":
         data = str(random.choice(DATA))

@@ -17,7 +17,13 @@ def test_no_bound_is_false(case):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("case", [Case(generator="convection", space="bordered", contrast=100.0), Case(from_rest=True)])
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(generator="convection", space="bordered", contrast=100.0),
+        Case(space="modes", dim=20, from_rest=True, detuning=1e-6),
+    ],
+)
 def test_two_ranks_get_true_bounds(case):
     trials = case.trials(MPI.COMM_WORLD)
     assert trials and not any(trial.is_false or trial.is_refusal for trial in trials)
