@@ -12,12 +12,11 @@ from .arguments import probabilities, real_in, whole_at_least
 from .audit import best_first
 from .candidates import Responses, Stage
 from .candidates.functions import as_families
-from .certify.error import Errors, Guarantee, choose_guarantee, draw_probes, exact_errors, probe_factor, probed_errors
+from .certify.error import Errors, Guarantee, Probes, Scale, choose_guarantee, exact_errors, probed_errors
 from .coarse import CoarseSpace
 from .linalg.blocks import Block, combine, inner, root_dots
 from .linalg.dense import column_norms, ratio
 from .linalg.noise import Stream, seed_sequence
-from .online import scale_of
 from .problem import Problem
 from .schur.incumbent import Incumbent
 from .schur.pools import DensePool
@@ -102,9 +101,9 @@ class BorderedSpace:
             lower, upper = exact_errors(problem.geometry, block, answers)
             found = Errors.of_projection(upper, lower, sizes)
         else:
-            probes, factor = self._probes
-            found = probed_errors(inner(problem.comm, probes, block), factor, sizes)
-        scale, fields, fell_back = scale_of(problem), answers + problem.lift[:, None], np.zeros(len(sizes), bool)
+            found = probed_errors(inner(problem.comm, self._probes.block, block), self._probes.upper, sizes)
+        scale = Scale(problem.geometry.name, problem.geometry.floor, problem.lift_norm, problem.lift_error)
+        fields, fell_back = answers + problem.lift[:, None], np.zeros(len(sizes), bool)
         bounds = Bounds(scale.relative(found), scale.norm)
         return Batch(
             problem.unknowns,
@@ -117,10 +116,11 @@ class BorderedSpace:
         )
 
     @cached_property
-    def _probes(self) -> tuple[Block, float]:
+    def _probes(self) -> Probes:
+        """Projected against the space."""
         geometry = self.problem.geometry
-        probes, factor, _ = draw_probes(geometry, seed_sequence(self._seed, Stream.BOUND, self.dim), probe_factor())
-        return probes - self.respond(geometry.dual(probes)), factor
+        probes = Probes.draw(geometry, seed_sequence(self._seed, Stream.BOUND, self.dim))
+        return probes._replace(block=probes.block - self.respond(geometry.dual(probes.block)))
 
     def riesz_lower(self, functions: Field | Iterable[Field]) -> float:
         """The least eigenvalue of the Gram matrix of what the functions add to this space, each at unit length."""

@@ -13,10 +13,10 @@ from .cells import is_nodal
 from .geometry.base import Measure
 from .geometry.energy import Energy
 from .linalg.blocks import Block, column_dots, column_scales, inner
-from .linalg.dense import EPSILON, column_norms, ratio
-from .linalg.noise import check_normals
-from .linalg.operators import LinearMap, Operator
+from .linalg.dense import EPSILON, ratio
+from .linalg.operators import Operator
 from .linalg.parallel import anywhere
+from .linalg.rounding import random_signs
 from .system import System
 from .unknowns import field_rows
 
@@ -25,7 +25,7 @@ _SIGNS = 4  # random patterns that stand for the signs of rounding errors
 
 @dataclass(frozen=True)
 class Lift:
-    """`values` solve the problem with no load, but for the first column of `defects`. The others model its rounding.
+    """`values` solve the problem with no load, but for `defects`: their residual, and a model of the rounding in it.
 
     `norm` is at most their energy norm. Other geometries do not count it, and there it is 0.
     """
@@ -37,7 +37,7 @@ class Lift:
     @classmethod
     def zero(cls, system: System) -> "Lift":
         dtype = system.unknowns.dtype
-        return cls(np.zeros(system.unknowns.local_size, dtype), 0.0, np.zeros((system.equations.local_size, 0), dtype))
+        return cls(np.zeros(system.unknowns.local_size, dtype), 0.0, np.zeros((system.equations.local_size, 2), dtype))
 
     @classmethod
     def solve(cls, geometry: Measure, rows: NDArray, data: NDArray) -> "Lift":
@@ -56,7 +56,7 @@ class Lift:
         image = unconstrained.apply(rest)
         values = offset + scale * stored
         values[rows] = data
-        defects = scale * np.hstack([image, _rounding_of_product(unconstrained, rest)])
+        defects = scale * np.hstack([image, system.rounding_of(rest, operator=unconstrained)])
         defects[system.fixed_equations] = 0
         norm = 0.0
         if isinstance(geometry, Energy) and isinstance(unconstrained, Operator):
@@ -71,9 +71,11 @@ class Lift:
             return 0.0
 
         def measured() -> NDArray:
-            last_digits = 2 * EPSILON * self.values[:, None] * _signs(measure.system.unknowns.rows)
+            last_digits = 2 * EPSILON * self.values[:, None] * random_signs(measure.system.unknowns.rows, _SIGNS)
             measure.admit(last_digits)
-            return np.append(measure.residual_norms(self.defects), measure.norms(last_digits).max())
+            residual, rounding = np.hsplit(self.defects, 2)
+            defects = measure.residual_norms(np.hstack([residual, _worst_signs(measure, rounding)]))
+            return np.append(defects, measure.norms(last_digits).max())
 
         return float(measure.system.remember(measured, "lift error", *measure._key, self.values, self.defects).sum())
 
@@ -82,19 +84,10 @@ class Lift:
         return inner(comm, np.abs(adjoints), np.abs(self.defects)).sum(axis=1)
 
 
-def _signs(rows: range) -> Block:
-    return np.sign(check_normals(rows, _SIGNS))
-
-
-def _rounding_of_product(operator: LinearMap, function: Block) -> Block:
-    """Two loads as large as the rounding in the product: one rough, and one with the function's own signs.
-
-    The second is the worse, and is no fancy: equal cells round alike, which acts as a small reaction term.
-    """
-    terms = operator.apply(function * _signs(operator.rows))
-    sizes = 2 * EPSILON * column_norms(terms.T) / np.sqrt(_SIGNS)
-    signs = ratio(function[:, 0], np.abs(function[:, 0])) if isinstance(operator, Operator) else 1.0
-    return np.column_stack([2 * EPSILON * terms[:, 0], sizes * signs])
+def _worst_signs(measure: Measure, load: Block) -> Block:
+    """The load with signs that raise its norm, by a step of Hager's method. Near a resonance they are the mode's."""
+    slopes = measure.weigh(load * (1 + 2 * random_signs(measure.system.equations.rows)))
+    return np.abs(load) * ratio(slopes, np.abs(slopes))
 
 
 def _offset(system: System, rows: NDArray, data: NDArray) -> NDArray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
-from .certify.error import ROUNDING_SAFETY, ExactBound, Guarantee, ProbeBound, Scale
+from .certify.error import ExactBound, Guarantee, ProbeBound, Probes, Scale
 from .certify.independence import Fingerprints
 from .constraints import Constraints
 from .linalg.blocks import Block, Matrix, combine
@@ -58,12 +58,16 @@ class ReducedModel:
     ) -> "ReducedModel":
         geometry, judge = problem.geometry, problem.geometry.judge
         basis, tests = geometry.fit(incumbent.basis)
-        bound: ProbeBound | ExactBound = ExactBound(judge, basis, is_projection=judge is geometry)
+        bound: ProbeBound | ExactBound
         if guarantee == Guarantee.PROBABILISTIC:
             stream = seed_sequence(seed, Stream.BOUND, incumbent.dim, attempt)
-            images = geometry.images(basis, incumbent.duals)
-            bound = ProbeBound.draw(judge, images, tests, stream, attempt, is_projection=judge is geometry)
-        certificate = Certificate(bound, scale_of(problem))
+            probes = Probes.draw(judge, stream, attempt, two_sided=judge is not geometry)
+            floor = judge.floor_on(basis, probes.estimates)
+            bound = ProbeBound.of(probes, geometry.images(basis, incumbent.duals), tests)
+        else:
+            floor = judge.floor_on(basis, judge.residual_norms)
+            bound = ExactBound(judge, basis, is_projection=judge is geometry)
+        certificate = Certificate(bound, Scale(judge.name, floor, problem.lift_norm, problem.lift_error))
         return cls(
             unknowns=problem.unknowns,
             equations=problem.system.equations,
@@ -85,13 +89,19 @@ class ReducedModel:
         if self.physical:
             return self
         judge = problem.physical
-        bound: ProbeBound | ExactBound = ExactBound(judge, self.basis, is_projection=False)
+        split = Incumbent(judge).innovate(self.basis)
+        orthonormal = split.take_directions()[0]
+        bound: ProbeBound | ExactBound
         if self.certificate.bound.guarantee == Guarantee.PROBABILISTIC and judge.has_probes:
-            split = Incumbent(judge).innovate(self.basis)
             stream = seed_sequence(self.seed, Stream.PHYSICAL, self.basis.shape[1], attempt)
-            images, frame = problem.system.apply(self.basis), split.coordinates * split.norms
-            bound = ProbeBound.draw(judge, images, self.tests, stream, attempt, is_projection=False, frame=frame)
-        scale = Scale(judge.name, ROUNDING_SAFETY * judge.rounding, lift_error=problem.boundary.error(judge))
+            probes = Probes.draw(judge, stream, attempt, two_sided=True)
+            floor = judge.floor_on(orthonormal, probes.estimates)
+            bound = ProbeBound.of(probes, problem.system.apply(self.basis), self.tests)
+            bound = replace(bound, frame=split.coordinates * split.norms, floor=floor)
+        else:
+            floor = judge.floor_on(orthonormal, judge.residual_norms)
+            bound = ExactBound(judge, self.basis, is_projection=False)
+        scale = Scale(judge.name, floor, lift_error=problem.boundary.error(judge))
         return replace(self, physical=Certificate(bound, scale))
 
     def bounds(self, loads: LoadBlock, coefficients: Matrix) -> tuple[Bounds, Bounds | None]:
@@ -106,9 +116,3 @@ class ReducedModel:
         if self.lift.any():
             fields += self.lift[:, None]
         return fields
-
-
-def scale_of(problem: Problem) -> Scale:
-    """Of errors in the problem's own norm."""
-    geometry = problem.geometry
-    return Scale(geometry.judge.name, ROUNDING_SAFETY * geometry.rounding, problem.lift_norm, problem.lift_error)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .certify.error import ROUNDING_SAFETY, Errors, Guarantee, ProbeBound
+from .certify.error import Errors, Guarantee, ProbeBound
+from .geometry.base import ROUNDING_SAFETY
 from .linalg.blocks import Block, Matrix, inner, largest_entries
 from .linalg.dense import adjoint
 from .online import Certificate, ReducedModel
@@ -58,18 +59,17 @@ class Readout:
 
     def _solve_adjoints(self, problem: Problem, functionals: Block) -> Block:
         """An output is then off by its row of `_adjoint_errors` times the sums of |F| with the `_load_weights`."""
-        geometry = problem.geometry
-        rounding, weights, errors = geometry.rounding, [np.ones(problem.system.equations.local_size)], []
-        if problem.system.is_exact:
+        geometry, system = problem.geometry, problem.system
+        weights, algebraic, floor = [np.ones(system.equations.local_size)], [], geometry.judge.floor
+        if system.is_exact:
             adjoints = geometry.respond(functionals, accuracy=0, adjoint=True)
-            rounding = max(rounding, geometry.solve_error)
+            floor = max(floor, ROUNDING_SAFETY * geometry.solve_error)
         else:
-            adjoints, algebraic = geometry.solve_checked(functionals, rounding, adjoint=True)
-            weights, errors = [*weights, geometry.load_weights], [algebraic]
-        self._load_weights = np.column_stack(weights)
-        self._adjoint_errors = np.column_stack(
-            [ROUNDING_SAFETY * rounding * largest_entries(problem.comm, adjoints), *errors]
-        )
+            adjoints, errors = geometry.solve_checked(functionals, geometry.rounding, adjoint=True)
+            weights, algebraic = [*weights, geometry.load_weights], [errors]
+        moved = geometry.respond(system.rounding_of(adjoints, adjoint=True), accuracy=0.1, adjoint=True)
+        rounding = largest_entries(problem.comm, floor * np.abs(adjoints) + np.abs(moved))
+        self._load_weights, self._adjoint_errors = np.column_stack(weights), np.column_stack([rounding, *algebraic])
         return adjoints
 
     def __call__(self, loads: Loads, rates: ArrayLike | None = None) -> Readings:

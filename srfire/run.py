@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from .adapt import Adaptation
 from .audit import Audit, Auditor, Candidate
 from .candidates import Stage
-from .certify.error import ROUNDING_SAFETY, Guarantee, probe_factor
+from .certify.error import Guarantee, probe_factor
 from .certify.ranking import RankedGain, rounded_gain
 from .linalg.blocks import Matrix, inner
 from .linalg.dense import adjoint, ratio, squares
@@ -57,7 +57,7 @@ class Run:
         self.coverage = 0.0
         self._batches: list[_Batch] = []
         self._certificate: _Certified | None = None
-        floors = ROUNDING_SAFETY * task.problem.geometry.rounding + task.steering.lift_errors
+        floors = task.problem.geometry.judge.floor + task.steering.lift_errors
         reachable = np.maximum(task.allowed - floors, 0)
         self._aim = reachable if task.guarantee == Guarantee.EXACT else reachable / (probe_factor() * _HEADROOM)
 

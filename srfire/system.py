@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,13 +15,15 @@ from .ensemble import require_replicas, shared_columns
 from .forms import FormOperator
 from .linalg.blocks import TALL, Block, chunks, column_scales, copy_into
 from .linalg.definite import random_vectors
+from .linalg.dense import ratio
 from .linalg.noise import DiagonalRoots
 from .linalg.operators import LinearMap, Operator, is_diagonal
 from .linalg.pairs import PairedOperator, as_complex, as_pairs
 from .linalg.parallel import anywhere
+from .linalg.rounding import PRODUCT_ROUNDING, term_sizes
 from .linalg.solvers import SOLVE_WIDTH, Solver, SolverError
 from .solvers import FormSystem, SolverOptions, build_solver, is_direct
-from .unknowns import Unknowns
+from .unknowns import Unknowns, field_rows
 
 
 @dataclass(eq=False)
@@ -71,6 +73,30 @@ class System:
     def apply(self, functions: Block, *, adjoint: bool = False) -> Block:
         self.applications += functions.shape[1]
         return self.operator.apply_adjoint(functions) if adjoint else self.operator.apply(functions)
+
+    def rounding_of(self, functions: Block, *, adjoint: bool = False, operator: LinearMap | None = None) -> Block:
+        """For each function, a load as large as the rounding in its product, and with the function's own signs.
+
+        Those signs do the most harm, and are no fancy: equal cells round alike, which acts as a small reaction term.
+        `operator` stands in for the system's own, as the unconstrained one does.
+        """
+        apply = operator.apply if operator else partial(self.apply, adjoint=adjoint)
+        sizes = term_sizes(apply, functions, (self.equations if adjoint else self.unknowns).rows)
+        if self.test_unknowns:  # the rows are not the function's
+            return PRODUCT_ROUNDING * sizes.astype(functions.dtype)
+        magnitudes = np.abs(functions)
+        sizes = np.maximum(sizes, self._diagonal_terms[:, None] * magnitudes)
+        return PRODUCT_ROUNDING * sizes * ratio(functions, magnitudes)
+
+    @cached_property
+    def _diagonal_terms(self) -> NDArray:
+        """Stiffness and mass may cancel in a diagonal entry. Together they are about 4 times its field's other ones."""
+        sizes = np.zeros(self.stored.local_size)
+        for rows in field_rows(self.unknowns.function_space) if self.forms and not self.definite else []:
+            field = np.zeros((self.stored.local_size, 1))
+            field[rows] = 1
+            sizes[rows] = 4 * term_sizes(self.stored.apply, field, self.stored.rows)[rows, 0]
+        return sizes[::2] if self.unknowns.paired else sizes
 
     @property
     def direct(self) -> bool:

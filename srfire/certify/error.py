@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..geometry.base import Measure
+from ..geometry.base import ROUNDING_SAFETY, Measure  # noqa: F401
 from ..linalg.blocks import Block, Matrix, chunks, combine, inner, subtract_combination
 from ..linalg.dense import adjoint, column_norms, ratio
 from ..linalg.noise import chi_quantile
@@ -16,7 +16,6 @@ from ..unknowns import LoadBlock, dense
 
 PROBES = 32  # real degrees of freedom; a complex probe has two
 FAILURE = 1e-6
-ROUNDING_SAFETY = 10  # every bound includes this many times the geometry's rounding estimate
 
 
 class Guarantee(StrEnum):
@@ -61,6 +60,7 @@ class Scale:
         """The answer to a load of zero has nothing to be relative to, unless the lift has a norm, and gets 0."""
         norms, least = np.hypot(errors.sizes, self.lift_norm), np.hypot(errors.least, self.lift_norm)
         bounds = ratio(errors.absolute, norms) + ratio(np.array(self.lift_error), least) + self.floor
+        bounds = bounds / (1 - self.floor) if self.floor < 1 else np.inf  # rounding moves the inverse, too
         return np.where(least > 0, bounds, np.where(errors.absolute > 0, np.inf, 0.0))
 
 
@@ -74,13 +74,28 @@ def probe_factor(attempt: int = 0, *, share: float = 1.0, upper_tail: bool = Fal
     return float(np.sqrt(PROBES) / chi_quantile(PROBES, failure, upper_tail=upper_tail))
 
 
-def draw_probes(
-    judge: Measure, seed: np.random.SeedSequence, upper: float, lower: float = 0.0
-) -> tuple[Block, float, float]:
-    """Probes, and two factors of the chi-square law, widened by the errors of the solves that gave these probes."""
-    probes, shift = judge.probes(PROBES, seed)
-    rounding = judge.solve_error if judge.system.is_exact else 0.0
-    return probes, upper / (1 - upper * shift) / (1 - rounding), lower / (1 + lower * shift) / (1 + rounding)
+class Probes(NamedTuple):
+    """The length of their products with a residual, times these factors, bounds its norm from either side."""
+
+    comm: MPI.Intracomm
+    block: Block
+    upper: float
+    lower: float
+
+    @classmethod
+    def draw(
+        cls, judge: Measure, seed: np.random.SeedSequence, attempt: int = 0, *, two_sided: bool = False
+    ) -> "Probes":
+        """The chi-square law's factors are widened by the errors of the very solves that gave these probes."""
+        upper = probe_factor(attempt, share=0.5 if two_sided else 1.0)
+        lower = probe_factor(attempt, share=0.5, upper_tail=True) if two_sided else 0.0
+        block, shift = judge.probes(PROBES, seed)
+        rounding = judge.solve_error if judge.system.is_exact else 0.0
+        upper, lower = upper / (1 - upper * shift) / (1 - rounding), lower / (1 + lower * shift) / (1 + rounding)
+        return cls(judge.comm, block, upper, lower)
+
+    def estimates(self, residuals: Block) -> NDArray:
+        return column_norms(inner(self.comm, self.block, residuals))
 
 
 @dataclass(frozen=True)
@@ -89,7 +104,8 @@ class ProbeBound:
 
     If the fit is no orthogonal projection, `overlap` restores their products with the whole load, and
     `lower_factor` makes those a lower bound on the size of its response. If the basis is not orthonormal either,
-    `frame` takes an answer's coefficients to coordinates that are.
+    `frame` takes an answer's coefficients to coordinates that are. Its functions may then cancel in an answer, while
+    the rounding in their products does not: each is off by the share `floor`.
     """
 
     comm: MPI.Intracomm
@@ -98,26 +114,17 @@ class ProbeBound:
     overlap: Matrix | None = None
     lower_factor: float = 0.0
     frame: Matrix | None = None
+    floor: float = 0.0
     guarantee = Guarantee.PROBABILISTIC
 
     @classmethod
-    def draw(
-        cls,
-        judge: Measure,
-        images: Block,
-        tests: Block,
-        seed: np.random.SeedSequence,
-        attempt: int,
-        *,
-        is_projection: bool,
-        frame: Matrix | None = None,
-    ) -> "ProbeBound":
-        halves = [probe_factor(attempt, share=0.5, upper_tail=tail) for tail in (False, True)]
-        probes, upper, lower = draw_probes(judge, seed, *([probe_factor(attempt)] if is_projection else halves))
+    def of(cls, probes: Probes, images: Block, tests: Block) -> "ProbeBound":
+        """It takes over the probes' memory. Two-sided ones are for a fit that is no projection."""
         # One pass, not two: this is the projection that the online solve applies, its rounding included.
-        removed = inner(judge.comm, images, probes)
-        subtract_combination(probes, tests, removed)
-        return cls(judge.comm, probes, upper, None if is_projection else adjoint(removed), lower, frame)
+        removed = inner(probes.comm, images, probes.block)
+        subtract_combination(probes.block, tests, removed)
+        overlap = adjoint(removed) if probes.lower else None
+        return cls(probes.comm, probes.block, probes.upper, overlap, probes.lower)
 
     def __call__(self, loads: LoadBlock, coefficients: Matrix) -> Errors:
         return self.from_products(inner(self.comm, self.probes, loads), coefficients)
@@ -126,7 +133,8 @@ class ProbeBound:
         answers = column_norms(coefficients if self.frame is None else self.frame @ coefficients)
         if self.overlap is None:
             return probed_errors(products, self.factor, answers)
-        absolute = self.factor * column_norms(products)
+        terms = 0.0 if self.frame is None else column_norms(self.frame) @ np.abs(coefficients)
+        absolute = self.factor * column_norms(products) + self.floor * terms
         probed = self.lower_factor * column_norms(products + self.overlap @ coefficients)
         return Errors.of_any_fit(absolute, np.maximum(answers - absolute, probed))
 
@@ -164,7 +172,8 @@ def exact_errors(judge: Measure, loads: Block, solutions: Block) -> tuple[NDArra
 
 
 def errors_of_full_solves(judge: Measure, loads: Block, solutions: Block) -> Errors:
-    absolute = exact_errors(judge, loads, solutions)[1]
+    """These lie outside the space, so its floor does not answer for their rounding."""
+    absolute = exact_errors(judge, loads, solutions)[1] + judge.residual_norms(judge.system.rounding_of(solutions))
     return Errors.of_any_fit(absolute, judge.norms(solutions) - absolute)
 
 

@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..checked import Solved
-from ..linalg.blocks import Block, column_dots, column_scales
+from ..forms import WIDTH
+from ..linalg.blocks import Block, chunks, column_dots, column_scales
 from ..linalg.dense import squares
 from ..system import System
 
 # The errors of approximations to some of a family's loads, each load multiplied by its scale.
 Meter = Callable[[slice, NDArray, Block], NDArray]
 
+ROUNDING_SAFETY = 10  # every bound includes this many times the geometry's rounding estimate
 # What a certificate asks of an inexact solver. The error that is then proven, and added, is often far smaller.
 NORM_ACCURACY = 1e-3  # relative, of the solve that gives a residual's norm
 PROBE_ACCURACY = 5e-3  # of a probe whose product with a residual of unit norm is a standard normal
@@ -87,6 +89,19 @@ class Measure(ABC):
         return self
 
     @property
+    def floor(self) -> float:
+        """The relative error that rounding may cause, as far as the operator alone tells."""
+        return ROUNDING_SAFETY * self.rounding
+
+    def floor_on(self, functions: Block, norms: Callable[[Block], NDArray]) -> float:
+        """The same on the span of orthonormal functions, whose products may round worse than the trial's did.
+
+        `norms` measures residuals, or estimates them.
+        """
+        found = [norms(self.system.rounding_of(functions[:, part])) for part in chunks(functions.shape[1], WIDTH)]
+        return max(self.floor, float(np.linalg.norm(np.concatenate([[0.0], *found]))))
+
+    @property
     def marking_weights(self) -> NDArray:
         """What turns the squares of a residual's entries into indicators."""
         return np.ones(self.local_size)
@@ -141,6 +156,10 @@ class Measure(ABC):
             return responses
 
         return self.system.remember(solve, "responses", adjoint, passes, loads) if remember else solve()
+
+    def weigh(self, residuals: Block) -> Block:
+        """M residuals."""
+        return self.tests(self.respond(residuals, accuracy=0.1))
 
     def norms(self, functions: Block) -> NDArray:
         """The norms of admissible functions."""

@@ -1,5 +1,6 @@
 """The energy geometry of a symmetric coercive form: M = B^-1, so <Tu, Tv> = a(u, v)."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +12,10 @@ from ..inputs import norm_system
 from ..linalg.blocks import Block, column_dots, column_scales, lengths, root_dots
 from ..linalg.definite import random_vectors, require_hermitian, require_null
 from ..linalg.dense import EPSILON, ratio
+from ..linalg.rounding import PRODUCT_ROUNDING
 from ..linalg.solvers import INDEFINITE, SINGULAR, NotDefinite, require_accurate
 from ..system import System
-from .base import PROBE_ACCURACY, Measure, without_error
+from .base import PROBE_ACCURACY, ROUNDING_SAFETY, Measure, without_error
 
 _SINGULAR_QUOTIENT = 8 * EPSILON  # of the operator scaled to a unit diagonal
 
@@ -28,7 +30,7 @@ class Energy(Measure):
         self.diagonal = system.operator.diagonal().real
         self.rounding, self.solve_error = map(float, system.remember(self._calibrate, "energy"))
         if not system.is_exact:  # the trial solve may have missed the very modes that set the rounding
-            self.rounding = max(self.rounding, EPSILON * self.condition / 4, 4 * EPSILON * np.sqrt(self.condition))
+            self.rounding = self.floor / ROUNDING_SAFETY
 
     @classmethod
     def of_norm(cls, system: System, norm: Any, name: str) -> "Energy":
@@ -59,11 +61,31 @@ class Energy(Measure):
     def has_probes(self) -> bool:
         return self.system.forms is not None and self.system.has_roots  # a diagonal matrix needs no estimate
 
+    @property
+    def floor(self) -> float:
+        return max(super().floor, PRODUCT_ROUNDING * self.condition)
+
+    def floor_on(self, functions: Block, norms: Callable[[Block], NDArray]) -> float:
+        """No function rounds worse in energy than the lowest mode, which gives the `condition`."""
+        return self.floor
+
     @cached_property
     def condition(self) -> float:
-        """An estimate of the largest x* D x / x* A x, for the operator's diagonal D."""
-        smooth = self._amplification.samples
-        return float(ratio(lengths(self.comm, np.sqrt(self.diagonal)[:, None] * smooth), self.norms(smooth)).max() ** 2)
+        """The largest x* D x / x* A x for the operator's diagonal D, as two steps of inverse iteration estimate it."""
+        roots = np.sqrt(self.diagonal)[:, None]
+
+        def quotients(functions: Block) -> NDArray:
+            return ratio(lengths(self.comm, roots * functions), self.norms(functions)) ** 2
+
+        def iterate() -> NDArray:
+            if self.system.is_exact:
+                first = self.system.solve(roots * np.insert(random_vectors(self.system.operator, 1), 0, 1, axis=1))
+            else:
+                first = self._amplification.samples
+            smoothest = first[:, [np.argmax(quotients(first))]]
+            return quotients(self.respond(roots**2 * smoothest, accuracy=0.1))
+
+        return float(self.system.remember(iterate, "condition")[0])
 
     def dual_bounds(self, residuals: Block) -> NDArray:
         """Crude upper bounds on (r* A^-1 r)^1/2, at no solve."""

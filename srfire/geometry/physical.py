@@ -8,8 +8,7 @@ from ..checked import Solved
 from ..elements import is_on_one_mesh
 from ..inputs import norm_system
 from ..linalg.blocks import Block
-from ..linalg.dense import EPSILON
-from .base import Measure, without_error
+from .base import ROUNDING_SAFETY, Measure, without_error
 from .broken import BrokenNorm
 from .ideal import PhysicalError
 from .residual import Invertible
@@ -51,7 +50,7 @@ class _VolumeError(Measure):
         self._mass = norm_system(residual.system, None)
         super().__init__(residual.system, self._mass)
         # The normal equations lose digits by their condition in L2, and only by its root in their own norm.
-        self.rounding = max(residual.rounding, EPSILON * residual.normal.condition / 4)
+        self.rounding = max(residual.rounding, residual.normal.floor / ROUNDING_SAFETY)
         self.solve_error = residual.solve_error
 
     def dual(self, functions: Block) -> Block:

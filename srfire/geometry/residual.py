@@ -31,7 +31,7 @@ class Invertible(Measure):
         self._trial: Block = like._trial if like else system.remember(lambda: _try_solver(system), "trial")
         self.solve_error = float(largest_entries(self.comm, self._trial)[1])
         require_accurate(self.solve_error)
-        self.rounding, self._like = 4 * EPSILON, like
+        self.rounding, self._worst_rounding, self._like = 4 * EPSILON, 0.0, like
 
     @property
     def has_probes(self) -> bool:
@@ -47,11 +47,18 @@ class Invertible(Measure):
 
         self.rounding = max(self.rounding, floor)
         self.rounding = max(self.rounding, float(self.system.remember(measure, "rounding", *self._key)[0]))
-        if not self.system.is_exact:  # the trial solves may have missed the very modes that set the rounding
-            worst = self.amplification.samples
-            noise = EPSILON / 4 * self._row_sizes[:, None] * worst
-            self.rounding = max(self.rounding, float(ratio(self.residual_norms(noise), self.norms(worst)).max()))
+
+        def at_worst() -> NDArray:
+            # An inexact solver's trial may have missed the very mode that B shrinks most.
+            worst = self._trial[:, :1] if self.system.is_exact else self.amplification.samples
+            return ratio(self.residual_norms(self.system.rounding_of(worst)), self.norms(worst))
+
+        self._worst_rounding = float(self.system.remember(at_worst, "worst rounding", *self._key).max())
         return self
+
+    @property
+    def floor(self) -> float:
+        return max(super().floor, self._worst_rounding)
 
     @cached_property
     def amplification(self) -> Amplification:

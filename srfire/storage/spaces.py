@@ -163,6 +163,7 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
             overlap=small.get(prefix + "overlap"),
             lower_factor=header.get(prefix + "lower_factor", 0),
             frame=small.get(prefix + "frame"),
+            floor=scale.floor,
         )
         return Certificate(bound, scale)
 
