@@ -154,6 +154,19 @@ def test_a_source_narrower_than_any_cell_is_found():
     assert np.sqrt(abs(fd.assemble(inner(slope, slope) * dx(degree=20))) / np.pi) <= solution.error <= 0.3
 
 
+def test_the_mesh_goes_to_a_heater_that_no_quadrature_point_meets():
+    problem, v = poisson(fd.UnitSquareMesh(8, 8), 2)
+    x, y = map(fd.real, fd.SpatialCoordinate(problem.function_space.mesh()))
+    chip = fd.conditional(fd.And(abs(x - 0.43) < 0.002, abs(y - 0.57) < 0.002), 0.004**-2, 0)
+    result = against_pde(problem, inner(chip, v) * dx, 0.05)
+    waves = np.pi * np.arange(1, 2001)
+    across, up = (np.sin(waves * at) * np.sinc(waves * 0.002 / np.pi) for at in (0.43, 0.57))
+    energy = np.sum(4 * np.outer(across, up) ** 2 / (waves[:, None] ** 2 + waves**2))
+    u = result.space.solve(inner(chip, v) * dx).u
+    error = np.sqrt(1 - fd.assemble(inner(grad(u), grad(u)) * dx).real / energy)  # by Galerkin orthogonality
+    assert result.status == "converged" and error <= result.error <= 1.5 * error and result.meshes[-1].cells < 1000
+
+
 def test_bad_input():
     problem, v = poisson(l_shape(1))
     with pytest.raises(ValueError, match="needs guarantee='majorant'"):

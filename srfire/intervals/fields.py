@@ -11,13 +11,10 @@ import ufl
 from numpy.typing import NDArray
 
 from ..cells import on_cells
-from ..kfold import discontinuous, scalar_element
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
-from .degree import polynomial_degree
 from .interval import EVERYTHING, Interval
 
-_NODAL = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 _INTERPOLATION_ULPS = 64  # assumed of Firedrake's interpolation of a polynomial, beside its largest value in the cell
 
 
@@ -25,27 +22,9 @@ class NotEnclosed(ValueError):
     """An expression holds something for which there is no enclosure."""
 
 
-def is_nodal(function: Any) -> bool:
-    """Whether its unknowns are the values of one polynomial on each cell."""
-    if not isinstance(function, fd.Function) or len(space := function.function_space()) > 1:
-        return False
-    element = scalar_element(space)
-    return element.family() in _NODAL and element.variant() in (None, "spectral", "equispaced")
-
-
 def scalar_finat_element(function: fd.Function) -> Any:
     element = function.function_space().finat_element
     return getattr(element, "base_element", element)
-
-
-def as_nodal(terminal: Any, mesh: fd.MeshGeometry) -> fd.Function:
-    """Any other polynomial, interpolated."""
-    degree, shape = polynomial_degree(terminal, mesh), terminal.ufl_shape
-    if degree == np.inf:
-        raise NotEnclosed(f"{str(terminal)!r} is not one polynomial on each cell: interpolate it into a Lagrange space")
-    element = discontinuous(mesh, int(degree))
-    space = fd.FunctionSpace(mesh, fd.TensorElement(element, shape=shape) if shape else element)
-    return fd.Function(space).interpolate(terminal)
 
 
 class Field:

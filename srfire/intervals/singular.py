@@ -84,7 +84,7 @@ class Growth:
         slopes = function.series(self.range.hull(Interval.of(0.0)), 1)[1]
         return self._term(pure.order * vanishes, (pure.factor * slopes).where(vanishes, function(self.range)))
 
-    def select(self, above: "Growth", otherwise: "Growth", *, is_analytic: bool) -> "Growth":
+    def select(self, above: "Growth", otherwise: "Growth", *, is_polynomial: bool) -> "Growth":
         sign, (order, yes, no) = self.pure().factor, above._aligned(otherwise)
         either = EVERYTHING.where(np.isnan(yes.lower) != np.isnan(no.lower), yes.hull(no))
         return self._term(order, yes.where(sign.lower > 0, no.where(sign.upper <= 0, either)))
@@ -137,15 +137,15 @@ def singular_means(evaluation: Evaluation, measures: NDArray) -> NDArray:
     for count in range(1, len(centre) + 1):
         for axes in map(list, combinations(range(len(centre)), count)):
             # The share of a piece with t < s is at most (s / scale)^power.
-            if count == 1:  # a simplex's largest section is at most `dimension` times its mean one
-                power, scale = 1, widths[axes[0]] / (2 * dimension)
-            elif dimension == len(centre):
+            if dimension == len(centre):
                 power, across = count, np.delete(box.upper - box.lower, axes, axis=0).prod(axis=0)
                 scale = (measures / across) ** (1 / count) / 2
-            elif count == len(centre) and dimension:  # a flat section of a cube is within half of its surface
-                power, scale = dimension, (measures / (dimension + 1)) ** (1 / dimension) / 2
+            elif count == len(centre):  # a flat section of a cube is within half of its surface
+                power, scale = dimension, (measures / count) ** (1 / dimension) / 2
             else:
-                continue
+                power, scale = 1, 0 * measures
+            if count == 1:  # a simplex's largest section is at most `dimension` times its mean one
+                scale = np.maximum(scale, widths[axes[0]] / (2 * dimension))
             for i, growth in enumerate(_grow(evaluation, box, centre, axes)):
                 means[:, i] = np.fmin(means[:, i], _means(growth.pure(), power, scale / UP))
     return means

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -26,7 +27,7 @@ from .values import best_cut
 
 MAX_PIECES = 200_000
 _CHUNK = 4096  # pieces at a time, so that their models stay in the cache
-_FEW = 128  # so few pieces cost no more than one, and are bisected several times in a round
+_FEW = 256  # so few pieces cost no more than one, and are bisected several times in a round
 _ROUNDS = 200
 _NORMS = (1, 2, np.inf)
 
@@ -87,11 +88,17 @@ class _Open:
     planes: NDArray
     is_live: NDArray
 
+    @cached_property
+    def has_cut(self) -> NDArray:
+        return self.planes.any(axis=(1, 2))
+
 
 class _Partition:
     def __init__(self, mesh: fd.MeshGeometry, program: Program, regions: Regions, order: int, norm: float) -> None:
         self._comm, self._program, self._regions, self._norm = mesh.comm, program, regions, norm
-        self._basis, self._is_affine = monomials(regions.dimension, order), is_affine(mesh)
+        self._basis = monomials(regions.dimension, order)
+        is_flat = mesh.topological_dimension == mesh.geometric_dimension
+        self._is_polyhedral = is_affine(mesh) and is_flat and regions.dimension > 0
         whole = regions.whole()
         self._measures = _measures(mesh, regions, whole)
         self._open: list[_Open] = []
@@ -118,7 +125,8 @@ class _Partition:
     def split(self, threshold: float, room: int) -> int:
         """Split the pieces above the threshold, or as many of the worst as fit. Returns the number of new pieces."""
         errors = self._live("errors")
-        while 4 * (count := int(all_reduce(self._comm, np.count_nonzero(errors > threshold)))) > room:
+        parts = np.where(self._live("has_cut"), (self._regions.dimension + 1) ** 2, 2)
+        while (count := int(all_reduce(self._comm, parts[errors > threshold].sum()))) > room:
             if threshold >= np.finfo(float).max or room <= 0:
                 return 0
             threshold = min(2 * threshold, np.finfo(float).max)
@@ -130,7 +138,7 @@ class _Partition:
         has_cut = planes.any(axis=(1, 2))
         halves = pieces[~has_cut].bisected()
         for times in range(1, 2 * self._regions.dimension):
-            halves = halves.bisected() if count << times <= _FEW else halves
+            halves = halves.bisected() if count << times <= min(_FEW, room) else halves
         new = Pieces.joined([halves, pieces[has_cut].cut(planes[has_cut])])
         self._add(new)
         return int(all_reduce(self._comm, len(new)))
@@ -154,7 +162,7 @@ class _Partition:
         ranges = Interval(np.array([v.range.lower for v in values]), np.array([v.range.upper for v in values]))
         remainders = np.array([[value.model.remainder for value in values]] * len(_NORMS))
         largest = remainders[0].sum(axis=0)
-        if self._is_affine and (is_singular := largest == np.inf).any():
+        if self._is_polyhedral and (is_singular := largest == np.inf).any():
             singular = Evaluation(self._program, self._regions, pieces[is_singular], self._basis)
             means = singular_means(singular, (measures.lower * pieces.fractions)[is_singular])
             known = remainders[:, :, is_singular]

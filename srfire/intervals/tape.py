@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .elementary import Elementary
 
-_SWITCHES = ("select", "maximum", "abs", "angle")
+_POLYNOMIAL = ("leaf", "add", "neg", "mul", "square")
 
 
 class Step(NamedTuple):
@@ -24,7 +24,7 @@ class Tape:
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self._places: dict[Step, int] = {}
-        self._is_analytic: list[bool] = []
+        self._is_polynomial: list[bool] = []
         self.zero, self.one = self.number(0), self.number(1)
 
     def leaf(self, detail: Hashable) -> int:
@@ -42,7 +42,7 @@ class Tape:
         if step not in self._places:
             self._places[step] = len(self.steps)
             self.steps.append(step)
-            self._is_analytic.append(operation not in _SWITCHES and all(self._is_analytic[i] for i in operands))
+            self._is_polynomial.append(operation in _POLYNOMIAL and all(self._is_polynomial[i] for i in operands))
         return self._places[step]
 
     def add(self, a: int, b: int) -> int:
@@ -82,17 +82,28 @@ class Tape:
         """`above` where the switch is positive."""
         if (x := self.exact(switch)) is not None or above == otherwise:
             return above if x and x > 0 else otherwise
-        return self.record("select", switch, above, otherwise, detail=self._is_analytic[switch])
+        return self.record("select", switch, above, otherwise, detail=self._is_polynomial[switch])
 
-    def run(self, outputs: Sequence[int], leaf: Callable[[Any], Any]) -> list[Any]:
-        """Run the steps that the outputs need, in the arithmetic of what `leaf` returns."""
+    def maximum(self, a: int, b: int) -> int:
+        return self.record("maximum", a, b)
+
+    def minimum(self, a: int, b: int) -> int:
+        return self.negate(self.maximum(self.negate(a), self.negate(b)))
+
+    def needed(self, outputs: Sequence[int]) -> dict[int, int]:
+        """The steps on which the outputs depend, in order, each with the last step that uses it."""
         last_use = dict.fromkeys(outputs, len(self.steps))
-        for place in reversed(range(len(self.steps))):
+        for place in range(max(outputs), -1, -1):
             if place in last_use:
                 for operand in self.steps[place].operands:
                     last_use.setdefault(operand, place)
+        return dict(sorted(last_use.items()))
+
+    def run(self, outputs: Sequence[int], leaf: Callable[[Any], Any]) -> list[Any]:
+        """Run the steps that the outputs need, in the arithmetic of what `leaf` returns."""
+        last_use = self.needed(outputs)
         values: dict[int, Any] = {}
-        for place in sorted(last_use):
+        for place in last_use:
             step = self.steps[place]
             values[place] = _perform(step, *(values[i] for i in step.operands)) if step.operands else leaf(step.detail)
             for operand in set(step.operands):
@@ -105,7 +116,7 @@ def _perform(step: Step, first: Any, *others: Any) -> Any:
     if step.operation == "apply":
         return first.apply(step.detail)
     if step.operation == "select":
-        return first.select(*others, is_analytic=step.detail)
+        return first.select(*others, is_polynomial=step.detail)
     if step.operation in ("add", "mul", "neg", "abs"):
         return getattr(operator, step.operation)(first, *others)
     return getattr(first, step.operation)(*others)

@@ -100,10 +100,10 @@ class Value:
         own = np.fmin(np.where(np.isnan(lagrange), np.inf, lagrange), value.model.remainder)
         return replace(value, cut=best_cut((self.cut, throughout[1].magnitude), (self._halving(own), 1)))
 
-    def select(self, above: "Value", otherwise: "Value", *, is_analytic: bool) -> "Value":
-        """`above` where this is positive. An analytic function that varies is zero on a null set, which is ignored."""
+    def select(self, above: "Value", otherwise: "Value", *, is_polynomial: bool) -> "Value":
+        """`above` where this is positive. A polynomial that varies is zero on a null set, which is ignored."""
         is_above, is_below = self.range.lower > 0, self.range.upper <= 0
-        if is_analytic:
+        if is_polynomial:
             is_above |= (self.range.lower >= 0) & (self.least_variation > 0)
         either = above.range.hull(otherwise.range)
         # A branch may be undefined where it is not taken, so only a smaller piece can tell.

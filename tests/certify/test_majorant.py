@@ -11,7 +11,7 @@ import srfire as sr
 from srfire.certify import Majorant, factorized_enclosure
 
 from .. import pdes
-from ..diffusion import L_SHAPE_ENERGY, Layers, l_shape, l_shape_error, poisson, refined, unit_load
+from ..diffusion import L_SHAPE_ENERGY, Layers, l_shape, l_shape_error, poisson, polar, refined, unit_load
 
 
 def energy_norm(gradient):
@@ -148,6 +148,77 @@ def test_a_sealed_domain():
         Majorant(problem).bound(unit_load(v))
 
 
+@pytest.mark.parallel([1, 2])
+def test_two_sealed_parts_with_a_source_that_is_no_polynomial():
+    points = [(x + shift, y) for shift in (0, 2) for x, y in [(0, 0), (1, 0), (1, 1), (0, 1)]]
+    plex = fd.mesh.plex_from_cell_list(2, [(0, 1, 2), (0, 2, 3), (4, 5, 6), (4, 6, 7)], points, fd.COMM_WORLD)
+    mesh = fd.Mesh(plex.refine().refine().refine())
+    space, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[0]
+    left = fd.conditional(fd.real(x) < 1.5, 1, 0)
+    nullspace = fd.VectorSpaceBasis([fd.Function(space).interpolate(part) for part in (left, 1 - left)])
+    nullspace.orthonormalize()
+    (u, v), local = pdes.arguments(space), x - 2 * (1 - left)
+    majorant = Majorant(problem := sr.Problem(laplacian(u, v), nullspace=nullspace))
+    exact = fd.exp(fd.cos(np.pi * local))
+    load = inner(-div(grad(exact)), v) * dx(degree=14)
+    solution = problem.solve(load)
+    error, bound = energy_norm(grad(exact - solution)), majorant.bound(load, solution)
+    assert error <= bound.upper <= 1.3 * error and bound.quadrature > 0
+    with pytest.raises(ValueError, match="violates the nullspace"):
+        majorant.bound(inner(fd.exp(x) * (2 * left - 1), v) * dx)
+
+
+@pytest.mark.parametrize("term", ["source", "field", "flux"])
+def test_data_between_all_quadrature_points_are_seen(term):
+    """|u| >= F(w) / |w| for any w: min(x, 0.43), or for the field a tent across the datum."""
+    mesh, side = fd.UnitSquareMesh(8, 8), 1e-3
+    (u, v), (x, y) = pdes.arguments(fd.FunctionSpace(mesh, "CG", 1)), map(fd.real, fd.SpatialCoordinate(mesh))
+    problem = sr.Problem(laplacian(u, v), pdes.zero_on(u.function_space(), 1))
+    strip = fd.conditional(abs(x - 0.43) < side / 2, 1 / side, 0)
+    chip = strip * fd.conditional(abs(y - 0.57) < side / 2, 1 / side, 0)
+    load = {"source": inner(chip, v) * dx, "field": inner(chip, v.dx(0)) * dx, "flux": inner(strip, v) * ds(3)}[term]
+    at_least = 0.5 / side if term == "field" else 0.43**0.5
+    bound = Majorant(problem).bound(load, fd.Function(u.function_space()))
+    assert at_least <= bound.upper < 100 * at_least and bound.quadrature < 0.03 * bound.upper
+
+
+@pytest.mark.real_build
+def test_a_singular_gradient_is_bounded_and_a_source_outside_l2_is_refused():
+    mesh = l_shape(3)
+    (problem, v), (x, y), (radius, angle) = poisson(mesh), fd.SpatialCoordinate(mesh), polar(mesh)
+    exact = (1 - x**2) * (1 - y**2) * radius ** (2 / 3) * fd.sin(2 * angle / 3)
+    load = inner(grad(exact), grad(v)) * dx(degree=14)
+    solution, majorant = problem.solve(load), Majorant(problem)
+    error = energy_norm(grad(exact - solution))
+    assert error <= majorant.bound(load, solution).upper <= 1.4 * error
+    with pytest.raises(ValueError, match="square integrable"):
+        majorant.bound(inner(1 / radius, v) * dx)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("local", [True, False])
+def test_it_trusts_no_solve(monkeypatch, local):
+    mesh, layers = fd.UnitSquareMesh(8, 8), Layers(1e3)
+    problem, v = poisson(mesh, 1, layers.coefficient(mesh))
+    error, respond = layers.error(problem.solve(layers.load(v)))[0], problem.geometry.respond
+    monkeypatch.setattr(problem.geometry, "respond", lambda *loads, **options: 0.7 * respond(*loads, **options))
+    poor = problem.solve(layers.load(v))
+    bound = Majorant(problem, local=local).bound(layers.load(v))
+    assert 1.2 * error < layers.error(poor)[0] <= bound.upper and bound.lower <= layers.error(poor)[0]
+    monkeypatch.setattr(problem.geometry, "respond", lambda loads, **options: 0 * loads)
+    with pytest.raises(ValueError, match="too ill-conditioned"):
+        Majorant(problem, local=True).bound(layers.load(v))
+
+
+def test_an_approximation_pays_for_boundary_values_that_are_slightly_off():
+    space = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    (u, v), x = pdes.arguments(space), fd.SpatialCoordinate(space.mesh())[0]
+    majorant = Majorant(sr.Problem(laplacian(u, v), fd.DirichletBC(space, 3e7, (1, 2))))
+    tilted = fd.Function(space).interpolate(3e7 + 2e-5 * fd.max_value(fd.real(4 * x - 3), 0))
+    bound = majorant.bound(inner(fd.Constant(0), v) * dx, tilted)
+    assert bound.lower <= 4.001e-5 and 3.999e-5 <= bound.upper <= 5e-5
+
+
 def test_the_scales_of_the_mesh_the_coefficient_and_the_load_change_nothing():
     def relative(length, conductivity, strength):
         problem, v = poisson(fd.SquareMesh(4, 4, length), 1, fd.Constant(conductivity))
@@ -225,6 +296,18 @@ def test_dirichlet_data_must_be_the_spaces_own():
         assert majorant.bound(unit_load(form.arguments()[0])).upper > 0
 
 
+@pytest.mark.real_build
+def test_dirichlet_data_are_enclosed_and_an_offset_hides_nothing():
+    mesh = l_shape(2)
+    space, (x, y), (radius, angle) = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh), polar(mesh)
+    form, corner = laplacian(*pdes.arguments(space)), radius ** (2 / 3) * fd.sin(2 * angle / 3)
+    for data in (3e7 + x * y, abs(x - 0.25), fd.conditional(x < 0.5, x, 1 - x), (1 - x**2) * (1 - y**2) * corner):
+        Majorant(sr.Problem(form, fd.DirichletBC(space, data, "on_boundary")))
+    for data in (fd.conditional(abs(x - 0.43) < 1e-6, 1, 0), fd.exp(-1e8 * (x - 0.43) ** 2), 3e7 + 1e-2 * x**3):
+        with pytest.raises(ValueError, match="Dirichlet data"):
+            Majorant(sr.Problem(form, fd.DirichletBC(space, data, "on_boundary")))
+
+
 def test_dirichlet_conditions_inside_the_domain():
     square = fd.UnitSquareMesh(8, 8)
     middle = fd.conditional(abs(fd.SpatialCoordinate(square)[0] - 0.5) < 1e-9, 1, 0)
@@ -242,7 +325,7 @@ def test_two_cells_that_meet_at_a_point_get_no_bound():
     points = [(0, 0), (1, -1), (1, 1), (-1, -1), (-1, 1)]
     mesh = fd.Mesh(fd.mesh.plex_from_cell_list(2, [(0, 1, 2), (0, 3, 4)], points, fd.COMM_WORLD))
     u, v = pdes.arguments(fd.FunctionSpace(mesh, "CG", 1))
-    problem = sr.Problem(laplacian(u, v) + inner(u, v) * dx)
+    problem = sr.Problem(laplacian(u, v) + 1e-3 * inner(u, v) * dx)
     with pytest.raises(ValueError, match="meet only at a vertex"):
         Majorant(problem).bound(inner(fd.SpatialCoordinate(mesh)[0], v) * dx)
 

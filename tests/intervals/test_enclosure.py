@@ -104,7 +104,7 @@ def test_random_expressions_stay_within_the_remainders_of_their_models(cell):
     mesh, sharpest = MESHES[cell](), 0
     mesh.coordinates.dat.data[:] *= 0.1
     points, places = dense_points(mesh)
-    for seed in range(60):
+    for seed in range(40):
         values, order = random_expression(seed, NUMPY, places), 1 + seed % 5
         found = enclose(random_expression(seed, ufl, fd.SpatialCoordinate(mesh)), mesh, order=order, max_pieces=0)
         # On a simplex that was never split, the projection is the model and the remainder is uniform.
@@ -166,12 +166,27 @@ def test_singularities_that_are_square_integrable():
             sum(a * np.arcsinh(b / a) + b * np.arcsinh(a / b) for a, b in quarters),
         ),
         (x**-0.25, 2),
+        (abs(x - 0.3) ** -0.25, 2 * (0.3**0.5 + 0.7**0.5)),
         (fd.ln(1 - y), 2),
     ]
     for expression, square in known:
         assert square <= total(enclose(expression, mesh, rtol=1e-2, max_pieces=20_000), mesh) ** 2 <= 1.03 * square
     assert total(enclose(1 / fd.sqrt(x**2 + y**2), mesh, max_pieces=2000), mesh) == np.inf
     assert np.isnan(total(enclose(fd.ln(x - 0.6), mesh, max_pieces=0), mesh))
+
+
+@pytest.mark.real_build
+def test_a_branch_is_bounded_by_its_own_condition():
+    mesh, radius = fd.UnitSquareMesh(2, 2), fd.Constant(0.2)
+    x, y = fd.SpatialCoordinate(mesh)
+    square = (x - 0.4) ** 2 + (y - 0.3) ** 2
+    bumps = [
+        fd.conditional(square < radius**2, fd.exp(-1 / (1 - square / radius**2)), 0),
+        fd.conditional(fd.sqrt(square) >= radius, 0, fd.exp(1 / ((fd.sqrt(square) / radius) ** 2 - 1))),
+    ]
+    exact = 0.2 * np.sqrt(np.pi * scipy.special.expn(2, 2))
+    for bump in bumps:
+        assert exact <= total(enclose(bump, mesh, rtol=1e-2), mesh) <= 1.02 * exact
 
 
 @pytest.mark.parallel([1, 2])

@@ -12,14 +12,18 @@ from numpy.typing import NDArray
 from ...cells import on_cells
 from ...forms import constrained_rows
 from ...geometry.energy import Energy
+from ...intervals import enclose, polynomial_degree
 from ...kfold import FunctionSpace
 from ...linalg.blocks import largest_entries
-from ...linalg.parallel import anywhere
+from ...linalg.dense import EPSILON
+from ...linalg.parallel import all_reduce, anywhere
 from ...meshes.simplices import facets_in, require_simplices
 from ...problem import Problem
-from .integrands import VALUE, factor, integrals, polynomial_degree, vanishes, weighted
+from .integrands import VALUE, factor, integrals, vanishes, weighted
 
-_MISMATCH = 1e-10
+_SKEW = 1e-10
+# What the rounding in Dirichlet data and in their enclosure may come to, beside their size and beside their variation.
+_OF_SIZE, _OF_VARIATION = 8 * EPSILON, 1e-12
 
 
 def require_lagrange(problem: Problem) -> FunctionSpace:
@@ -58,7 +62,7 @@ def coefficients(form: ufl.Form) -> tuple[NDArray, NDArray, NDArray]:
     conductivity = conductivity[:, 0]
     skew = np.abs(conductivity - conductivity.transpose(0, 2, 1)).max(axis=(1, 2), initial=0)
     values = np.linalg.eigvalsh(conductivity)
-    if anywhere(mesh.comm, np.any((values[:, 0] <= 0) | (skew > _MISMATCH * values[:, -1]))):
+    if anywhere(mesh.comm, np.any((values[:, 0] <= 0) | (skew > _SKEW * values[:, -1]))):
         raise ValueError("the majorant needs a diffusion coefficient that is symmetric positive definite in every cell")
     if anywhere(mesh.comm, np.any(reaction < 0) or np.any(robin < 0)):
         raise ValueError("the majorant is not valid for a negative reaction or Robin coefficient")
@@ -79,34 +83,49 @@ def _integrate(integral: ufl.Integral, coefficient: Any, space: FunctionSpace) -
     return values.real
 
 
-def dirichlet_facets(problem: Problem, bcs: Sequence[fd.DirichletBC]) -> NDArray:
-    space = problem.function_space
+def dirichlet_facets(problem: Problem, bcs: Sequence[fd.DirichletBC]) -> tuple[NDArray, NDArray]:
+    """Flags on each cell's Dirichlet facets, and on those of them whose data the space holds only up to rounding."""
+    space, lift = problem.function_space, problem.unknowns.wrap(problem.lift)
     on_facets = constrained_rows(space, [fd.DirichletBC(space, 0, bc.sub_domain) for bc in bcs])
     if anywhere(space.comm, not np.array_equal(on_facets, problem.constraints.rows)):
         raise ValueError("the majorant needs Dirichlet conditions on whole facets, and not on chosen nodes")
-    for bc in bcs:
-        _require_represented(bc, problem.unknowns.wrap(problem.lift))
-    return facets_in(space.mesh(), [bc.sub_domain for bc in bcs])
+    rounded = [bc for bc in bcs if not _is_held_exactly(bc, lift)]
+    for bc in rounded:
+        _require_represented(bc, lift)
+    everywhere, inexact = (facets_in(space.mesh(), [bc.sub_domain for bc in part]) for part in (bcs, rounded))
+    return everywhere, inexact
+
+
+def _is_held_exactly(bc: fd.DirichletBC, lift: fd.Function) -> bool:
+    """Whether the data are a number or a Function of the space itself, which no other condition overwrites."""
+    data = ufl.as_ufl(bc._original_arg)
+    if isinstance(data, fd.Function) and data.function_space() == lift.function_space():
+        values = data.dat.data_ro_with_halos[bc.nodes]
+    elif isinstance(data, fd.Constant | ufl.classes.ScalarValue | ufl.classes.Zero):
+        values = complex(data)
+    else:
+        return False
+    return not anywhere(lift.comm, np.any(lift.dat.data_ro_with_halos[bc.nodes] != values))
 
 
 def _require_represented(bc: fd.DirichletBC, lift: fd.Function) -> None:
-    """The error must vanish on the Dirichlet boundary."""
+    """The error must vanish on the Dirichlet boundary, so the data's distance from the lift there is enclosed."""
     data, space = ufl.as_ufl(bc._original_arg), lift.function_space()
-    if vanishes(data) and not anywhere(space.comm, lift.dat.data_ro.any()):
-        return
     # Data that vanish on the boundary do so only up to rounding, in the scale of their other values.
     values = np.append(lift.dat.data_ro, fd.Function(space).interpolate(data).dat.data_ro)
-    size = largest_entries(space.comm, values[np.isfinite(values), None])[0]
-    part = "everywhere" if "on_boundary" in bc.sub_domain else tuple(bc.sub_domain)
-    mesh, rule = space.mesh(), 4 * space.ufl_element().degree() + 8
-    is_inside = anywhere(space.comm, np.any(facets_in(mesh, [bc.sub_domain]) & ~facets_in(mesh, ["on_boundary"])))
+    values = values[np.isfinite(values)]
+    mean = all_reduce(space.comm, values.sum()) / all_reduce(space.comm, len(values))
+    size, variation = largest_entries(space.comm, np.column_stack([values, values - mean]))
+    mesh, facets = space.mesh(), facets_in(space.mesh(), [bc.sub_domain])
 
-    def integrate(square: Any) -> float:
-        inside = fd.avg(square) * fd.dS(part, domain=mesh, degree=rule) if is_inside else 0
-        return abs(fd.assemble(square * fd.ds(part, domain=mesh, degree=rule) + inside))
+    def norm(expression: Any, **options: Any) -> float:
+        return float(np.sqrt(all_reduce(space.comm, (enclose(expression, mesh, facets, **options).norms() ** 2).sum())))
 
-    defect, length = integrate(abs(lift - data) ** 2), integrate(fd.Constant(1))
-    if not defect <= (_MISMATCH * size) ** 2 * length:
+    allowed = (_OF_SIZE * size + _OF_VARIATION * variation) * norm(1)
+    if (
+        not norm(lift - data, order=space.ufl_element().degree() + 5, rtol=0.1, atol=allowed / 4, max_pieces=50_000)
+        <= allowed
+    ):
         raise ValueError(
             "the majorant needs Dirichlet data that are continuous, and that the space holds exactly: "
             "interpolate them into one Function first, which then defines the PDE"

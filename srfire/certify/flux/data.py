@@ -1,4 +1,4 @@
-"""A load's data: the polynomials that a flux can balance, and the oscillation that is left."""
+"""A load's data: polynomials that a flux can balance, the oscillation beyond them, and what is known only in size."""
 
 import math
 from collections.abc import Iterator
@@ -11,24 +11,31 @@ import ufl
 from numpy.typing import NDArray
 
 from ...cells import on_cells
-from ...kfold import FunctionSpace
+from ...intervals import enclose, polynomial_degree
+from ...linalg.parallel import anywhere
 from ...unknowns import Loads, is_single
 from .diffusion import Diffusion, Functional
-from .integrands import VALUE, factor, integrals, polynomial_degree, vanishes, weighted
+from .inequalities import Sizes
+from .integrands import VALUE, factor, integrals, vanishes, weighted
+
+_EXTRA_ORDER = 3  # of the Taylor models over the elements, so that their remainders fall well below the error
+_MAX_PIECES = 100_000
 
 
-@dataclass(frozen=True)
+@dataclass
 class Data:
-    """F(v) = (f, v) + (q, grad v) + (g, v) on the boundary.
+    """F(v) = (f, v) + (q, grad v) + (g, v) on the boundary, as the sum of three parts.
 
-    What `polynomial` leaves out is at most (oscillation + field_oscillation) |v| on each cell, and the second
-    part is orthogonal to every polynomial field. `is_exact` says that no quadrature rule made an error.
+    The `oscillation` is orthogonal to all polynomials like those of the first part. The `remainder` is what an
+    enclosure leaves open, with the sizes `remainder_means` in L^1. It is zero for data that are polynomials.
+    `accuracy` is the enclosures' relative remainder, or zero if no tighter tolerance would lessen it.
     """
 
     polynomial: Functional
-    oscillation: NDArray
-    field_oscillation: NDArray
-    is_exact: bool
+    oscillation: Sizes
+    remainder: Sizes
+    remainder_means: Sizes
+    accuracy: float = 0.0
 
 
 def read_forms(loads: Loads) -> list[ufl.Form]:
@@ -52,41 +59,44 @@ def _frozen(form: ufl.Form) -> ufl.Form:
 
 
 class Projector:
-    """Reads loads by quadrature rules of its own, whatever the forms ask for."""
+    """Reads a polynomial by a rule that is exact for it, whatever its form asks for, and encloses any other datum."""
 
     def __init__(self, diffusion: Diffusion) -> None:
         self._diffusion, mesh, tables = diffusion, diffusion.mesh, diffusion.reference
-        self._sources = fd.FunctionSpace(mesh, "DG", tables.degree)
-        self._fields = fd.VectorFunctionSpace(mesh, "DG", tables.degree + 1)
-        self._fluxes = fd.FunctionSpace(mesh, "HDiv Trace", tables.degree)
+        self._spaces = {
+            "source": fd.FunctionSpace(mesh, "DG", tables.degree),
+            "field": fd.VectorFunctionSpace(mesh, "DG", tables.degree + 1),
+            "flux": fd.FunctionSpace(mesh, "HDiv Trace", tables.degree),
+        }
         self._resistivity = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0))
         self._resistivity.dat.data_wo[self._resistivity.cell_node_map().values[:, 0]] = diffusion.resistivity
-        # Poincare's constant on a convex cell (Payne and Weinberger), and with it a simplex's trace constant.
-        self._poincare = diffusion.diameters / np.pi
-        shape = diffusion.areas / diffusion.volumes[:, None] * (1 + 2 * np.pi / tables.dimension)
-        self._trace = self._poincare[:, None] * np.sqrt(shape) * ~diffusion.dirichlet
 
-    def __call__(self, load: ufl.Form, name: str, rule: int) -> Data:
-        """`rule` is the quadrature degree for data that are not polynomials."""
-        diffusion, tables, count = self._diffusion, self._diffusion.reference, len(self._poincare)
-        shapes = (tables.source_size,), (tables.dimension, tables.size), (tables.dimension + 1, tables.facet_size)
-        source, field, flux = (np.zeros((count, *shape), fd.utils.ScalarType) for shape in shapes)
-        oscillation, field_oscillation, degrees = np.zeros(count), np.zeros(count), [0.0]
-        for integral, space, datum in self._terms(load, name):
-            degrees.append(polynomial_degree(datum))
-            moments, remainder = self._project(integral, space, datum, degrees[-1], rule)
-            if space is self._sources:
-                source += moments
-                oscillation += self._poincare * remainder[:, 0]
-            elif space is self._fields:
-                field += np.linalg.solve(diffusion.jacobians, moments.transpose(0, 2, 1))
-                field_oscillation += remainder[:, 0]
+    def __call__(self, load: ufl.Form, name: str, rtol: float) -> Data:
+        """`rtol` is the tolerance of the enclosures."""
+        diffusion, count = self._diffusion, len(self._diffusion.volumes)
+        sizes = (Sizes(np.zeros(count), np.zeros(count), np.zeros(diffusion.areas.shape)) for _ in range(3))
+        data = Data(diffusion.zero(), *sizes)
+        for integral, part, datum in self._terms(load, name):
+            if (degree := polynomial_degree(datum, diffusion.mesh)) < math.inf:
+                moments, oscillation = self._integrate(integral, part, datum, int(degree))
             else:
-                flux += moments.reshape(flux.shape)
-                oscillation += (self._trace * remainder).sum(axis=1)
-        return Data(Functional(source, field, flux), oscillation, field_oscillation, max(degrees) < math.inf)
+                moments, oscillation = self._enclose(integral, part, datum, rtol, data)
+            if part == "field":
+                moments = np.linalg.solve(diffusion.jacobians, moments)
+            getattr(data.polynomial, part)[...] += moments
+            getattr(data.oscillation, part)[...] += oscillation
+        numbers = [*vars(data.polynomial).values(), *vars(data.oscillation).values(), *vars(data.remainder).values()]
+        if anywhere(diffusion.comm, any(np.isnan(array).any() for array in numbers)):
+            raise ValueError(f"{name} is not finite: it holds a NaN or an infinity")
+        if anywhere(diffusion.comm, any(np.isinf(array).any() for array in numbers)):
+            raise ValueError(
+                f"{name} is not finite, or has a singularity that the majorant cannot prove square integrable: "
+                "interpolate the datum first, which then defines the PDE"
+            )
+        return data
 
-    def _terms(self, load: ufl.Form, name: str) -> Iterator[tuple[ufl.Integral, FunctionSpace, Any]]:
+    def _terms(self, load: ufl.Form, name: str) -> Iterator[tuple[ufl.Integral, str, Any]]:
+        """Each datum, with the name of its part in a Functional."""
         if all(vanishes(integral.integrand()) for integral in load.integrals()):
             return
         if len(load.arguments()) != 1:
@@ -96,32 +106,68 @@ class Projector:
             raise ValueError(f"{name} lives on another function space or mesh than the problem's")
         for integral in integrals(load, self._diffusion.mesh, name):
             value, *slopes = (factor(integral.integrand(), {test: pick}, dimension) for pick in range(VALUE, dimension))
-            on_cells = [(self._sources, value), (self._fields, ufl.as_vector(slopes))]
-            for space, datum in on_cells if integral.integral_type() == "cell" else [(self._fluxes, value)]:
+            in_cells = [("source", value), ("field", ufl.as_vector(slopes))]
+            for part, datum in in_cells if integral.integral_type() == "cell" else [("flux", value)]:
                 if not vanishes(datum):
-                    yield integral, space, datum
+                    yield integral, part, datum
 
-    def _project(
-        self, integral: ufl.Integral, space: FunctionSpace, datum: Any, degree: float, rule: int
-    ) -> tuple[NDArray, NDArray]:
-        """The integrals against the orthonormal basis, and the norms of the rest on each cell or facet."""
-        diffusion, element, kept = self._diffusion, space.finat_element, space.ufl_element().degree()
-        if space is self._fluxes:
-            basis = diffusion.reference.trace_coefficients(element.fiat_equivalent)
-            pieces, measures = diffusion.facets, np.repeat(diffusion.areas, diffusion.reference.facet_size, axis=1)
+    def _integrate(self, integral: ufl.Integral, part: str, datum: Any, degree: int) -> tuple[NDArray, NDArray | float]:
+        """The integrals against the orthonormal basis, and the size of the rest on each cell or facet."""
+        diffusion, tables, space = self._diffusion, self._diffusion.reference, self._spaces[part]
+        element, kept = space.finat_element, space.ufl_element().degree()
+        if part == "flux":
+            basis, measures = tables.trace_coefficients(element.fiat_equivalent), diffusion.areas
         else:
-            basis = diffusion.reference.coefficients(getattr(element, "base_element", element).fiat_equivalent)
-            pieces, measures = diffusion.cells, diffusion.volumes[:, None]
-        rule = rule if degree == math.inf else 2 * int(max(degree, kept))
-        inverse = np.linalg.inv(basis)
+            basis = tables.coefficients(getattr(element, "base_element", element).fiat_equivalent)
+            measures = diffusion.volumes[:, None]
+        rule, inverse = 2 * max(degree, kept), np.linalg.inv(basis)
         nodal = on_cells(fd.assemble(weighted(integral, ufl.inner(datum, fd.TestFunction(space)), rule)))
-        moments = np.einsum("ij,cj...->ci...", inverse, nodal, optimize=True)
+        moments = np.einsum("ij,cj...->c...i", inverse, nodal, optimize=True)
+        shaped = moments.reshape(*measures.shape, tables.facet_size) if part == "flux" else moments
         if degree <= kept:
-            return moments, np.zeros(pieces.cell_node_map().values.shape)
-        projection = fd.Function(space)
-        values = np.einsum("ij,ci...->cj...", inverse, (moments.T / measures.T).T, optimize=True)
+            return shaped, 0.0
+        projection, means = fd.Function(space), (shaped.T / measures.T).T.reshape(moments.shape)
+        values = np.einsum("ij,c...i->cj...", inverse, means, optimize=True)
         projection.dat.data_wo_with_halos[space.cell_node_map().values] = values
         rest = datum - projection
-        square = ufl.inner(self._resistivity * rest if space is self._fields else rest, rest)
-        squares = on_cells(fd.assemble(weighted(integral, ufl.inner(square, fd.TestFunction(pieces)), rule)))
-        return moments, np.sqrt(np.abs(squares))
+        if part == "field":
+            return shaped, np.sqrt(self._by_region(integral, ufl.inner(self._resistivity * rest, rest), rule))
+        return shaped, np.sqrt(self._by_region(integral, ufl.inner(rest, rest), rule) * self._measures(part))
+
+    def _enclose(
+        self, integral: ufl.Integral, part: str, datum: Any, rtol: float, data: Data
+    ) -> tuple[NDArray, NDArray]:
+        """The same for the model in an enclosure. Its remainder is added to `data`."""
+        diffusion, tables, measures = self._diffusion, self._diffusion.reference, self._measures(part)
+        where = self._by_region(integral, ufl.as_ufl(1), 0) > 0
+        found = enclose(
+            datum,
+            diffusion.mesh,
+            where & ~diffusion.dirichlet if part == "flux" else where,
+            order=tables.degree + _EXTRA_ORDER,
+            norm=2 if part == "field" else 1,
+            rtol=rtol,
+            max_pieces=_MAX_PIECES,
+        )
+        data.accuracy = max(data.accuracy, found.accuracy * found.converged)
+        basis = tables.facet if part == "flux" else tables.cell
+        values, rests = found.project(tables.degree + (part == "field"), basis.points)
+        moments = (basis.project(values).T * measures.T).T
+        if part == "field":
+            weakest = np.linalg.eigvalsh(diffusion.resistivity)[:, -1]
+            data.remainder.field[...] += found.remainders(2) * np.sqrt(measures * weakest)
+            return moments, np.sqrt(np.abs(measures * np.einsum("cij,cij->c", diffusion.resistivity, rests)))
+        getattr(data.remainder, part)[...] += measures * found.remainders(2)
+        getattr(data.remainder_means, part)[...] += measures * found.remainders(1)
+        kept = tables.facet_size if part == "flux" else tables.source_size
+        return moments[..., 0, :kept], measures * np.sqrt(rests[..., 0, 0])
+
+    def _measures(self, part: str) -> NDArray:
+        return self._diffusion.areas if part == "flux" else self._diffusion.volumes
+
+    def _by_region(self, integral: ufl.Integral, integrand: Any, rule: int) -> NDArray:
+        """The integrals of something positive over each cell, or each of its facets."""
+        is_cell = integral.integral_type() == "cell"
+        test = fd.TestFunction(self._diffusion.cells if is_cell else self._diffusion.facets)
+        integrals = np.abs(on_cells(fd.assemble(weighted(integral, ufl.inner(integrand, test), rule))))
+        return integrals[:, 0] if is_cell else integrals

@@ -1,6 +1,7 @@
 """A diffusion problem cell by cell, pulled back to the reference simplex."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from math import factorial
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from ...cells import Ghosts
 from ...linalg.blocks import largest_entries
 from ...linalg.definite import random_vectors
+from ...linalg.dense import EPSILON
 from ...meshes.simplices import corners, jacobians
 from ...problem import Problem
 from .assumptions import coefficients, dirichlet_facets, require_lagrange
@@ -46,6 +48,7 @@ class Diffusion:
         self.facet_numbers = self.facets.dof_dset.lgmap.indices[self.facets.cell_node_map().values].astype(int)
         self._basis = self.reference.coefficients(space.finat_element.fiat_equivalent)
         self._nodes, self._ghosts = space.cell_node_map().values, Ghosts(space)
+        self._facet_nodes, self._facet_ghosts = self.facets.cell_node_map().values, Ghosts(self.facets)
 
         simplices = corners(mesh)
         self.jacobians = jacobians(simplices)
@@ -54,26 +57,38 @@ class Diffusion:
         areas = np.sqrt(np.linalg.det(sides.transpose(0, 2, 1) @ sides)) / factorial(sides.shape[2])
         self.areas = areas.reshape(simplices.shape[:2])
 
-        conductivity, self._reaction, self._robin = coefficients(forms.form)
+        conductivity, self.reaction, self.robin = coefficients(forms.form)
         conductivity /= self.volumes[:, None, None]
         self.resistivity, self.strengths = np.linalg.inv(conductivity), np.trace(conductivity, axis1=1, axis2=2)
         # In this metric the norm of a field on the reference cell is the K^-1 norm of its Piola image.
         self.metric = (
             self.jacobians.transpose(0, 2, 1) @ self.resistivity @ self.jacobians / self.volumes[:, None, None]
         )
-        self._stiffness = np.linalg.inv(self.metric)
+        self.stiffness = np.linalg.inv(self.metric)
         edges = np.stack([simplices[:, i] - simplices[:, j] for i, j in combinations(range(simplices.shape[1]), 2)], 1)
         self.diameters = np.sqrt(((edges @ self.resistivity) * edges).sum(axis=2).max(axis=1))  # in the K^-1 norm
-        self.dirichlet = dirichlet_facets(problem, forms.bcs)
+        # About the energy of a basis function on each cell.
+        self.diagonal = np.trace(self.stiffness, axis1=1, axis2=2) + self.reaction + self.robin.sum(axis=1)
+        self.dirichlet, self.rounded_dirichlet = dirichlet_facets(problem, forms.bcs)
         self._require_same_operator(problem)
+
+    def zero(self) -> Functional:
+        tables = self.reference
+        shapes = (tables.source_size,), (tables.dimension, tables.size), (tables.dimension + 1, tables.facet_size)
+        return Functional(*(np.zeros((len(self.volumes), *shape), fd.utils.ScalarType) for shape in shapes))
+
+    def on_cells(self, values: NDArray) -> NDArray:
+        """From the owned unknowns to those of each owned cell."""
+        return self._ghosts.fill(values[:, None])[self._nodes, 0]
 
     def action(self, values: NDArray) -> Functional:
         """a(u, .) for the function with these owned unknowns."""
-        tables = self.reference
-        u = self._ghosts.fill(values[:, None])[self._nodes, 0] @ self._basis
+        tables, nodal = self.reference, self.on_cells(values)
+        u = (nodal - nodal[:, :1]) @ self._basis  # so that a large offset costs the gradient no digits
         gradient = np.tensordot(u, tables.derivatives[:, : tables.source_size], (1, 1))
+        u[:, 0] += nodal[:, 0]
         traces = np.tensordot(u, tables.traces[:, : tables.source_size], (1, 1))
-        return Functional(self._reaction[:, None] * u, self._stiffness @ gradient, self._robin[:, :, None] * traces)
+        return Functional(self.reaction[:, None] * u, self.stiffness @ gradient, self.robin[:, :, None] * traces)
 
     def assemble(self, functional: Functional) -> NDArray:
         """Its values on the basis functions that this rank owns."""
@@ -84,21 +99,34 @@ class Diffusion:
         np.add.at(local, self._nodes, np.broadcast_to(by_cell, self._nodes.shape))
         return self._ghosts.sum_into_owners(local[:, None])[:, 0]
 
+    def as_sources(self, vector: NDArray) -> NDArray:
+        """Sources that assemble to this vector."""
+        return self.on_cells(vector / self._multiplicities) @ np.linalg.inv(self._basis).T
+
+    def sum_across_facets(self, by_side: NDArray) -> NDArray:
+        """The sum over both sides of each facet, for each side. It is indexed [cell, facet, ...]."""
+        local = np.zeros((self._facet_ghosts.local_size, *by_side.shape[2:]), by_side.dtype)
+        np.add.at(local, self._facet_nodes, by_side)
+        flat = local.reshape(len(local), np.prod(by_side.shape[2:], dtype=int))
+        return self._facet_ghosts.fill(self._facet_ghosts.sum_into_owners(flat)).reshape(local.shape)[self._facet_nodes]
+
     def energies(self, values: NDArray) -> NDArray:
         """a(u, u) on each owned cell."""
         action = self.action(values)
-        lower_order = [(action.source, self._reaction), (action.flux, self._robin)]
+        lower_order = [(action.source, self.reaction), (action.flux, self.robin)]
         masses = [(np.abs(part) ** 2).sum(axis=-1) / np.where(weight > 0, weight, 1) for part, weight in lower_order]
         return self.squared_norms(action.field) + masses[0] + masses[1].sum(axis=1)
 
     def squared_norms(self, field: NDArray) -> NDArray:
         return np.einsum("cin,cin->c", field.conj(), self.metric @ field).real
 
-    def term_size(self, values: NDArray) -> float:
-        """The size of the terms that cancel in a(u, v), which sets the rounding in it."""
-        local = np.abs(self._ghosts.fill(values[:, None]))[self._nodes, 0].max(axis=1)
-        sizes = np.trace(self._stiffness, axis1=1, axis2=2) + self._reaction + self._robin.sum(axis=1)
-        return float(largest_entries(self.comm, (local * sizes)[:, None])[0])
+    def rounding_energies(self, values: NDArray) -> NDArray:
+        """About the most energy that an error of a unit in the last place of each unknown has, on each cell."""
+        return self.diagonal * ((EPSILON * np.abs(self.on_cells(values))) ** 2).sum(axis=1)
+
+    @cached_property
+    def _multiplicities(self) -> NDArray:
+        return self.sum_into_nodes(np.ones(1)).real
 
     def _moments(self, functional: Functional) -> NDArray:
         tables, size = self.reference, self.reference.source_size

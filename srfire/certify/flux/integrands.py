@@ -1,6 +1,5 @@
 """Take the integrands of a user's form apart."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +7,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, GeometricQuantity, Grad, Zero
-from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
-
-from ...meshes.simplices import is_cellwise_polynomial
 
 VALUE = -1  # where an axis would name a derivative
 
@@ -57,44 +52,3 @@ def vanishes(expression: Expr) -> bool:
     return all(
         isinstance(expression[index] if index else expression, Zero) for index in np.ndindex(expression.ufl_shape)
     )
-
-
-def polynomial_degree(expression: Expr) -> float:
-    """On each cell, or infinity. Unlike UFL's estimate, a finite value proves that a quadrature rule is exact."""
-    return float(map_expr_dag(_Degree(), expression, compress=False))
-
-
-class _Degree(MultiFunction):
-    def expr(self, node: Expr, *operands: float) -> float:
-        return math.inf if any(operands) else 0
-
-    def terminal(self, node: Expr) -> float:
-        return 0
-
-    def spatial_coordinate(self, node: Expr) -> float:
-        return 1
-
-    def coefficient(self, node: Expr) -> float:
-        return node.ufl_element().embedded_superdegree if is_cellwise_polynomial(node) else math.inf
-
-    def sum(self, node: Expr, *operands: float) -> float:
-        return max(operands)
-
-    list_tensor = indexed = index_sum = component_tensor = variable = conj = real = imag = sum
-
-    def product(self, node: Expr, left: float, right: float) -> float:
-        return left + right
-
-    def division(self, node: Expr, numerator: float, denominator: float) -> float:
-        return math.inf if denominator else numerator
-
-    def grad(self, node: Expr, operand: float) -> float:
-        return max(operand - 1, 0)
-
-    def power(self, node: Expr, base: float, exponent: float) -> float:
-        given = node.ufl_operands[1]
-        is_whole = isinstance(given, ufl.classes.RealValue) and float(given) > 0 and float(given).is_integer()
-        return base * float(given) if is_whole else self.expr(node, base, exponent)
-
-    def conditional(self, node: Expr, condition: float, *branches: float) -> float:
-        return math.inf if condition else max(branches)

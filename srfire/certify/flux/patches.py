@@ -3,6 +3,9 @@
 A residual R splits by the hats as the sum of R(hat v). Each part is represented by the field of least norm on its
 patch. With multipliers on the facets, the patches are the blocks of one block-diagonal definite matrix, so its
 factorization and its solves cost time and memory in proportion to the mesh, and need no overlap between ranks.
+
+Where the norm weighs v itself, the flux need not balance: a source s or a jump j that is left costs |s|^2 or |j|^2 over
+that weight, and the least sum is taken (after Smears and Vohralik).
 """
 
 import numpy as np
@@ -11,54 +14,55 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...cells import Ghosts
-from ...linalg.blocks import largest_entries
 from ...linalg.parallel import all_reduce, route
 from ...linalg.solvers import cholesky
 from ...meshes.simplices import global_vertices
 from .diffusion import Diffusion, Functional
+from .inequalities import Inequalities
 from .reference import Part
 
-_UNBALANCED = 1e-7  # of the largest term in the residual; a solve to working precision leaves far less
-_PINCHED = "the majorant cannot balance a flux: two parts of the mesh may meet only at a vertex, or not at all"
+PINCHED = "the majorant cannot balance a flux: two parts of the mesh may meet only at a vertex, or not at all"
 
 
 class Patches:
     """Unless they are `local`, the whole mesh is the only patch."""
 
     @PETSc.Log.EventDecorator("srfire.patches")
-    def __init__(self, diffusion: Diffusion, *, local: bool) -> None:
+    def __init__(self, diffusion: Diffusion, inequalities: Inequalities, *, local: bool) -> None:
         tables, vertices = diffusion.reference, global_vertices(diffusion.mesh)
         self._diffusion, self._parts = diffusion, tables.corners if local else [tables.whole]
         self._shape = tables.dimension if local else 1, tables.facet_size  # of the multipliers on one facet
         self._facets, self._ghosts = diffusion.facets.cell_node_map().values, Ghosts(diffusion.facets)
-        self._inverses = [self._inverse_mass(part) for part in self._parts]
+        self._absorbing, self._leaking = inequalities.absorbing, inequalities.leaking
+        # The fields that may be added to one with the right divergence.
+        is_exact = not self._absorbing.any()
+        self._free = [part.solenoidal if is_exact else np.vstack([part.solenoidal, part.lifts]) for part in self._parts]
+        self._inverses = list(map(self._inverse_mass, self._parts, self._free))
         matrix = self._matrix(vertices if local else 0 * vertices)
         try:
             self._solver = cholesky(matrix)
         except ValueError as error:
-            raise ValueError(_PINCHED) from error
+            raise ValueError(PINCHED) from error
 
     @PETSc.Log.EventDecorator("srfire.equilibrate")
-    def represent(self, residual: Functional, term_size: float) -> NDArray:
-        """A field g with (g, grad v) = residual(v) for every admissible v, if the residual vanishes on the hats."""
+    def equilibrate(self, residual: Functional) -> NDArray:
+        """A flux near the residual's field that balances its sources and jumps, if it vanishes on the hats."""
         tables, metric = self._diffusion.reference, self._diffusion.metric
         flat = (len(metric), tables.dimension * tables.size)
         fluxes = []
-        for part, inverse in zip(self._parts, self._inverses, strict=True):
+        for part, free, inverse in zip(self._parts, self._free, self._inverses, strict=True):
             divergence = residual.source @ part.hat[: tables.source_size, : tables.source_size]
             divergence += part.slope @ residual.field[:, :, : tables.source_size]
             lift = divergence @ part.lifts
             misfit = metric @ (residual.field @ part.hat - lift.reshape(residual.field.shape))
-            fluxes.append(lift + _times(inverse, misfit.reshape(flat) @ part.solenoidal.T) @ part.solenoidal)
+            fluxes.append(lift + _times(inverse, misfit.reshape(flat) @ free.T) @ free)
         jumps = self._jumps(fluxes, residual)
         multipliers = self._ghosts.fill(self._solver.solve(jumps.reshape(-1, 1)).reshape(jumps.shape))
-        for part, inverse, flux in zip(self._parts, self._inverses, fluxes, strict=True):
+        for part, free, inverse, flux in zip(self._parts, self._free, self._inverses, fluxes, strict=True):
             own = multipliers.reshape(-1, *self._shape)[self._facets[:, part.facets], part.slots]
-            forces = own.reshape(len(flux), part.fluxes.shape[1]) @ (part.solenoidal @ part.fluxes).T
-            flux -= _times(inverse, forces) @ part.solenoidal
-        if largest_entries(self._diffusion.comm, self._jumps(fluxes, residual)).max() > _UNBALANCED * term_size:
-            raise ValueError(_PINCHED)
-        return residual.field - np.sum(fluxes, axis=0).reshape(residual.field.shape)
+            forces = own.reshape(len(flux), part.fluxes.shape[1]) @ (free @ part.fluxes).T
+            flux -= _times(inverse, forces) @ free
+        return np.sum(fluxes, axis=0)
 
     def _jumps(self, fluxes: list[NDArray], residual: Functional) -> NDArray:
         """What each patch's flux leaves unbalanced, with a row for each owned facet."""
@@ -70,25 +74,36 @@ class Patches:
             np.add.at(jumps, (self._facets[:, part.facets], part.slots), outflow)
         return self._ghosts.sum_into_owners(jumps.reshape(len(jumps), np.prod(self._shape)))
 
-    def _inverse_mass(self, part: Part) -> NDArray:
-        tables = self._diffusion.reference
-        fields = part.solenoidal.reshape(-1, tables.dimension, tables.size)
-        return np.linalg.inv(np.tensordot(self._diffusion.metric, np.einsum("ain,bjn->ijab", fields, fields), 2))
+    def _inverse_mass(self, part: Part, free: NDArray) -> NDArray:
+        """Fields after the solenoidal ones also pay for their divergence, and are barred where nothing absorbs it."""
+        tables, count = self._diffusion.reference, len(part.solenoidal)
+        fields = free.reshape(-1, tables.dimension, tables.size)
+        mass = np.tensordot(self._diffusion.metric, np.einsum("ain,bjn->ijab", fields, fields), 2)
+        if len(free) == count:
+            return np.linalg.inv(mass)
+        absorbs, lifts = self._absorbing[:, None] > 0, np.arange(count, len(free))
+        mass[:, lifts, lifts] += 1 / np.where(absorbs, self._absorbing[:, None], 1)
+        scales = (absorbs | (np.arange(len(free)) < count)) / np.sqrt(np.einsum("caa->ca", mass))
+        scales = scales[:, :, None] * scales[:, None, :]
+        return scales * np.linalg.inv(np.where(np.eye(len(free), dtype=bool), 1, scales * mass))
 
     def _matrix(self, patches: NDArray) -> PETSc.Mat:
         """`patches` numbers the patch of each cell's parts."""
         diffusion, (slots, modes) = self._diffusion, self._shape
         entries, anchors = [], []
-        for part, inverse, patch in zip(self._parts, self._inverses, patches.T, strict=False):
-            size, outflows = part.fluxes.shape[1], part.solenoidal @ part.fluxes
+        for part, free, inverse, patch in zip(self._parts, self._free, self._inverses, patches.T, strict=False):
+            size, outflows = part.fluxes.shape[1], free @ part.fluxes
             starts = (diffusion.facet_numbers[:, part.facets] * slots + part.slots) * modes
             rows = (starts[:, :, None] + np.arange(modes)).reshape(len(starts), size).astype(PETSc.IntType)
             blocks = outflows.T @ inverse @ outflows
+            leaks = np.repeat(self._leaking[:, part.facets], modes, axis=1)
+            blocks[:, np.arange(size), np.arange(size)] += leaks
             # The flux through a Dirichlet facet is free, so its multiplier is zero.
             fixed = np.repeat(diffusion.dirichlet[:, part.facets], modes, axis=1)
             blocks *= ~(fixed[:, :, None] | fixed[:, None, :]) | np.eye(size, dtype=bool)
             entries.append((np.repeat(rows, size), np.tile(rows, size).ravel(), blocks.ravel()))
-            anchors.append((patch, rows[:, 0], blocks[:, 0, 0], fixed.any(axis=1)))
+            has_outlet = fixed.any(axis=1) | leaks.any(axis=1) | (self._absorbing > 0)
+            anchors.append((patch, rows[:, 0], blocks[:, 0, 0], has_outlet))
         entries.append(_pins(diffusion.comm, *map(np.concatenate, zip(*anchors, strict=True))))
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         owned = (diffusion.facets.dof_dset.size * slots * modes, PETSc.DETERMINE)
@@ -123,7 +138,7 @@ def bottleneck(diffusion: Diffusion) -> float:
 
 
 def _pins(comm: MPI.Intracomm, *anchors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """A patch with no Dirichlet facet fixes its multipliers up to a constant. Pin it in its stiffest cell."""
+    """A patch with no outlet fixes its multipliers up to a constant. Pin it in its stiffest cell."""
     patches, rows, stiffness, fixed = route(comm, anchors[0] % comm.size, *anchors)
     pinned = _leaders(patches, stiffness, fixed)
     pinned = pinned[~fixed[pinned]]

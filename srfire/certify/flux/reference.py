@@ -60,32 +60,33 @@ class Reference:
 
     def __init__(self, dimension: int, degree: int) -> None:
         self.dimension, self.degree = dimension, degree
-        self._cell, self._facet = _Basis(dimension, degree + 1), _Basis(dimension - 1, degree)
-        self.size, self.facet_size = len(self._cell.values), len(self._facet.values)
+        self.cell, self.facet = _Basis(dimension, degree + 1), _Basis(dimension - 1, degree)
+        self.size, self.facet_size = len(self.cell.values), len(self.facet.values)
         self.source_size = comb(degree + dimension, dimension)
         simplex = ufc_simplex(dimension)
         self.facet_vertices = np.array(list(simplex.get_topology()[dimension - 1].values()))
-        places = self._facet.hats.T @ np.array(simplex.get_vertices())[self.facet_vertices]
-        self.traces = np.array([self._facet.project(self._cell.at(points)) for points in places])
-        self.derivatives = np.array([self._cell.project(self._cell.at(self._cell.points, i)) for i in range(dimension)])
-        self._slopes = np.vstack([-np.ones(dimension), np.eye(dimension)])
+        places = self.facet.hats.T @ np.array(simplex.get_vertices())[self.facet_vertices]
+        self.traces = np.array([self.facet.project(self.cell.at(points)) for points in places])
+        self.derivatives = np.array([self.cell.project(self.cell.at(self.cell.points, i)) for i in range(dimension)])
+        self.slopes = np.vstack([-np.ones(dimension), np.eye(dimension)])
+        self.divergences = self.derivatives.reshape(-1, self.size)[:, : self.source_size]
         self.corners = [self._part(np.arange(dimension + 1) == vertex) for vertex in range(dimension + 1)]
         self.whole = self._part(np.ones(dimension + 1, dtype=bool))
 
     def coefficients(self, element: Any) -> NDArray:
         """A row for each basis function of a FIAT element, as long as the polynomials of its degree need."""
-        table = element.tabulate(0, self._cell.points)[(0,) * self.dimension]
-        return self._cell.project(table)[:, : len(table)]
+        table = element.tabulate(0, self.cell.points)[(0,) * self.dimension]
+        return self.cell.project(table)[:, : len(table)]
 
     def trace_coefficients(self, element: Any) -> NDArray:
         """The same for a trace element, whose functions come facet by facet."""
         facets = range(self.dimension + 1)
-        tables = [element.tabulate(0, self._facet.points, entity=(self.dimension - 1, i)) for i in facets]
-        return np.hstack([self._facet.project(table[(0,) * self.dimension]) for table in tables])
+        tables = [element.tabulate(0, self.facet.points, entity=(self.dimension - 1, i)) for i in facets]
+        return np.hstack([self.facet.project(table[(0,) * self.dimension]) for table in tables])
 
     def _raviart_thomas(self) -> NDArray:
         """Fields of degree k, and x times the polynomials of degree k."""
-        cell, lower = self._cell, comb(self.degree - 1 + self.dimension, self.dimension)
+        cell, lower = self.cell, comb(self.degree - 1 + self.dimension, self.dimension)
         plain = np.kron(np.eye(self.dimension), np.eye(self.source_size, self.size))
         radial = np.hstack([cell.project(x * cell.values[lower : self.source_size]) for x in cell.points.T])
         return scipy.linalg.orth(np.vstack([plain, radial]).T).T
@@ -95,17 +96,17 @@ class Reference:
         on_facets = vertices[self.facet_vertices]
         facets = np.flatnonzero(on_facets.any(axis=1))
         # Facet i faces vertex i, and its area times its normal is -dimension * volume * the slope of that hat.
-        fluxes = [np.kron(-self.dimension * self._slopes[i][:, None], trace) for i, trace in enumerate(self.traces)]
+        fluxes = [np.kron(-self.dimension * self.slopes[i][:, None], trace) for i, trace in enumerate(self.traces)]
         fields = self._raviart_thomas()
         for closed in np.flatnonzero(~on_facets.any(axis=1)):
             fields = scipy.linalg.null_space((fields @ fluxes[closed]).T, 1e-10).T @ fields
-        divergences = fields @ self.derivatives.reshape(-1, self.size)[:, : self.source_size]
+        divergences = fields @ self.divergences
         return Part(
             facets=facets,
             slots=on_facets[facets].argmax(axis=1),
-            hat=self._cell.project(vertices @ self._cell.hats * self._cell.values),
-            facet_hats=self._facet.project((on_facets[facets] @ self._facet.hats)[:, None] * self._facet.values),
-            slope=vertices @ self._slopes,
+            hat=self.cell.project(vertices @ self.cell.hats * self.cell.values),
+            facet_hats=self.facet.project((on_facets[facets] @ self.facet.hats)[:, None] * self.facet.values),
+            slope=vertices @ self.slopes,
             lifts=np.linalg.pinv(divergences) @ fields,
             solenoidal=scipy.linalg.null_space(divergences.T, 1e-10).T @ fields,
             fluxes=np.hstack([fluxes[i] for i in facets]),

@@ -1,0 +1,134 @@
+"""Bound a functional's dual norm by a flux, and account for whatever that flux leaves unbalanced."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ...linalg.dense import ratio
+from ...linalg.parallel import all_reduce
+from ...problem import Problem
+from .diffusion import Diffusion, Functional
+from .inequalities import Defect, Inequalities, Sizes
+from .patches import PINCHED, Patches
+from .sealed import SealedParts
+
+_CORRECTIONS = 3
+
+
+@dataclass(frozen=True)
+class Residual:
+    """R(v) <= the sum over cells of indicators |v|, plus what is `unbalanced`. `discrete` bounds R on the elements."""
+
+    indicators: NDArray
+    unbalanced: Defect
+    discrete: Defect
+
+
+class DualNorms:
+    """No bound here assumes that a solve was accurate: each measures the flux and the residual that it was given."""
+
+    def __init__(self, problem: Problem, diffusion: Diffusion, *, local: bool) -> None:
+        self._problem, self._diffusion, self.inequalities = problem, diffusion, Inequalities(diffusion)
+        self._patches = Patches(diffusion, self.inequalities, local=local)
+        self.sealed = SealedParts(problem, diffusion, self.inequalities.poincare)
+        # Each side of a facet answers for a jump in proportion to its weight, or equally if neither has any.
+        leaking = self.inequalities.leaking
+        self._is_leaking = diffusion.sum_across_facets(leaking) > 0
+        weights = np.where(self._is_leaking, leaking, 1)
+        self._shares = ratio(weights, diffusion.sum_across_facets(weights)) * ~diffusion.dirichlet
+
+    def measure(self, residual: Functional, oscillation: Sizes | None = None) -> Residual:
+        """For any flux t, R(v) = (field - t, grad v) + (source - div t, v) + (flux + t.n, v) on the facets."""
+        diffusion, inequalities, tables = self._diffusion, self.inequalities, self._diffusion.reference
+        flux = self._patches.equilibrate(residual)
+        field = np.sqrt(diffusion.squared_norms(residual.field - flux.reshape(residual.field.shape)))
+        source = np.linalg.norm(residual.source - flux @ tables.divergences, axis=1)
+        outflows = residual.flux + (flux @ tables.whole.fluxes).reshape(residual.flux.shape)
+        jumps = self._shares * np.linalg.norm(diffusion.sum_across_facets(outflows), axis=2)
+        absorbs, nothing = inequalities.absorbing > 0, Sizes(0 * source, 0 * field, 0 * jumps)
+        indicators = inequalities.bound(
+            Sizes(source * absorbs, field, jumps * self._is_leaking), oscillation or nothing
+        )
+        unbalanced = replace(nothing, source=source * ~absorbs, flux=jumps * ~self._is_leaking)
+        discrete = diffusion.as_sources(self._assemble(residual))
+        sizes, means = (
+            replace(nothing, source=part) for part in (np.linalg.norm(discrete, axis=1), abs(discrete[:, 0]))
+        )
+        return Residual(indicators, inequalities.defect(unbalanced), inequalities.defect(sizes, means))
+
+    def corrected(
+        self, residual: Functional, oscillation: Sizes, share: float, floor: float
+    ) -> tuple[NDArray, Residual]:
+        """A function z, and R - a(z, .) measured. Its defects aim at a share of its flux bound, or at a floor.
+
+        R is never formed from the sum of z and the function before it, whose rounding would undo the correction.
+        """
+        correction, before = np.zeros(self._problem.unknowns.local_size, self._problem.unknowns.dtype), np.inf
+        for attempt in range(_CORRECTIONS + 1):
+            measured = self.measure(residual, oscillation)
+            defect = self.of_defect(measured.unbalanced + measured.discrete)
+            if defect <= max(share * self.norm(measured.indicators), floor) or defect > before / 4:
+                break
+            if attempt < _CORRECTIONS:
+                step, before = self._solve(residual), defect
+                correction, residual = correction + step, residual - self._diffusion.action(step)
+        return correction, measured
+
+    def of_defect(self, defect: Defect, enough: float = np.inf) -> float:
+        """A bound on its dual norm. It costs a solve and a flux, unless a cruder bound is within `enough`."""
+        masses = self._crudely(defect.masses)
+        if masses > enough:
+            main, rest = self._of_masses(defect.masses)
+            masses = min(masses, main + self._crudely(rest))
+        return self.norm(defect.local) + masses
+
+    def norm(self, by_cell: NDArray) -> float:
+        return float(np.sqrt(all_reduce(self._diffusion.comm, by_cell @ by_cell)))
+
+    def _crudely(self, masses: NDArray) -> float:
+        multiple = self._multiple(masses)
+        return multiple and multiple * self._of_diagonal
+
+    def _multiple(self, masses: NDArray) -> float:
+        """Of the diagonal, that is at least the masses in every cell."""
+        return float(all_reduce(self._diffusion.comm, (masses / self._diffusion.diagonal).max(initial=0), MPI.MAX))
+
+    @cached_property
+    def _of_diagonal(self) -> float:
+        """Its dual norm N is at most main + theta N, where the masses that are left over are theta times its own."""
+        main, rest = self._of_masses(self._diffusion.diagonal)
+        if not (theta := self._multiple(rest)) < 0.9:
+            raise ValueError(f"{PINCHED}, or the problem may be too ill-conditioned for its solver")
+        return main / (1 - theta)
+
+    def _of_masses(self, masses: NDArray) -> tuple[float, NDArray]:
+        """A bound on their dual norm, short of that of some much smaller masses, which it also returns.
+
+        The sum of masses |v_K| is at most a positive source applied to |v|, and |v| has no more energy than v.
+        """
+        diffusion, load = self._diffusion, self._diffusion.zero()
+        drained, at_anchors = self.sealed.drain(masses)
+        load.source[:, 0] = masses - drained
+        energy, residual = at_anchors, load
+        for _ in range(_CORRECTIONS):
+            step = self._solve(residual)
+            energy, residual = energy + self.norm(np.sqrt(diffusion.energies(step))), residual - diffusion.action(step)
+            measured = self.measure(residual)
+            if self._multiple(measured.unbalanced.masses) <= 1e-3 * self._multiple(masses):
+                break
+        return energy + self.norm(measured.indicators + measured.unbalanced.local), measured.unbalanced.masses
+
+    def _assemble(self, functional: Functional) -> NDArray:
+        vector = self._diffusion.assemble(functional)
+        vector[self._problem.constraints.rows] = 0
+        return vector
+
+    def _solve(self, functional: Functional) -> NDArray:
+        loads = self._assemble(functional)[:, None]
+        self._problem.constraints.impose(loads)
+        solution = self._problem.geometry.respond(loads, accuracy=0)[:, 0]
+        solution[self._problem.constraints.rows] = 0
+        return solution
