@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Block, GrowingBlock, largest_entries
-from ..linalg.dense import ratio
+from ..linalg.dense import EPSILON, ratio
 from ..meshes.simplices import is_cellwise_polynomial
 from ..problem import Problem
 from ..unknowns import Load, Loads
@@ -16,7 +16,7 @@ from .continuum import factorized_enclosure
 from .flux.data import read_forms
 from .flux.diffusion import Diffusion
 from .flux.patches import bottleneck
-from .flux.solution import ROUNDED_ULPS, Solver, relative
+from .flux.solution import Solver, relative
 
 _HARMLESS_BOTTLENECK = 4.0
 
@@ -158,5 +158,5 @@ class Majorant:
             raise ValueError("the approximation does not take the Dirichlet values, so no majorant applies to it")
         misfits = np.sqrt(self._diffusion.energies(change))
         if function.function_space() != problem.function_space:  # it was interpolated
-            misfits += ROUNDED_ULPS * np.sqrt(self._diffusion.rounding_energies(values))
+            misfits += self._diffusion.nodal_norms(4 * EPSILON * np.abs(self._diffusion.on_cells(values)).max(axis=1))
         return values, self._solver.norms.norm(misfits)

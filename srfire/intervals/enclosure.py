@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +10,8 @@ from ..linalg.dense import EPSILON
 from .interval import Interval
 from .lowering import Program
 from .monomials import Monomials
-from .pieces import Pieces, Powers, Regions
-from .taylor import UP
+from .pieces import Pieces, Regions
+from .taylor import UP, Powers
 
 _SUMS = 1 + 2.0**-30  # covers the rounding of a sum over millions of pieces
 
@@ -29,7 +28,9 @@ class Batch:
     def __getitem__(self, flags: NDArray) -> "Batch":
         if flags.all():
             return self
-        return Batch(*(part[..., flags] if i else part[flags] for i, part in enumerate(vars(self).values())))
+        return Batch(
+            self.pieces[flags], self.coefficients[..., flags], self.remainders[..., flags], self.ranges[:, flags]
+        )
 
     def polynomial_means(self, basis: Monomials) -> NDArray:
         """Bounds on the polynomials' root mean squares."""
@@ -100,16 +101,18 @@ class Enclosure:
             raise ValueError(f"degree must be between 0 and the enclosure's order {basis.order}, got {degree}")
         size, simplices = basis.counts[degree], regions.simplices()
         root = basis.root[:size, :size]
-        reference = root @ self._monomials(Pieces(*[simplices] * 4, np.zeros(len(simplices))), size).T
+        reference = root @ self._monomials(simplices, size).T
         gram = np.einsum("kia,kib->ab", reference, reference) / len(simplices)
         moments = self._mean(
-            np.einsum("aik,oik->aok", self._monomials(b.pieces, size), root.T @ self._orthonormal(b)[:, :size])
+            np.einsum("aik,oik->aok", self._monomials(b.pieces.corners, size), root.T @ self._orthonormal(b)[:, :size])
             for b in self._batches
         )
         projections = np.linalg.solve(gram, moments.reshape(size, -1)).reshape(moments.shape)
 
         def rest(batch: Batch) -> NDArray:
-            own = np.einsum("aik,aok->oik", self._monomials(batch.pieces, size), projections[..., batch.pieces.owners])
+            own = np.einsum(
+                "aik,aok->oik", self._monomials(batch.pieces.corners, size), projections[..., batch.pieces.owners]
+            )
             difference = self._orthonormal(batch)
             difference[:, :size] -= root @ own
             return np.einsum("oik,pik->opk", difference, difference)
@@ -124,15 +127,15 @@ class Enclosure:
         """The polynomials' coefficients in a basis that is orthonormal on each piece."""
         return self._basis.root[:, : batch.coefficients.shape[1]] @ batch.coefficients
 
-    def _monomials(self, pieces: Pieces, size: int) -> NDArray:
+    def _monomials(self, corners: NDArray, size: int) -> NDArray:
         """A region's first monomials on its pieces, indexed [the region's, the piece's, piece]."""
         basis = self._basis
-        powers = Powers(basis, pieces.offsets(basis, pieces.corners, basis.centre), len(pieces))
+        powers = Powers(basis, corners, basis.centre, np.zeros(len(corners)))
         return np.array([powers(exponent).padded(size) for exponent in basis.exponents[:size]])
 
     def _mean(self, by_batch: Iterable[NDArray]) -> NDArray:
         """Over each region's pieces, along the last axis."""
-        weighted: Any = np.concatenate(list(by_batch), axis=-1) * self._fractions
+        weighted = np.concatenate(list(by_batch), axis=-1) * self._fractions
         rows = weighted.reshape(np.prod(weighted.shape[:-1], dtype=int), len(self._owners))
         sums = np.array([np.bincount(self._owners, row, len(self._measures)) for row in rows], float)
         return sums.reshape(*weighted.shape[:-1], len(self._measures))

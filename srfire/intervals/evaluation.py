@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..linalg.dense import EPSILON
-from .fields import Field
-from .interval import EVERYTHING, Interval
+from .interval import EVERYTHING, UNDEFINED, Interval
 from .lowering import Between, Derivative, Normal, Program
 from .monomials import Monomials
-from .pieces import Pieces, Powers, Regions
-from .taylor import UP, TaylorModel
+from .pieces import Pieces, Regions
+from .taylor import UP, Powers, TaylorModel
 from .values import Value
 
 
@@ -49,13 +48,13 @@ class Evaluation:
         corners = pieces.corners
         if regions.facets is not None:
             corners = regions.origins[pieces.owners, None] + corners @ regions.axes[pieces.owners]
-        return Powers(self._basis, pieces.offsets(self._basis, corners, self.program.coordinates.centre), len(pieces))
+        return Powers(self._basis, corners, self.program.coordinates.centre, pieces.drift)
 
     def _derivative(self, leaf: Derivative) -> Value:
-        field: Field = leaf.field
-        owners, facets = self.pieces.owners, self.regions.facets
-        cells = self.regions.cells[owners]
-        exponents, coefficients, error = field.terms(cells, leaf.component, leaf.part, leaf.derivative)
+        field, owners, regions = leaf.field, self.pieces.owners, self.regions
+        cells, facets = regions.cells[owners], None if regions.facets is None else regions.facets[owners]
+        values = field.values(cells, facets, leaf.component, leaf.part)
+        exponents, coefficients, error = field.terms(values, facets, leaf.derivative)
         powers = [self._powers(exponent) for exponent in exponents]
         total = np.zeros((max(len(power.coefficients) for power in powers), len(owners)))
         # The constant term comes last, so that it is rounded once.
@@ -64,10 +63,8 @@ class Evaluation:
             error += np.abs(factor) * (power.remainder + len(powers) * EPSILON / 2 * power.weight)
         total[0] += coefficients[0]
         model = TaylorModel(self._basis, total, (error + EPSILON / 2 * np.abs(total[0])) * UP)
-        limits = EVERYTHING
-        if not any(leaf.derivative):
-            limits = field.limits(cells, None if facets is None else facets[owners], leaf.component, leaf.part)
-        limits = Interval.of(np.nan).where(~np.isfinite(model.weight), limits)
+        limits = EVERYTHING if any(leaf.derivative) else field.limits(values, facets)
+        limits = UNDEFINED.where(~np.isfinite(model.weight), limits)
         is_truncated = max(map(sum, exponents)) > self._basis.order
         floor = np.minimum(model.remainder, 256 * EPSILON * model.weight) if is_truncated else model.remainder
         return Value.of(model, limits, floor)

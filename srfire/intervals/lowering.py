@@ -160,6 +160,8 @@ class _Lowering:
         field = self._fields[node.ufl_operands[0] if isinstance(node, classes.ReferenceValue) else node]
         derivative = tuple(axes.count(axis) for axis in range(len(field.centre)))
         flat = int(np.ravel_multi_index(component, node.ufl_shape)) if component else 0
+        if field.is_trace and (axes or not self._on_facets):
+            raise NotEnclosed("there is no enclosure of a trace inside a cell, nor of its derivatives")
         if not field.has(derivative):
             return self._number(0)
         real, imag = (self._tape.leaf(Derivative(field, flat, part, derivative)) for part in ("real", "imag"))

@@ -30,7 +30,7 @@ class Monomials:
             rule = create_quadrature(ufc_simplex(dimension), 2 * order, "canonical")
             points, weights = np.asarray(rule.get_points()), np.asarray(rule.get_weights())
         # |root @ coefficients|^2 is a polynomial's mean square.
-        self.root = np.linalg.qr(self.at(points).T * np.sqrt(weights / weights.sum())[:, None], mode="r")
+        self.root = np.linalg.qr(self.at(points).T * np.sqrt(weights / weights.sum())[:, None]).R
 
     def at(self, points: NDArray) -> NDArray:
         """Indexed [monomial, point]."""

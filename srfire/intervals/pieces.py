@@ -13,8 +13,6 @@ from numpy.typing import NDArray
 from ..cells import on_cells
 from ..linalg.dense import EPSILON
 from .fields import scalar_finat_element, tabulate
-from .monomials import Monomials
-from .taylor import TaylorModel
 
 _FINEST = 1e-13  # an edge this short, in the reference cell or beside its coordinates, has three digits left
 
@@ -105,13 +103,6 @@ class Pieces:
         extents = np.ptp(self.places, axis=1).max(axis=1), np.ptp(self.corners, axis=1).max(axis=1, initial=0)
         return (extents[0] > _FINEST * np.abs(self.places).max(axis=(1, 2))) & (extents[1] > _FINEST)
 
-    def offsets(self, basis: Monomials, corners: NDArray, centre: NDArray | float) -> list[TaylorModel]:
-        """Models of the coordinates less a centre, from these pieces' corners in them."""
-        slopes = corners[:, 1:] - corners[:, :1]
-        middles = corners[:, :1] - centre + basis.centre * slopes.sum(axis=1, keepdims=True)
-        coefficients = np.ascontiguousarray(np.concatenate([middles, slopes], axis=1).transpose(2, 1, 0))
-        return [TaylorModel(basis, rows, 3 * self.drift + 4 * EPSILON) for rows in coefficients]
-
     def bisected(self) -> "Pieces":
         """At the middle of the longest edge."""
         first, second = np.array(list(combinations(range(self.corners.shape[1]), 2))).T
@@ -147,18 +138,3 @@ class Pieces:
             corners[rows, moved], places[rows, moved] = corner, place
             halves.append(Pieces(self.owners, corners, places, self.fractions * kept, self.drift + 1.5 * EPSILON))
         return Pieces.joined(halves)
-
-
-class Powers:
-    """Models of the monomials in some variables, each made once."""
-
-    def __init__(self, basis: Monomials, variables: list[TaylorModel], count: int) -> None:
-        self._variables = variables
-        self._known = {(0,) * len(variables): TaylorModel(basis, np.ones((1, count)), np.zeros(count))}
-
-    def __call__(self, exponent: tuple[int, ...]) -> TaylorModel:
-        if exponent not in self._known:
-            axis = int(np.argmax(exponent))
-            lower, variable = tuple(power - (i == axis) for i, power in enumerate(exponent)), self._variables[axis]
-            self._known[exponent] = self(lower) * variable if any(lower) else variable
-        return self._known[exponent]

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..kfold import discontinuous, scalar_element
 from .degree import polynomial_degree
-from .fields import Field, NotEnclosed
+from .fields import TRACE, Field, NotEnclosed
 
 _NODAL = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 _CELL_SIZES = (
@@ -58,7 +58,10 @@ def _is_nodal(terminal: Any) -> bool:
     if not isinstance(terminal, fd.Function):
         return False
     element = scalar_element(terminal.function_space())
-    return element.family() in _NODAL and element.variant() in (None, "spectral", "equispaced")
+    is_nodal = element.variant() in (None, "spectral", "equispaced")
+    if element.family() == TRACE and not (is_nodal and element.cell.is_simplex):
+        raise NotEnclosed(f"there is no enclosure of {str(terminal)!r}, a trace that is not nodal on simplices")
+    return is_nodal and element.family() in (*_NODAL, TRACE)
 
 
 def _interpolated(terminal: Any, mesh: fd.MeshGeometry) -> fd.Function:

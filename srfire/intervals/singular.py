@@ -108,8 +108,9 @@ class Growth:
 
     def _factor_at(self, order: NDArray) -> Interval:
         """The factor that goes with another power of t."""
-        excess = self.order - order
-        end = Interval.rounded(*[self.reach**excess] * 2, 1024)
+        if not np.nan_to_num(excess := self.order - order).any():
+            return self.factor
+        end = Interval.rounded(self.reach**excess, self.reach**excess, 1024)
         scale = Interval(np.where(excess > 0, 0, end.lower), np.where(excess < 0, np.inf, end.upper))
         return self.factor.where(excess == 0, self.factor * scale)
 
@@ -118,6 +119,7 @@ class Growth:
         return np.where(orders < np.inf, orders, 0)
 
     def _sum(self, constant: NDArray, *terms: "Growth") -> "Growth":
+        terms = tuple(term for term in terms if term.factor.magnitude.any()) or terms[:1]
         order = self._lowest(*terms)
         return Growth(constant, order, sum((term._factor_at(order) for term in terms), Interval.of(0)), self.reach)
 
@@ -134,7 +136,9 @@ def singular_means(evaluation: Evaluation, measures: NDArray) -> NDArray:
     centre = _centre(box, [step.detail for step in program.tape.steps if isinstance(step.detail, Fraction)])
     widths = np.array([x.least_variation for x in coordinates])
     dimension, means = evaluation.regions.dimension, np.full((3, len(program.outputs), len(measures)), np.inf)
-    for count in range(1, len(centre) + 1):
+    for count in range(len(centre), 0, -1):  # a point first, and then lines and planes
+        if np.isfinite(means[1]).all():
+            break
         for axes in map(list, combinations(range(len(centre)), count)):
             # The share of a piece with t < s is at most (s / scale)^power.
             if dimension == len(centre):

@@ -27,7 +27,7 @@ from .values import best_cut
 
 MAX_PIECES = 200_000
 _CHUNK = 4096  # pieces at a time, so that their models stay in the cache
-_FEW = 256  # so few pieces cost no more than one, and are bisected several times in a round
+_FEW = 768  # so few pieces cost no more than one, and are bisected several times in a round
 _ROUNDS = 200
 _NORMS = (1, 2, np.inf)
 
@@ -90,7 +90,7 @@ class _Open:
 
     @cached_property
     def has_cut(self) -> NDArray:
-        return self.planes.any(axis=(1, 2))
+        return np.count_nonzero(self.planes, axis=(1, 2)) > 0
 
 
 class _Partition:
@@ -109,7 +109,7 @@ class _Partition:
         """The error above which to split a piece, or None if the tolerance is met."""
         errors, sizes = (self._live(name) for name in ("errors", "sizes"))
         finite = errors[(errors > 0) & (errors < np.inf)]
-        is_unbounded, count = all_reduce(self._comm, [np.count_nonzero(errors == np.inf), len(finite)])
+        is_unbounded, count = all_reduce(self._comm, [int(np.isinf(errors).sum()), len(finite)])
         if self._norm == np.inf:
             error, size = all_reduce(self._comm, [finite.max(initial=0), sizes.max(initial=0)], MPI.MAX)
             target, share = atol + rtol * size, 1

@@ -68,6 +68,7 @@ class Tape:
         return self.record("apply", a, detail=Elementary(name, parameter))
 
     def power(self, a: int, exponent: Fraction | int) -> int:
+        exponent = Fraction(exponent)
         if exponent.denominator > 1 or abs(exponent) > 64:
             return self.apply("power", a, float(exponent))
         if exponent < 0:

@@ -125,3 +125,21 @@ class TaylorModel:
         values = self.basis.bernstein[degree][:, start:] @ terms
         rounding = (len(terms) + 3 * degree) * EPSILON * np.abs(terms).sum(axis=0)
         return Interval(values.min(axis=0) - rounding, values.max(axis=0) + rounding)
+
+
+class Powers:
+    """Models of the monomials in y - centre, each made once, on simplices whose corners in y are known to a `drift`."""
+
+    def __init__(self, basis: Monomials, corners: NDArray, centre: NDArray | float, drift: NDArray) -> None:
+        slopes = corners[:, 1:] - corners[:, :1]
+        middles = corners[:, :1] - centre + basis.centre * slopes.sum(axis=1, keepdims=True)
+        coefficients = np.ascontiguousarray(np.concatenate([middles, slopes], axis=1).transpose(2, 1, 0))
+        self._offsets = [TaylorModel(basis, rows, 3 * drift + 4 * EPSILON) for rows in coefficients]
+        self._known = {(0,) * len(coefficients): TaylorModel(basis, np.ones((1, len(drift))), 0 * drift)}
+
+    def __call__(self, exponent: tuple[int, ...]) -> TaylorModel:
+        if exponent not in self._known:
+            axis = int(np.argmax(exponent))
+            lower, offset = tuple(power - (i == axis) for i, power in enumerate(exponent)), self._offsets[axis]
+            self._known[exponent] = self(lower) * offset if any(lower) else offset
+        return self._known[exponent]

@@ -1,6 +1,7 @@
 """The majorant's effectivity against exact solutions, and its cost as the mesh grows."""
 
 from functools import partial
+from itertools import product
 from typing import Any
 
 import firedrake as fd
@@ -8,13 +9,15 @@ import numpy as np
 
 import srfire as sr
 
+from ..bounds.majorant import Case
 from ..harness.claims import at_least, at_most
 from ..harness.context import Cell, Context, Outcome, Table, require
 from ..harness.timing import median_seconds
 
 # Dimension, degree, cells a side and contrast.
-ACCURACY = [(2, degree, 16, 1.0) for degree in (1, 2, 3)] + [(3, 1, 12, 1.0), (3, 2, 8, 1.0)]
+ACCURACY = [(2, degree, 16, 1.0) for degree in (1, 2, 3)] + [(3, 1, 12, 1.0), (3, 2, 8, 1.0), (3, 3, 4, 1.0)]
 ACCURACY += [(2, 1, 16, contrast) for contrast in (1e2, 1e4, 1e6)] + [(2, 2, 16, 1e6), (3, 1, 12, 1e6)]
+WEIGHTS = (0.0, 1.0, 1e2, 1e4, 1e6)  # of the reaction and the Robin term
 SIZES, REPEATS = (64, 128, 256, 512), 3
 
 
@@ -43,6 +46,7 @@ def run(context: Context) -> Outcome:
         claims=[
             at_least("the least effectivity", min(effectivities), 1),
             at_most("the greatest effectivity", max(effectivities), 1.2),
+            at_most("the greatest with reaction and Robin coefficients from 0 to 1e6", _with_lower_order(context), 3),
             at_most(
                 "the cost of a cell on the largest mesh, over the least as the mesh grows 64-fold",
                 growth,
@@ -53,11 +57,22 @@ def run(context: Context) -> Outcome:
         from_paper={},
         chosen={
             "problem": "two materials that meet at x = 1/2, with the solution sin(2 pi x) sin(pi y) sin(pi z) / k",
-            "one load": "its data by two quadrature rules, two CHOLMOD backsolves, and the flux",
+            "one load": "the enclosure of its data, the solve, the flux, and the bounds on what those leave",
+            "reaction and Robin": "P1 and P2 on 8 cells a side, for a smooth solution and for one with boundary layers",
             "times": f"medians of {REPEATS}",
         },
     )
     return Outcome([table])
+
+
+def _with_lower_order(context: Context) -> float:
+    """The greatest effectivity. The problem with layers has no Dirichlet side, and so needs a reaction."""
+    weights, degrees = (WEIGHTS[-1:], [1]) if context.quick else (WEIGHTS, [1, 2])
+    grid = product(("strips", "layer"), degrees, weights, weights)
+    cases = [Case(kind, degree=k, reaction=c, robin=alpha) for kind, k, c, alpha in grid if c or kind == "strips"]
+    trials = [case.trials(context.comm)[0] for case in context.track(cases, "weight")]
+    require(not any(trial.is_false or trial.is_refusal for trial in trials), "the majorant is above the error")
+    return max(trial.effectivity or 1.0 for trial in trials)
 
 
 def _layers(

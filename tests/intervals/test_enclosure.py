@@ -206,6 +206,26 @@ def test_functions_derivatives_and_normals_against_firedrakes_quadrature(cell):
         assert exact <= total(enclose(expression, mesh, where, rtol=1e-5), mesh) <= 1.0001 * exact
 
 
+@pytest.mark.parametrize("cell", MESHES)
+def test_the_boundary_of_every_kind_of_cell(cell):
+    mesh = MESHES[cell]()
+    mesh.coordinates.dat.data[:] *= 2
+    dimension, count = mesh.topological_dimension, 2 * mesh.topological_dimension
+    sides = np.ones((mesh.cell_set.size, dimension + 1 if mesh.ufl_cell().is_simplex else count), bool)
+    height = fd.dot(fd.SpatialCoordinate(mesh) - fd.Constant([1] * dimension), fd.FacetNormal(mesh))
+    on_boundary = fd.conditional(fd.real(height) > 1 - 1e-9, 1, 0)
+    assert total(enclose(on_boundary, mesh, sides), mesh) ** 2 == pytest.approx(dimension * 2**dimension, rel=1e-6)
+
+
+@pytest.mark.parametrize(("family", "degree"), [("HDiv Trace", 0), ("HDiv Trace", 2), ("CG", 7)])
+def test_traces_and_high_degrees(family, degree):
+    mesh = MESHES["triangle"]()
+    f, (x, _) = fd.Function(fd.FunctionSpace(mesh, family, degree)), fd.SpatialCoordinate(mesh)
+    f.dat.data[:] = np.random.default_rng(0).normal(size=f.dat.data.shape)
+    exact = np.sqrt(fd.assemble(fd.inner(f * fd.exp(x), f * fd.exp(x)) * fd.ds(degree=24)).real)
+    assert exact <= total(enclose(f * fd.exp(x), mesh, boundary(mesh), rtol=1e-7), mesh) <= (1 + 1e-6) * exact
+
+
 def test_a_constant_may_be_an_interval_and_a_value_may_be_complex():
     mesh, rate = fd.UnitIntervalMesh(4), fd.Constant(7.0)
     (x,) = fd.SpatialCoordinate(mesh)

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ...cells import on_cells
@@ -15,7 +16,7 @@ from ...geometry.energy import Energy
 from ...intervals import enclose, polynomial_degree
 from ...kfold import FunctionSpace
 from ...linalg.blocks import largest_entries
-from ...linalg.dense import EPSILON
+from ...linalg.dense import EPSILON, ratio
 from ...linalg.parallel import all_reduce, anywhere
 from ...meshes.simplices import facets_in, require_simplices
 from ...problem import Problem
@@ -23,7 +24,7 @@ from .integrands import VALUE, factor, integrals, vanishes, weighted
 
 _SKEW = 1e-10
 # What the rounding in Dirichlet data and in their enclosure may come to, beside their size and beside their variation.
-_OF_SIZE, _OF_VARIATION = 8 * EPSILON, 1e-12
+_OF_SIZE, _OF_VARIATION = 32 * EPSILON, 1e-12
 
 
 def require_lagrange(problem: Problem) -> FunctionSpace:
@@ -84,16 +85,13 @@ def _integrate(integral: ufl.Integral, coefficient: Any, space: FunctionSpace) -
 
 
 def dirichlet_facets(problem: Problem, bcs: Sequence[fd.DirichletBC]) -> tuple[NDArray, NDArray]:
-    """Flags on each cell's Dirichlet facets, and on those of them whose data the space holds only up to rounding."""
+    """Flags on each cell's Dirichlet facets, and the size on each cell of the rounding in the Dirichlet values."""
     space, lift = problem.function_space, problem.unknowns.wrap(problem.lift)
     on_facets = constrained_rows(space, [fd.DirichletBC(space, 0, bc.sub_domain) for bc in bcs])
     if anywhere(space.comm, not np.array_equal(on_facets, problem.constraints.rows)):
         raise ValueError("the majorant needs Dirichlet conditions on whole facets, and not on chosen nodes")
-    rounded = [bc for bc in bcs if not _is_held_exactly(bc, lift)]
-    for bc in rounded:
-        _require_represented(bc, lift)
-    everywhere, inexact = (facets_in(space.mesh(), [bc.sub_domain for bc in part]) for part in (bcs, rounded))
-    return everywhere, inexact
+    misfits = (_misfits(bc, lift) for bc in bcs if not _is_held_exactly(bc, lift))
+    return facets_in(space.mesh(), [bc.sub_domain for bc in bcs]), sum(misfits, np.zeros(space.mesh().cell_set.size))
 
 
 def _is_held_exactly(bc: fd.DirichletBC, lift: fd.Function) -> bool:
@@ -108,25 +106,31 @@ def _is_held_exactly(bc: fd.DirichletBC, lift: fd.Function) -> bool:
     return not anywhere(lift.comm, np.any(lift.dat.data_ro_with_halos[bc.nodes] != values))
 
 
-def _require_represented(bc: fd.DirichletBC, lift: fd.Function) -> None:
-    """The error must vanish on the Dirichlet boundary, so the data's distance from the lift there is enclosed."""
+def _misfits(bc: fd.DirichletBC, lift: fd.Function) -> NDArray:
+    """Bounds on the root mean square of data - lift on each cell's facets. Anything more than rounding is refused."""
     data, space = ufl.as_ufl(bc._original_arg), lift.function_space()
-    # Data that vanish on the boundary do so only up to rounding, in the scale of their other values.
-    values = np.append(lift.dat.data_ro, fd.Function(space).interpolate(data).dat.data_ro)
-    values = values[np.isfinite(values)]
-    mean = all_reduce(space.comm, values.sum()) / all_reduce(space.comm, len(values))
-    size, variation = largest_entries(space.comm, np.column_stack([values, values - mean]))
     mesh, facets = space.mesh(), facets_in(space.mesh(), [bc.sub_domain])
+    # Data that vanish on the boundary do so only up to rounding, in the scale of their other values.
+    size, variation = _spread(space.comm, np.append(lift.dat.data_ro, fd.Function(space).interpolate(data).dat.data_ro))
+    reach, extent = np.max([_spread(space.comm, axis) for axis in mesh.coordinates.dat.data_ro.T], axis=0)
+    allowed = _OF_SIZE * (size + variation * reach / extent) + _OF_VARIATION * variation
 
-    def norm(expression: Any, **options: Any) -> float:
-        return float(np.sqrt(all_reduce(space.comm, (enclose(expression, mesh, facets, **options).norms() ** 2).sum())))
+    def total(norms: NDArray) -> float:
+        return float(np.sqrt(all_reduce(space.comm, (norms**2).sum())))
 
-    allowed = (_OF_SIZE * size + _OF_VARIATION * variation) * norm(1)
-    if (
-        not norm(lift - data, order=space.ufl_element().degree() + 5, rtol=0.1, atol=allowed / 4, max_pieces=50_000)
-        <= allowed
-    ):
+    roots, order = enclose(1, mesh, facets).norms(), space.ufl_element().degree() + 5
+    allowed *= total(roots)
+    norms = enclose(lift - data, mesh, facets, order=order, rtol=0.1, atol=allowed / 4, max_pieces=50_000).norms()
+    if not total(norms) <= allowed:
         raise ValueError(
             "the majorant needs Dirichlet data that are continuous, and that the space holds exactly: "
             "interpolate them into one Function first, which then defines the PDE"
         )
+    return ratio(norms, roots).max(axis=1)
+
+
+def _spread(comm: MPI.Intracomm, values: NDArray) -> NDArray:
+    """The largest size of the finite values, and their largest distance from their mean."""
+    values = values[np.isfinite(values)]
+    mean = all_reduce(comm, values.sum()) / all_reduce(comm, len(values))
+    return largest_entries(comm, np.column_stack([values, values - mean]))

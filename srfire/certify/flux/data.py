@@ -14,8 +14,7 @@ from ...cells import on_cells
 from ...intervals import enclose, polynomial_degree
 from ...linalg.parallel import anywhere
 from ...unknowns import Loads, is_single
-from .diffusion import Diffusion, Functional
-from .inequalities import Sizes
+from .diffusion import Diffusion, Functional, Sizes
 from .integrands import VALUE, factor, integrals, vanishes, weighted
 
 _EXTRA_ORDER = 3  # of the Taylor models over the elements, so that their remainders fall well below the error
@@ -74,8 +73,8 @@ class Projector:
     def __call__(self, load: ufl.Form, name: str, rtol: float) -> Data:
         """`rtol` is the tolerance of the enclosures."""
         diffusion, count = self._diffusion, len(self._diffusion.volumes)
-        sizes = (Sizes(np.zeros(count), np.zeros(count), np.zeros(diffusion.areas.shape)) for _ in range(3))
-        data = Data(diffusion.zero(), *sizes)
+        nothing = Sizes(np.zeros(count), np.zeros(count), np.zeros(diffusion.areas.shape))
+        data = Data(diffusion.zero(), oscillation=nothing * 0, remainder=nothing * 0, remainder_means=nothing * 0)
         for integral, part, datum in self._terms(load, name):
             if (degree := polynomial_degree(datum, diffusion.mesh)) < math.inf:
                 moments, oscillation = self._integrate(integral, part, datum, int(degree))

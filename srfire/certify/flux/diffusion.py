@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from ...cells import Ghosts
 from ...linalg.blocks import largest_entries
 from ...linalg.definite import random_vectors
-from ...linalg.dense import EPSILON
 from ...meshes.simplices import corners, jacobians
 from ...problem import Problem
 from .assumptions import coefficients, dirichlet_facets, require_lagrange
@@ -32,6 +31,21 @@ class Functional:
 
     def __sub__(self, other: "Functional") -> "Functional":
         return Functional(self.source - other.source, self.field - other.field, self.flux - other.flux)
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Of a functional's three parts on each cell. `field` is in the K^-1 norm, and `flux` has a column for each facet.
+
+    The size of a source or a flux is its root mean square times the measure of its cell or facet.
+    """
+
+    source: NDArray
+    field: NDArray
+    flux: NDArray
+
+    def __mul__(self, factor: float) -> "Sizes":
+        return Sizes(factor * self.source, factor * self.field, factor * self.flux)
 
 
 class Diffusion:
@@ -69,7 +83,7 @@ class Diffusion:
         self.diameters = np.sqrt(((edges @ self.resistivity) * edges).sum(axis=2).max(axis=1))  # in the K^-1 norm
         # About the energy of a basis function on each cell.
         self.diagonal = np.trace(self.stiffness, axis1=1, axis2=2) + self.reaction + self.robin.sum(axis=1)
-        self.dirichlet, self.rounded_dirichlet = dirichlet_facets(problem, forms.bcs)
+        self.dirichlet, self.dirichlet_misfits = dirichlet_facets(problem, forms.bcs)
         self._require_same_operator(problem)
 
     def zero(self) -> Functional:
@@ -120,9 +134,13 @@ class Diffusion:
     def squared_norms(self, field: NDArray) -> NDArray:
         return np.einsum("cin,cin->c", field.conj(), self.metric @ field).real
 
-    def rounding_energies(self, values: NDArray) -> NDArray:
-        """About the most energy that an error of a unit in the last place of each unknown has, on each cell."""
-        return self.diagonal * ((EPSILON * np.abs(self.on_cells(values))) ** 2).sum(axis=1)
+    def sizes(self, functional: Functional) -> Sizes:
+        source, flux = (np.linalg.norm(part, axis=-1) for part in (functional.source, functional.flux))
+        return Sizes(source, np.sqrt(self.squared_norms(functional.field)), flux)
+
+    def nodal_norms(self, sizes: NDArray) -> NDArray:
+        """About the largest energy norm on each cell of a function whose unknowns there have these sizes."""
+        return np.sqrt(self.diagonal * self.reference.source_size) * sizes
 
     @cached_property
     def _multiplicities(self) -> NDArray:

@@ -1,7 +1,6 @@
 """How much of a function's energy on a cell controls its values there. Every constant is explicit.
 
-Below, |v| is the energy norm on the cell, rms a root mean square, and v_K the mean of v on the cell. The size of a
-source or of a facet's flux is its root mean square times the measure, as in a `Functional`.
+Below, |v| is the energy norm on the cell, rms a root mean square, and v_K the mean of v on the cell.
 """
 
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...linalg.dense import ratio
-from .diffusion import Diffusion
+from .diffusion import Diffusion, Sizes
 
 # A term helps the flux once it is this strong beside the diffusion, across a cell. Any choice gives a true bound.
 _ABSORBS, _HAS_LAYERS = 0.1, 100.0
@@ -25,15 +24,6 @@ class Defect:
 
     def __add__(self, other: "Defect") -> "Defect":
         return Defect(self.local + other.local, self.masses + other.masses)
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """Of a functional's three parts. `field` is in the K^-1 norm, and `flux` has a column for each facet."""
-
-    source: NDArray
-    field: NDArray
-    flux: NDArray
 
 
 class Inequalities:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...cells import Ghosts
-from ...linalg.parallel import all_reduce, route
+from ...linalg.parallel import all_reduce, anywhere, route
 from ...linalg.solvers import cholesky
 from ...meshes.simplices import global_vertices
 from .diffusion import Diffusion, Functional
@@ -38,6 +38,7 @@ class Patches:
         is_exact = not self._absorbing.any()
         self._free = [part.solenoidal if is_exact else np.vstack([part.solenoidal, part.lifts]) for part in self._parts]
         self._inverses = list(map(self._inverse_mass, self._parts, self._free))
+        self._passes = _passes(diffusion) if anywhere(diffusion.comm, not is_exact or self._leaking.any()) else 1
         matrix = self._matrix(vertices if local else 0 * vertices)
         try:
             self._solver = cholesky(matrix)
@@ -56,20 +57,24 @@ class Patches:
             lift = divergence @ part.lifts
             misfit = metric @ (residual.field @ part.hat - lift.reshape(residual.field.shape))
             fluxes.append(lift + _times(inverse, misfit.reshape(flat) @ free.T) @ free)
-        jumps = self._jumps(fluxes, residual)
-        multipliers = self._ghosts.fill(self._solver.solve(jumps.reshape(-1, 1)).reshape(jumps.shape))
-        for part, free, inverse, flux in zip(self._parts, self._free, self._inverses, fluxes, strict=True):
-            own = multipliers.reshape(-1, *self._shape)[self._facets[:, part.facets], part.slots]
-            forces = own.reshape(len(flux), part.fluxes.shape[1]) @ (free @ part.fluxes).T
-            flux -= _times(inverse, forces) @ free
+        multipliers = np.zeros((self._ghosts.local_size, *self._shape), PETSc.ScalarType)
+        for _ in range(self._passes):
+            jumps = self._jumps(fluxes, residual, multipliers)
+            step = self._ghosts.fill(self._solver.solve(jumps.reshape(-1, 1)).reshape(jumps.shape))
+            multipliers += (step := step.reshape(multipliers.shape))
+            for part, free, inverse, flux in zip(self._parts, self._free, self._inverses, fluxes, strict=True):
+                own = step[self._facets[:, part.facets], part.slots].reshape(len(flux), part.fluxes.shape[1])
+                flux -= _times(inverse, own @ (free @ part.fluxes).T) @ free
         return np.sum(fluxes, axis=0)
 
-    def _jumps(self, fluxes: list[NDArray], residual: Functional) -> NDArray:
-        """What each patch's flux leaves unbalanced, with a row for each owned facet."""
+    def _jumps(self, fluxes: list[NDArray], residual: Functional, multipliers: NDArray) -> NDArray:
+        """What each patch's flux leaves unbalanced beyond what may leak, with a row for each owned facet."""
         jumps = np.zeros((self._ghosts.local_size, *self._shape), PETSc.ScalarType)
         for part, flux in zip(self._parts, fluxes, strict=True):
             outflow = np.einsum("cfm,fmn->cfn", residual.flux[:, part.facets], part.facet_hats, optimize=True)
             outflow += (flux @ part.fluxes).reshape(outflow.shape)
+            if self._passes > 1:
+                outflow -= self._leaking[:, part.facets, None] * multipliers[self._facets[:, part.facets], part.slots]
             outflow[self._diffusion.dirichlet[:, part.facets]] = 0
             np.add.at(jumps, (self._facets[:, part.facets], part.slots), outflow)
         return self._ghosts.sum_into_owners(jumps.reshape(len(jumps), np.prod(self._shape)))
@@ -135,6 +140,13 @@ def bottleneck(diffusion: Diffusion) -> float:
         if np.array_equal(before, reach):
             worst = np.inf if np.any(reach == 0) else (strengths / reach).max(initial=1)
             return float(all_reduce(comm, worst, MPI.MAX))
+
+
+def _passes(diffusion: Diffusion) -> int:
+    """A patch whose only outlet is a poor conductor loses the digits of the contrast, and each pass regains some."""
+    logarithms = np.log10(diffusion.strengths)
+    ends = all_reduce(diffusion.comm, [logarithms.max(initial=-np.inf), -logarithms.min(initial=np.inf)], MPI.MAX)
+    return 1 + int(ends.sum() / 3.5)
 
 
 def _pins(comm: MPI.Intracomm, *anchors: NDArray) -> tuple[NDArray, NDArray, NDArray]:

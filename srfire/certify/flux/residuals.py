@@ -8,10 +8,10 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ...linalg.dense import ratio
-from ...linalg.parallel import all_reduce
+from ...linalg.parallel import all_reduce, anywhere
 from ...problem import Problem
-from .diffusion import Diffusion, Functional
-from .inequalities import Defect, Inequalities, Sizes
+from .diffusion import Diffusion, Functional, Sizes
+from .inequalities import Defect, Inequalities
 from .patches import PINCHED, Patches
 from .sealed import SealedParts
 
@@ -66,7 +66,7 @@ class DualNorms:
 
         R is never formed from the sum of z and the function before it, whose rounding would undo the correction.
         """
-        correction, before = np.zeros(self._problem.unknowns.local_size, self._problem.unknowns.dtype), np.inf
+        correction, before = np.zeros_like(self._problem.lift), np.inf
         for attempt in range(_CORRECTIONS + 1):
             measured = self.measure(residual, oscillation)
             defect = self.of_defect(measured.unbalanced + measured.discrete)
@@ -89,20 +89,25 @@ class DualNorms:
         return float(np.sqrt(all_reduce(self._diffusion.comm, by_cell @ by_cell)))
 
     def _crudely(self, masses: NDArray) -> float:
-        multiple = self._multiple(masses)
-        return multiple and multiple * self._of_diagonal
+        if not anywhere(self._diffusion.comm, masses.any()):
+            return 0.0
+        yardstick, norm = self._yardstick
+        return self._multiple(masses, yardstick) * norm
 
-    def _multiple(self, masses: NDArray) -> float:
-        """Of the diagonal, that is at least the masses in every cell."""
-        return float(all_reduce(self._diffusion.comm, (masses / self._diffusion.diagonal).max(initial=0), MPI.MAX))
+    def _multiple(self, masses: NDArray, yardstick: NDArray) -> float:
+        """The least multiple of the yardstick that covers the masses in every cell."""
+        return float(all_reduce(self._diffusion.comm, (masses / yardstick).max(initial=0), MPI.MAX))
 
     @cached_property
-    def _of_diagonal(self) -> float:
-        """Its dual norm N is at most main + theta N, where the masses that are left over are theta times its own."""
-        main, rest = self._of_masses(self._diffusion.diagonal)
-        if not (theta := self._multiple(rest)) < 0.9:
-            raise ValueError(f"{PINCHED}, or the problem may be too ill-conditioned for its solver")
-        return main / (1 - theta)
+    def _yardstick(self) -> tuple[NDArray, float]:
+        """Positive masses, and a bound on their dual norm N. If theta times them is left over, N <= main + theta N."""
+        masses = self._diffusion.diagonal
+        for _ in range(2):
+            main, rest = self._of_masses(masses)
+            if (theta := self._multiple(rest, masses)) < 0.5:
+                return masses, main / (1 - theta)
+            masses = masses + 100 * rest
+        raise ValueError(f"{PINCHED}, or the problem may be too ill-conditioned for its solver")
 
     def _of_masses(self, masses: NDArray) -> tuple[float, NDArray]:
         """A bound on their dual norm, short of that of some much smaller masses, which it also returns.
@@ -117,7 +122,8 @@ class DualNorms:
             step = self._solve(residual)
             energy, residual = energy + self.norm(np.sqrt(diffusion.energies(step))), residual - diffusion.action(step)
             measured = self.measure(residual)
-            if self._multiple(measured.unbalanced.masses) <= 1e-3 * self._multiple(masses):
+            left, given = (self._multiple(part, diffusion.diagonal) for part in (measured.unbalanced.masses, masses))
+            if left <= 1e-3 * given:
                 break
         return energy + self.norm(measured.indicators + measured.unbalanced.local), measured.unbalanced.masses
 

@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from ...linalg.dense import ratio
+from ...linalg.dense import EPSILON, ratio
 from ...linalg.parallel import all_reduce
 from ...meshes.nesting import carry
 from ...problem import Problem
 from ..error import ROUNDING_SAFETY
 from .data import Data, Projector
 from .diffusion import Diffusion
-from .inequalities import Sizes
 from .residuals import DualNorms
 
-ROUNDED_ULPS = 4  # the error allowed for in each value that an interpolation gives
+_LOAD_ULPS = 64  # the rounding allowed for in a load's coefficients
 _FIRST_RTOL, _PASSES = 1e-2, 3
 # Shares of the flux bound. No bound rests on them: they say when a term is small enough to be left as it is.
 _QUADRATURE, _ALGEBRA = 0.02, 1e-4
@@ -28,7 +28,7 @@ class Solved:
     """With w = (response + lift) + correction, the discrete solution u_h and the PDE's u:
 
     |u - u_h| <= flux and u_h = w, but for `quadrature` from the enclosure and `algebra` from solves and rounding.
-    `drift` bounds the errors of the response and the lift themselves. |u| >= least, and `size` is about |u_h|.
+    `drift` is the correction's norm. |u_h| <= size and |u| >= least, and `scale` makes `flux` relative to |u|.
     `indicators` are the cells' parts in `flux`, and `open_shares` roughly theirs in `quadrature`.
     """
 
@@ -51,9 +51,8 @@ class Solver:
     def __init__(self, problem: Problem, diffusion: Diffusion, *, local: bool) -> None:
         self._problem, self._diffusion = problem, diffusion
         self._project, self.norms = Projector(diffusion), DualNorms(problem, diffusion, local=local)
-        self._floor, self._lift_energy = ROUNDING_SAFETY * problem.geometry.rounding, self._energy(problem.lift)
-        rounded = diffusion.rounding_energies(problem.lift) * diffusion.rounded_dirichlet.any(axis=1)
-        self._boundary_rounding = ROUNDED_ULPS * self.norms.norm(np.sqrt(rounded))
+        self._floor, self._is_lifted = self._relative_rounding(), self._lift_has_energy()
+        self._boundary_rounding = self.norms.norm(diffusion.nodal_norms(diffusion.dirichlet_misfits))
 
     @PETSc.Log.EventDecorator("srfire.majorant")
     def solve(self, load: ufl.Form, name: str) -> Solved:
@@ -73,26 +72,30 @@ class Solver:
         norms.sealed.balance(data.polynomial, remainder.masses)
         load = diffusion.assemble(data.polynomial)
         response = problem.geometry.respond(problem.read_loads(load), accuracy=0)[:, 0]
-        size = self._energy(response)
-        rounding = self._floor * np.hypot(size, self._lift_energy) + self._boundary_rounding
+        solution = response + problem.lift
+        energy = self._energy(solution)
+        rounding = self._floor * energy + self._boundary_rounding
 
-        residual = data.polynomial - diffusion.action(response + problem.lift)
+        residual = data.polynomial - diffusion.action(solution)
         correction, measured = norms.corrected(residual, data.oscillation, _ALGEBRA, rounding)
         flux = norms.norm(measured.indicators)
         # u_h is the best approximation, so it is no further from u than w is. It is within the discrete defect of w.
-        algebra = norms.of_defect(measured.unbalanced + measured.discrete, max(_ALGEBRA * flux, rounding)) + rounding
+        defects = measured.unbalanced + measured.discrete
+        defects += norms.inequalities.defect(diffusion.sizes(data.polynomial) * (_LOAD_ULPS * EPSILON))
+        algebra = norms.of_defect(defects, max(_ALGEBRA * flux, rounding)) + rounding
         quadrature = norms.of_defect(remainder, _QUADRATURE / 10 * flux)
         masses = ratio(remainder.masses, all_reduce(problem.comm, remainder.masses.sum()))
         open_shares = remainder.local + (quadrature - norms.norm(remainder.local)) * np.sqrt(masses)
 
-        # The error is orthogonal to the response, so it can shorten only the lift's part of the solution.
-        drift = self._energy(correction) + problem.lift_error
-        doubt = quadrature + algebra + drift
-        least = np.hypot(max(size - doubt, 0), max(self._lift_energy - flux - doubt, 0))
+        # The load's part of u_h has a norm of at least F(v) / |v| for any v. The error is orthogonal to that part, so
+        # it can shorten only the lift's.
+        drift, doubt = self._energy(correction), quadrature + algebra
+        loaded = float(ratio(abs(all_reduce(problem.comm, np.vdot(response, load))), np.array(self._energy(response))))
+        least = np.hypot(max(loaded - doubt, 0), max(problem.lift_norm - flux - doubt, 0))
         # With no lift |u|^2 = |u_h|^2 + t^2, and (e^2 + t^2) / |u|^2 rises with t up to the flux, for e <= |u_h|.
-        # A lift that is a constant but for its error counts as none, and as that much more error.
-        is_lifted = self._lift_energy > 2 * problem.lift_error
-        nothing = Sizes(*(0 * part for part in vars(data.oscillation).values()))
+        scale = np.hypot(least, flux)
+        if self._is_lifted:
+            least = scale = max(least, energy - drift - flux - doubt)
         return Solved(
             load=load,
             response=response,
@@ -100,14 +103,28 @@ class Solver:
             indicators=measured.indicators,
             open_shares=open_shares,
             flux=flux,
-            oscillation=norms.norm(norms.inequalities.bound(nothing, data.oscillation)),
+            oscillation=norms.norm(norms.inequalities.bound(data.oscillation * 0, data.oscillation)),
             quadrature=quadrature,
-            algebra=float(algebra + (0 if is_lifted else self._lift_energy)),
+            algebra=float(algebra),
             drift=drift,
-            size=float(np.hypot(size, problem.lift_norm)),
+            size=float(energy + drift + algebra),
             least=float(least),
-            scale=float(least if is_lifted else np.hypot(least, flux)),
+            scale=float(scale),
         )
+
+    def _relative_rounding(self) -> float:
+        """In energy. The residual is formed cell by cell, so a cell's condition counts, and not the mesh's."""
+        traces = [np.trace(part, axis1=1, axis2=2) for part in (self._diffusion.stiffness, self._diffusion.metric)]
+        condition = all_reduce(self._problem.comm, (traces[0] * traces[1]).max(initial=0), MPI.MAX)
+        return ROUNDING_SAFETY * min(4 * EPSILON * float(condition), self._problem.geometry.rounding)
+
+    def _lift_has_energy(self) -> bool:
+        """It has none if the Dirichlet values extend to a constant on which the form vanishes."""
+        problem, rows = self._problem, self._problem.constraints.rows
+        values = np.concatenate(problem.comm.allgather(problem.lift[rows[:1]]))
+        extension = np.full_like(problem.lift, values[0] if len(values) else 0)
+        extension[rows] = problem.lift[rows]
+        return self._energy(extension) > 0
 
     def _energy(self, values: NDArray) -> float:
         return self.norms.norm(np.sqrt(self._diffusion.energies(values)))
