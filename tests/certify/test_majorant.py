@@ -303,6 +303,8 @@ def test_dirichlet_data_are_enclosed_and_an_offset_hides_nothing():
     form, corner = laplacian(*pdes.arguments(space)), radius ** (2 / 3) * fd.sin(2 * angle / 3)
     for data in (3e7 + x * y, abs(x - 0.25), fd.conditional(x < 0.5, x, 1 - x), (1 - x**2) * (1 - y**2) * corner):
         Majorant(sr.Problem(form, fd.DirichletBC(space, data, "on_boundary")))
+    quartic = fd.FunctionSpace(mesh, "CG", 4)
+    Majorant(sr.Problem(laplacian(*pdes.arguments(quartic)), fd.DirichletBC(quartic, (x + 2 * y) ** 4, "on_boundary")))
     for data in (fd.conditional(abs(x - 0.43) < 1e-6, 1, 0), fd.exp(-1e8 * (x - 0.43) ** 2), 3e7 + 1e-2 * x**3):
         with pytest.raises(ValueError, match="Dirichlet data"):
             Majorant(sr.Problem(form, fd.DirichletBC(space, data, "on_boundary")))

@@ -23,7 +23,7 @@ from ...problem import Problem
 from .integrands import VALUE, factor, integrals, vanishes, weighted
 
 _SKEW = 1e-10
-# What the rounding in Dirichlet data and in their enclosure may come to, beside their size and beside their variation.
+# What the rounding in Dirichlet data may come to, beside their size and beside their variation.
 _OF_SIZE, _OF_VARIATION = 32 * EPSILON, 1e-12
 
 
@@ -119,7 +119,9 @@ def _misfits(bc: fd.DirichletBC, lift: fd.Function) -> NDArray:
         return float(np.sqrt(all_reduce(space.comm, (norms**2).sum())))
 
     roots, order = enclose(1, mesh, facets).norms(), space.ufl_element().degree() + 5
-    allowed *= total(roots)
+    # The enclosure's own rounding grows with the degree, and shows in the lift's distance from a copy of itself.
+    blur = enclose(lift - lift.copy(deepcopy=True), mesh, facets, order=order, max_pieces=0).norms()
+    allowed = allowed * total(roots) + 4 * total(blur)
     norms = enclose(lift - data, mesh, facets, order=order, rtol=0.1, atol=allowed / 4, max_pieces=50_000).norms()
     if not total(norms) <= allowed:
         raise ValueError(
