@@ -6,7 +6,6 @@ SELECTION, COMPLEMENT, RIESZ = "selection", "Schur CG", "DPG"
 PARTS = (SELECTION, COMPLEMENT, RIESZ)
 MATRIX_FREE, ASSEMBLED = "matfree", "aij"
 OPERATORS = {MATRIX_FREE: "matrix-free", ASSEMBLED: "assembled"}
-REPORT = "srfire measured "  # begins the line on which a job gives a Measurement, as JSON
 
 
 @dataclass(frozen=True)

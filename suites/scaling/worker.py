@@ -1,9 +1,5 @@
-"""A job of the study. Its first argument is its order, as JSON, and the others go to PETSc."""
+"""A job of the study."""
 
-import json
-import os
-import sys
-import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, replace
@@ -15,7 +11,8 @@ from mpi4py import MPI
 
 from srfire.cellwise import NormalOperator
 
-from .cases import REPORT, Case, Measurement
+from ..harness.jobs import report, take_order
+from .cases import Case, Measurement
 from .meter import Meter
 from .workloads import WORKLOADS
 
@@ -49,20 +46,10 @@ def assembled_rows() -> Iterator[list[int]]:
         yield rows
 
 
-def _end_with_parent() -> None:
-    """The study holds our input open. If it is killed, this job must not run on beside the next."""
-    if os.read(0, 1) and not os.read(0, 1):  # without its first byte, the launcher does not pass input on
-        os._exit(1)
-
-
 def main(cases: list[dict], seed: int, warm_up: bool) -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        threading.Thread(target=_end_with_parent, daemon=True).start()
     for case in cases:
-        measurement = measure(Case(**case), seed, warm_up=warm_up)
-        if MPI.COMM_WORLD.rank == 0:
-            print(REPORT + json.dumps(asdict(measurement)), flush=True)
+        report(asdict(measure(Case(**case), seed, warm_up=warm_up)))
 
 
 if __name__ == "__main__":
-    main(**json.loads(sys.argv[1]))
+    main(**take_order())
