@@ -21,8 +21,8 @@ def plume(centre, points):
 training = transport.inflow_loads(partial(plume, centre) for centre in np.linspace(0, 1, 30))
 space = sr.refine(transport.problem, training, tol=1e-3).space
 
-inflow = partial(plume, 0.37)
-solution = space.solve(transport.inflow_loads([inflow]))
+inflow = fd.exp(-30 * (y - 0.37) ** 2)  # an expression can be enclosed, where a Python function can only be sampled
+solution = space.solve(transport.load(inflow=inflow))
 bound = sr.dpg.graph_majorant(transport, solution.u, inflow=inflow, degree=4)
 fd.PETSc.Sys.Print(f"{space.dim} functions: within {solution.error:.1e} of the full solution")
 fd.PETSc.Sys.Print(f"within {bound.error.upper:.1e} of the PDE's solution in L2")

@@ -87,12 +87,14 @@ def test_tracer():
     transport, solution = names["transport"], names["solution"]
     full = transport.problem.solve(transport.load(inflow=names["inflow"])).sub(0)
     assert solution.covered and abs(fd.errornorm(full, solution.u.sub(0))) < 1e-3 < names["bound"].error.upper < 0.1
+    assert not names["bound"].is_estimate
 
 
 def test_cavity():
     names = example("cavity")
     trajectory = names["trajectory"]
     assert 0 < trajectory.initial_error < 0.03 and 0 < names["error"] < 0.03
+    assert names["error"] < trajectory.error_bound == pytest.approx(0.22, abs=0.01)
     assert trajectory.energy_drift < 1e-12 and names["system"].gauss_defect(trajectory) < 1e-12
 
 

@@ -96,6 +96,7 @@ def run(context: Context) -> Outcome:
         "reaction": 0,
         "enriched degree": richer,
         "L^2 error": "against the stream function's solution",
+        "L^2 bound": "its inflow term rests on quadrature, since the profiles are NumPy functions",
     }
     tables = [
         Table(name, "replication", **by_name(rows), claims=claims[name], from_paper=from_paper, chosen=chosen)

@@ -21,7 +21,7 @@ def test_no_bound_is_false(case):
     "case",
     [
         Case(generator="convection", space="bordered", contrast=100.0),
-        Case(space="modes", dim=20, from_rest=True, detuning=1e-6),
+        Case(dim=26, from_rest=True, detuning=1e-6),
     ],
 )
 def test_two_ranks_get_true_bounds(case):

@@ -23,6 +23,7 @@ class EigenvalueEnclosure:
     `correction` bounds the error of the vector's Rayleigh quotient, and `floor` is the rounding added at both ends.
     The operator's least eigenvalue on the vector's complement exceeds `rayleigh` by between `gap` and `gap_upper`.
     `iterations` are CG's, and `factor_entries` is the size of one of the `factorizations`.
+    The inertia that proves the gap allows for its factors' rounding, as two solves with them estimate it.
     If `is_conditional`, the interval and the gap rest on the caller's bound on the second eigenvalue.
     """
 
