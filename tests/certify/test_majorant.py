@@ -182,6 +182,17 @@ def test_data_between_all_quadrature_points_are_seen(term):
     assert at_least <= bound.upper < 100 * at_least and bound.quadrature < 0.03 * bound.upper
 
 
+def test_a_strong_reaction_weighs_a_load_in_divergence_form():
+    space = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 1)
+    (u, v), (x, y) = pdes.arguments(space), fd.SpatialCoordinate(space.mesh())
+    c, exact = fd.Constant(1e6), fd.cos(np.pi * x) * fd.cos(np.pi * y)
+    problem = sr.Problem(laplacian(u, v) + c * inner(u, v) * dx)
+    load = inner((1 + c / (2 * np.pi**2)) * grad(exact), grad(v)) * dx(degree=10)
+    rest = exact - (solution := problem.solve(load))
+    error = np.sqrt(fd.assemble((inner(grad(rest), grad(rest)) + c * inner(rest, rest)) * dx(degree=10)).real)
+    assert error <= Majorant(problem).bound(load, solution).upper <= 1.2 * error
+
+
 @pytest.mark.real_build
 def test_a_singular_gradient_is_bounded_and_a_source_outside_l2_is_refused():
     mesh = l_shape(3)

@@ -9,13 +9,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
 
 from ...cells import on_cells
 from ...intervals import enclose, polynomial_degree
 from ...linalg.parallel import anywhere
 from ...unknowns import Loads, is_single
 from .diffusion import Diffusion, Functional, Sizes
-from .integrands import VALUE, factor, integrals, vanishes, weighted
+from .integrands import VALUE, factor, integrals, is_smooth_everywhere, vanishes, weighted
 
 _EXTRA_ORDER = 3  # of the Taylor models over the elements, so that their remainders fall well below the error
 _MAX_PIECES = 100_000
@@ -58,9 +59,13 @@ def _frozen(form: ufl.Form) -> ufl.Form:
 
 
 class Projector:
-    """Reads a polynomial by a rule that is exact for it, whatever its form asks for, and encloses any other datum."""
+    """Reads a polynomial by a rule that is exact for it, whatever its form asks for, and encloses any other datum.
 
-    def __init__(self, diffusion: Diffusion) -> None:
+    With `by_parts`, a smooth (q, grad v) is read as (-div q, v) + (q.n, v), which a strong reaction can weigh.
+    """
+
+    def __init__(self, diffusion: Diffusion, *, by_parts: bool) -> None:
+        self._by_parts = by_parts
         self._diffusion, mesh, tables = diffusion, diffusion.mesh, diffusion.reference
         self._spaces = {
             "source": fd.FunctionSpace(mesh, "DG", tables.degree),
@@ -105,10 +110,19 @@ class Projector:
             raise ValueError(f"{name} lives on another function space or mesh than the problem's")
         for integral in integrals(load, self._diffusion.mesh, name):
             value, *slopes = (factor(integral.integrand(), {test: pick}, dimension) for pick in range(VALUE, dimension))
-            in_cells = [("source", value), ("field", ufl.as_vector(slopes))]
-            for part, datum in in_cells if integral.integral_type() == "cell" else [("flux", value)]:
-                if not vanishes(datum):
-                    yield integral, part, datum
+            field = ufl.as_vector(slopes)
+            if integral.integral_type() != "cell":
+                terms = [(integral, "flux", value)]
+            elif self._by_parts and integral.subdomain_id() == "everywhere" and is_smooth_everywhere(field):
+                mesh, boundary = self._diffusion.mesh, integral.reconstruct(integral_type="exterior_facet")
+                divergence = expand_derivatives(ufl.div(field)) if ufl.domain.extract_domains(field) else 0
+                terms = [
+                    (integral, "source", value - divergence),
+                    (boundary, "flux", ufl.dot(field, ufl.FacetNormal(mesh))),
+                ]
+            else:
+                terms = [(integral, "source", value), (integral, "field", field)]
+            yield from (term for term in terms if not vanishes(term[2]))
 
     def _integrate(self, integral: ufl.Integral, part: str, datum: Any, degree: int) -> tuple[NDArray, NDArray | float]:
         """The integrals against the orthonormal basis, and the size of the rest on each cell or facet."""

@@ -10,6 +10,8 @@ from ufl.classes import Expr, GeometricQuantity, Grad, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
 VALUE = -1  # where an axis would name a derivative
+_SMOOTH = {"spatial_coordinate", "sum", "product", "conj", "indexed", "index_sum", "component_tensor", "list_tensor"}
+_SMOOTH |= {"exp", "sin", "cos", "sinh", "cosh", "tanh", "atan", "erf"}
 
 
 def integrals(form: ufl.Form, mesh: Any, name: str) -> list[ufl.Integral]:
@@ -52,3 +54,17 @@ def vanishes(expression: Expr) -> bool:
     return all(
         isinstance(expression[index] if index else expression, Zero) for index in np.ndindex(expression.ufl_shape)
     )
+
+
+def is_smooth_everywhere(expression: Expr) -> bool:
+    """Whether it is made of x and Constants by operations that have no kink, jump or pole."""
+
+    def is_smooth(node: Expr) -> bool:
+        if isinstance(node, ufl.classes.Division):
+            return not ufl.domain.extract_domains(node.ufl_operands[1])
+        if isinstance(node, ufl.classes.Power):
+            exponent = node.ufl_operands[1]
+            return isinstance(exponent, ufl.classes.IntValue) and int(exponent) > 0
+        return node._ufl_handler_name_ in _SMOOTH or not ufl.domain.extract_domains(node)
+
+    return all(isinstance(node, ufl.classes.MultiIndex) or is_smooth(node) for node in unique_pre_traversal(expression))

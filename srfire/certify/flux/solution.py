@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from ...linalg.dense import EPSILON, ratio
-from ...linalg.parallel import all_reduce
+from ...linalg.parallel import all_reduce, anywhere
 from ...meshes.nesting import carry
 from ...problem import Problem
 from ..error import ROUNDING_SAFETY
@@ -50,7 +50,8 @@ class Solved:
 class Solver:
     def __init__(self, problem: Problem, diffusion: Diffusion, *, local: bool) -> None:
         self._problem, self._diffusion = problem, diffusion
-        self._project, self.norms = Projector(diffusion), DualNorms(problem, diffusion, local=local)
+        self.norms = DualNorms(problem, diffusion, local=local)
+        self._project = Projector(diffusion, by_parts=anywhere(problem.comm, self.norms.inequalities.layers.any()))
         self._floor, self._is_lifted = self._relative_rounding(), self._lift_has_energy()
         self._boundary_rounding = self.norms.norm(diffusion.nodal_norms(diffusion.dirichlet_misfits))
 
