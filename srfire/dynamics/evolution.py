@@ -86,8 +86,11 @@ class _Evolving(ABC):
             growth = self.system._growth(step * max(steps, 1))
             return run.bounds(number, float(missed[number]), self.system._operators, growth)
 
+        trajectory = partial(
+            Trajectory, problem, is_reference=self is self.system and not self.system.options.parameters
+        )
         return [
-            Trajectory(problem, step * kept, partial(run.states, i), float(error), self.tol, partial(bound, i))
+            trajectory(step * kept, partial(run.states, i), float(error), self.tol, partial(bound, i))
             for i, error in enumerate(ratio(missed, problem.geometry.norms(states)))
         ]
 
@@ -100,7 +103,7 @@ class Evolution(_Evolving):
 
     `problem` is that of the mass, so its spaces are judged in the energy norm. `potentials` declares a Gauss law, and
     is a Lagrange space whose gradients lie in the H(curl) field, or a sparse matrix of them. `solver_parameters` are
-    for the time steps. A trajectory of its own is covered if the solver and rounding leave it within `tol`.
+    for the time steps. With any, a trajectory of its own is covered only if it is proven within `tol`.
     """
 
     tol = _DEFAULT_TOL

@@ -18,8 +18,8 @@ class Trajectory(Sequence[Field]):
     """The state at each of the `times`. A reduced trajectory forms its states only when they are asked for.
 
     `initial_error` is the relative energy norm of what the space misses of the initial state. `bounds`, `error_bound`
-    and `covered` speak of the whole run, against the full midpoint rule in exact arithmetic. The first use of any of
-    them computes all three, and is collective.
+    and `covered` speak of the whole run, against the full midpoint rule in exact arithmetic. The bounds are computed
+    at their first use. The full rule with its own direct solver `is_reference`, and is covered without them.
     """
 
     def __init__(
@@ -30,9 +30,13 @@ class Trajectory(Sequence[Field]):
         initial_error: float,
         tol: float,
         bound: Callable[[], tuple[NDArray, NDArray]] | None = None,
+        *,
+        is_reference: bool = False,
     ) -> None:
         self.problem, self.times, self._states, self._bound = problem, times, states, bound
-        self.initial_error, self.tol = initial_error, tol
+        self.initial_error, self.tol, self.is_reference = initial_error, tol, is_reference
+        if problem.comm.size > 1 and not is_reference:
+            _ = self._errors_and_sizes  # now, while all ranks are here: one alone may ask for `covered`
 
     @cached_property
     def _errors_and_sizes(self) -> tuple[NDArray, NDArray]:
@@ -53,7 +57,7 @@ class Trajectory(Sequence[Field]):
 
     @property
     def covered(self) -> bool:
-        return self.error_bound <= self.tol
+        return self.is_reference or self.error_bound <= self.tol
 
     def __len__(self) -> int:
         return len(self.times)

@@ -9,6 +9,7 @@ import srfire as sr
 from srfire.dynamics import Evolution, pod
 from srfire.dynamics.residuals import Operators
 
+from .. import pdes
 from .cases import Cavity, midpoint
 
 SIZE = 20
@@ -129,3 +130,13 @@ def test_the_mesh_is_touched_once_for_a_run_and_only_when_a_bound_is_asked_for(m
     runs = [reduced.evolve(EYE[0], 0.01, steps, load=EYE[2]) for steps in (10, 3000)]
     assert not widths
     assert [run.covered for run in runs] == [True, False] and sorted(widths) == [0, 0, 5]
+
+
+@pytest.mark.parallel(2)
+def test_one_rank_alone_may_ask_whether_a_run_is_covered():
+    u, v = pdes.arguments(space := pdes.case("heat").space)
+    system = sr.dynamics.Evolution(fd.inner(u, v) * fd.dx, -pdes.case("heat").form)
+    start = fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())[0])
+    runs = [each.evolve(start, 0.1, 5) for each in (system, system.reduce([start]))]
+    if space.comm.rank == 0:
+        assert [run.covered for run in runs] == [True, False]
