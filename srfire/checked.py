@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .linalg.blocks import CHUNK, TALL, Block, chunks, column_scales, inner, lengths
+from .linalg.dense import ratio
 from .linalg.noise import DiagonalRoots, Stream, chi_quantile, seed_sequence
 from .linalg.solvers import SolverError
 from .system import System
@@ -18,7 +19,7 @@ from .system import System
 AMPLIFICATION_FAILURE = 1e-10  # for each operator, and not for each load
 _DEGREES = 4  # real random loads. Fewer would loosen the bound so far that each later solve took another pass.
 _PATIENCE = 8  # passes in which an error must halve
-_TALL_WIDTH = 8
+_MARGIN, _LOOSEST = 0.1, 0.01  # of a first correction's tolerance, which is in another norm than the error
 
 
 class Solved(NamedTuple):
@@ -46,7 +47,7 @@ def solve_until(
     in_place = overwrite and loads.flags.f_contiguous and loads.dtype == system.unknowns.dtype
     responses = loads if in_place else np.empty(loads.shape, system.unknowns.dtype, order="F")
     errors, ensemble = np.zeros(loads.shape[1]), system.options.ensemble
-    width = (CHUNK if system.stored.size < TALL else _TALL_WIDTH) * (ensemble.ensemble_size if ensemble else 1)
+    width = (CHUNK if system.stored.size < TALL else 1) * (ensemble.ensemble_size if ensemble else 1)
     for part in chunks(loads.shape[1], width):
         own: Block = np.array(loads[:, part], system.unknowns.dtype, order="F")
         system.constraints.impose(own)
@@ -55,7 +56,8 @@ def solve_until(
         history: deque[NDArray] = deque(maxlen=_PATIENCE)
         while True:
             system.constraints.impose(residuals)
-            errors[part], limits = error(residuals), allowed(own, found) if callable(allowed) else allowed
+            errors[part] = error(residuals)
+            limits = allowed(own, found) if callable(allowed) else np.array(allowed)
             if not (pending := ~(errors[part] <= limits)).any():
                 break
             if len(history) == _PATIENCE and not np.all((errors[part] <= history[0] / 2)[pending]):
@@ -63,8 +65,11 @@ def solve_until(
                     f"the solver did not converge: {_PATIENCE} more passes do not halve a residual, so its error has "
                     "no bound. Choose a stronger solver in solver_parameters, and check that the form is not singular"
                 )
+            # The first pass often falls short by a few digits only.
+            missing = 0.0 if history else ratio(limits, errors[part])[pending].min()
+            with system.loosened(min(_MARGIN * missing, _LOOSEST)):
+                corrections = system.solve(residuals[:, pending], adjoint=adjoint)
             history.append(errors[part].copy())
-            corrections = system.solve(residuals[:, pending], adjoint=adjoint)
             found[:, pending] += corrections
             residuals[:, pending] -= system.apply(corrections, adjoint=adjoint)
         responses[:, part] = found

@@ -159,6 +159,7 @@ class _FormSolver:
         self._solver = fd.LinearVariationalSolver(
             problem, solver_parameters=dict(parameters), options_prefix=prefix, nullspace=system.nullspace
         )
+        self.ksp = self._solver.snes.ksp
 
     @cached_property
     def _adjoint(self) -> "_FormSolver":
@@ -175,8 +176,8 @@ class _FormSolver:
             try:
                 self._solver.solve()
             except (fd.ConvergenceError, PETSc.Error) as error:
-                check_convergence(self._solver.snes.ksp)
+                check_convergence(self.ksp)
                 raise SolverError(f"the solver failed: {error}") from error
-            self.iterations += self._solver.snes.ksp.getIterationNumber()
+            self.iterations += self.ksp.getIterationNumber()
             solutions[:, column] = values_of(self._solution)
         return solutions

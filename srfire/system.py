@@ -1,6 +1,7 @@
 """An operator on the unknowns that its constraints leave free: its products, its solves and its random loads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 
@@ -118,6 +119,19 @@ class System:
     def iterations(self) -> int:
         """Of all its solves so far. A direct solver takes none."""
         return getattr(self.solver, "iterations", 0)
+
+    @contextmanager
+    def loosened(self, rtol: float) -> Iterator[None]:
+        """Let an iteration stop at this relative tolerance, if its own is tighter."""
+        ksp = getattr(self.solver, "ksp", None)
+        if ksp is None or not rtol > (own := ksp.rtol):
+            yield
+            return
+        ksp.rtol = rtol
+        try:
+            yield
+        finally:
+            ksp.rtol = own
 
     @PETSc.Log.EventDecorator("srfire.solve")
     def solve(self, loads: Block, *, adjoint: bool = False, overwrite: bool = False) -> Block:
