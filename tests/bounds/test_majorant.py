@@ -32,6 +32,11 @@ def test_reaction_and_robin_terms_keep_it_sharp(reaction, robin):
         assert true_trials(Case(kind, reaction=reaction, robin=robin))[0].effectivity <= 3
 
 
+@pytest.mark.parametrize("terms", [{"reaction": 1e6}, {"reaction": 200, "robin": 1e4}])
+def test_a_good_conductor_counts_terms_that_are_weak_in_it(terms):
+    assert true_trials(Case(cells=4, contrast=1e8, **terms))[0].effectivity <= 1.5
+
+
 @pytest.mark.parallel([1, 2])
 def test_a_loose_solver_at_high_contrast_and_pressure():
     upper, *_, refined = true_trials(Case(solver="loose", contrast=1e8, offset=3e7, robin=1, tol=0.3))

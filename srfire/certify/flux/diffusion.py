@@ -7,11 +7,13 @@ from math import factorial
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ...cells import Ghosts
 from ...linalg.blocks import largest_entries
 from ...linalg.definite import random_vectors
+from ...linalg.parallel import all_reduce
 from ...meshes.simplices import corners, jacobians
 from ...problem import Problem
 from .assumptions import coefficients, dirichlet_facets, require_lagrange
@@ -74,6 +76,7 @@ class Diffusion:
         conductivity, self.reaction, self.robin = coefficients(forms.form)
         conductivity /= self.volumes[:, None, None]
         self.resistivity, self.strengths = np.linalg.inv(conductivity), np.trace(conductivity, axis1=1, axis2=2)
+        self.contrasts = self.strengths / all_reduce(self.comm, self.strengths.min(initial=np.inf), MPI.MIN)
         # In this metric the norm of a field on the reference cell is the K^-1 norm of its Piola image.
         self.metric = (
             self.jacobians.transpose(0, 2, 1) @ self.resistivity @ self.jacobians / self.volumes[:, None, None]

@@ -13,6 +13,7 @@ from .diffusion import Diffusion, Sizes
 
 # A term helps the flux once it is this strong beside the diffusion, across a cell. Any choice gives a true bound.
 _ABSORBS, _HAS_LAYERS = 0.1, 100.0
+_LARGEST_CONTRAST = 1e10  # beyond which a patch with so weak an outlet could not be factorized
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,10 @@ class Inequalities:
         self.reaction, self.robin = diffusion.reaction, diffusion.robin * is_free
         strength = self.reaction / diffusion.volumes * diffusion.diameters**2
         self.layers = _layers(diffusion) * is_free * (strength > _HAS_LAYERS)[:, None]
-        self.absorbing = self.reaction * (strength > _ABSORBS)
-        self.leaking = self.robin * (self.robin * self.trace**2 > _ABSORBS) + self.layers
+        # A good conductor's weak reaction may be all that relieves a poor conductor beside it.
+        contrasts = np.minimum(diffusion.contrasts, _LARGEST_CONTRAST)
+        self.absorbing = self.reaction * (strength * contrasts > _ABSORBS)
+        self.leaking = self.robin * (self.robin * self.trace**2 * contrasts[:, None] > _ABSORBS) + self.layers
 
     def bound(self, polynomial: Sizes, oscillation: Sizes) -> NDArray:
         """An eta on each cell with |F(v)| <= the sum of eta |v|, for an F in two parts that are orthogonal.

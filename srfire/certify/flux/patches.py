@@ -143,10 +143,8 @@ def bottleneck(diffusion: Diffusion) -> float:
 
 
 def _passes(diffusion: Diffusion) -> int:
-    """A patch whose only outlet is a poor conductor loses the digits of the contrast, and each pass regains some."""
-    logarithms = np.log10(diffusion.strengths)
-    ends = all_reduce(diffusion.comm, [logarithms.max(initial=-np.inf), -logarithms.min(initial=np.inf)], MPI.MAX)
-    return 1 + int(ends.sum() / 3.5)
+    """A patch whose only outlet is weak loses as many digits as the contrast has, and each pass regains some."""
+    return 1 + int(np.log10(all_reduce(diffusion.comm, diffusion.contrasts.max(initial=1), MPI.MAX)) / 3.5)
 
 
 def _pins(comm: MPI.Intracomm, *anchors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
