@@ -21,6 +21,7 @@ from .diffusion import Diffusion, Functional
 from .inequalities import Inequalities
 from .reference import Part
 
+_NO_OUTLET = 1e-13  # beside a patch's stiffness, in whose rounding it would be lost
 PINCHED = "the majorant cannot balance a flux: two parts of the mesh may meet only at a vertex, or not at all"
 
 
@@ -107,8 +108,8 @@ class Patches:
             fixed = np.repeat(diffusion.dirichlet[:, part.facets], modes, axis=1)
             blocks *= ~(fixed[:, :, None] | fixed[:, None, :]) | np.eye(size, dtype=bool)
             entries.append((np.repeat(rows, size), np.tile(rows, size).ravel(), blocks.ravel()))
-            has_outlet = fixed.any(axis=1) | leaks.any(axis=1) | (self._absorbing > 0)
-            anchors.append((patch, rows[:, 0], blocks[:, 0, 0], has_outlet))
+            outlets = np.where(fixed.any(axis=1), np.inf, leaks.max(axis=1) + self._absorbing)
+            anchors.append((patch, rows[:, 0], blocks[:, 0, 0], outlets))
         entries.append(_pins(diffusion.comm, *map(np.concatenate, zip(*anchors, strict=True))))
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         owned = (diffusion.facets.dof_dset.size * slots * modes, PETSc.DETERMINE)
@@ -149,9 +150,10 @@ def _passes(diffusion: Diffusion) -> int:
 
 def _pins(comm: MPI.Intracomm, *anchors: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """A patch with no outlet fixes its multipliers up to a constant. Pin it in its stiffest cell."""
-    patches, rows, stiffness, fixed = route(comm, anchors[0] % comm.size, *anchors)
-    pinned = _leaders(patches, stiffness, fixed)
-    pinned = pinned[~fixed[pinned]]
+    patches, rows, stiffness, outlets = route(comm, anchors[0] % comm.size, *anchors)
+    everyone = np.ones(len(patches), bool)
+    stiffest, widest = _leaders(patches, stiffness, everyone), _leaders(patches, outlets, everyone)
+    pinned = stiffest[outlets[widest] <= _NO_OUTLET * stiffness[stiffest]]
     return rows[pinned], rows[pinned], stiffness[pinned]
 
 
