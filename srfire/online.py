@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import NDArray
 
-from .certify.error import ExactBound, Guarantee, ProbeBound, Probes, Scale
+from .certify.certificate import Certificate
+from .certify.error import Errors, ExactBound, Guarantee, ProbeBound, Probes, Scale
 from .certify.independence import Fingerprints
 from .constraints import Constraints
 from .linalg.blocks import Block, Matrix, combine
 from .linalg.noise import Stream, seed_sequence
+from .linalg.parallel import anywhere
 from .problem import Problem
 from .schur.incumbent import Incumbent
 from .solution import Bounds
@@ -16,23 +19,12 @@ from .unknowns import LoadBlock, Unknowns
 
 
 @dataclass(frozen=True)
-class Certificate:
-    """A bound on absolute errors in one norm, and the scale that makes them relative."""
-
-    bound: ProbeBound | ExactBound
-    scale: Scale
-
-    def __call__(self, loads: LoadBlock, coefficients: Matrix) -> Bounds:
-        return Bounds(self.scale.relative(self.bound(loads, coefficients)), self.scale.norm)
-
-
-@dataclass(frozen=True)
 class ReducedModel:
     """u = lift + W T* F for an orthonormal basis W, with a bound on the error of each u.
 
     The geometry is folded into the tests T, so a solve costs the same in each. In the energy geometry T is W.
-    Loads and T have the rows of the `equations`. `physical` is the `certificate` itself if that is in a norm of the
-    solution, and otherwise a second one, or None.
+    Loads and T have the rows of the `equations`. `physical` bounds the relative error of u itself, if anything does.
+    It may share the `certificate`'s bound, or be that certificate.
     """
 
     unknowns: Unknowns
@@ -68,6 +60,9 @@ class ReducedModel:
             floor = judge.floor_on(basis, judge.residual_norms)
             bound = ExactBound(judge, basis, is_projection=judge is geometry)
         certificate = Certificate(bound, Scale(judge.name, floor, problem.lift_norm, problem.lift_error))
+        physical = None
+        if judge.is_physical and not problem.physical_obstacle:
+            physical = _physical(problem, certificate, basis, np.eye(basis.shape[1]))
         return cls(
             unknowns=problem.unknowns,
             equations=problem.system.equations,
@@ -76,7 +71,7 @@ class ReducedModel:
             tests=tests,
             lift=problem.lift,
             certificate=certificate,
-            physical=certificate if judge.is_physical else None,
+            physical=physical,
             fingerprints=fingerprints,
             seed=seed,
         )
@@ -88,31 +83,47 @@ class ReducedModel:
         """
         if self.physical:
             return self
+        problem.require_physical()
         judge = problem.physical
         split = Incumbent(judge).innovate(self.basis)
-        orthonormal = split.take_directions()[0]
+        orthonormal, frame = split.take_directions()[0], split.coordinates * split.norms
         bound: ProbeBound | ExactBound
         if self.certificate.bound.guarantee == Guarantee.PROBABILISTIC and judge.has_probes:
             stream = seed_sequence(self.seed, Stream.PHYSICAL, self.basis.shape[1], attempt)
             probes = Probes.draw(judge, stream, attempt, two_sided=True)
             floor = judge.floor_on(orthonormal, probes.estimates)
             bound = ProbeBound.of(probes, problem.system.apply(self.basis), self.tests)
-            bound = replace(bound, frame=split.coordinates * split.norms, floor=floor)
+            bound = replace(bound, frame=frame, floor=floor)
         else:
             floor = judge.floor_on(orthonormal, judge.residual_norms)
             bound = ExactBound(judge, self.basis, is_projection=False)
         scale = Scale(judge.name, floor, lift_error=problem.boundary.error(judge))
-        return replace(self, physical=Certificate(bound, scale))
+        return replace(self, physical=_physical(problem, Certificate(bound, scale), orthonormal, frame))
 
-    def bounds(self, loads: LoadBlock, coefficients: Matrix) -> tuple[Bounds, Bounds | None]:
-        """The relative errors in the problem's norm, and the physical ones."""
-        own = self.certificate(loads, coefficients)
+    def bounds(
+        self, loads: LoadBlock, coefficients: Matrix, errors: Errors | None = None
+    ) -> tuple[Bounds, Bounds | None]:
+        """The relative errors in the problem's norm, and the physical ones. The first's `errors` may be known."""
+        errors = self.certificate.bound(loads, coefficients) if errors is None else errors
+        own = Bounds(self.certificate.relative(errors, coefficients), self.certificate.scale.norm)
         if self.physical is None:
             return own, None
-        return own, own if self.physical is self.certificate else self.physical(loads, coefficients)
+        if self.physical is self.certificate:
+            return own, own
+        if self.physical.bound is not self.certificate.bound:
+            errors = self.physical.bound(loads, coefficients)
+        return own, Bounds(self.physical.relative(errors, coefficients), self.physical.scale.norm)
 
     def fields(self, coefficients: Matrix, spare: Block | None = None) -> Block:
         fields = combine(self.basis, coefficients, spare)
         if self.lift.any():
             fields += self.lift[:, None]
         return fields
+
+
+def _physical(problem: Problem, certificate: Certificate, orthonormal: Block, frame: Matrix) -> Certificate:
+    """Relative to the whole solution. It is so already in energy, and without Dirichlet data."""
+    norm = problem.physical.norm
+    if norm is None or not anywhere(problem.comm, problem.lift.any()):
+        return certificate
+    return certificate.of_whole_solutions(norm, orthonormal, frame, problem.lift)

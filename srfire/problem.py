@@ -118,6 +118,12 @@ class Problem:
         return self.boundary.values
 
     @property
+    def physical_is_own(self) -> bool:
+        """Whether `physical_error` is `error`. Outside energy, the latter is not relative to the lift."""
+        judge = self.geometry.judge
+        return judge.is_physical and (judge.norm is None or self.lift_error == 0)
+
+    @cached_property
     def physical_obstacle(self) -> str | None:
         """Why no solution of this problem can have a `physical_error`, if none can."""
         return obstacle(self.geometry, self._solution_norm)

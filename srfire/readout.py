@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .certify.certificate import Certificate
 from .certify.error import Errors, Guarantee, ProbeBound
 from .geometry.base import ROUNDING_SAFETY
 from .linalg.blocks import Block, Matrix, inner, largest_entries
 from .linalg.dense import adjoint
-from .online import Certificate, ReducedModel
+from .online import ReducedModel
 from .problem import Problem
 from .solution import Tolerances
 from .unknowns import LoadBlock, Loads, dense
@@ -96,7 +97,7 @@ class Readout:
             values, bounds = products[self._first_adjoint :], self._adjoint_errors @ totals
         errors = physical = scale.relative(found)
         if self._tolerances.physical_tol is not None and model.physical and model.physical is not model.certificate:
-            physical = model.physical.scale.relative(_errors(model.physical, block, mix, coefficients))
+            physical = model.physical.relative(_errors(model.physical, block, mix, coefficients), coefficients)
         covered = self._tolerances.met_by(errors, physical)
         return Readings(
             values + self._offsets, bounds + self._offset_errors, errors, covered, bound.guarantee, scale.norm

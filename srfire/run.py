@@ -156,7 +156,8 @@ class Run:
         found, physical_tol = self._certified(), self.task.tolerances.physical_tol
         limits = [(found.relative, self.task.allowed)]
         if physical_tol is not None and found.physical is not None and found.physical is not found.relative:
-            limits.append((found.physical, physical_tol))
+            # An infinite bound only says that the error may be as large as the solution.
+            limits.append((np.where(np.isinf(found.physical), 10 * max(physical_tol, 1), found.physical), physical_tol))
         shares = [allowed / errors.max() for errors, allowed in limits if np.any(errors > allowed)]
         if shares:
             estimate = ratio(self.errors, self.task.steering.solution_norms(self.residuals, self.errors)).max()
@@ -173,13 +174,11 @@ class Run:
                 coefficients = ratio(self.residuals.coefficients, task.steering.scales)
             else:
                 coefficients = inner(task.problem.comm, model.tests, task.loads)
-            errors, scale = model.certificate.bound(task.loads, coefficients), model.certificate.scale
-            relative = scale.relative(errors)
-            physical = relative if model.physical else None
-            if physical is None and task.tolerances.physical_tol is not None:
+            if task.tolerances.physical_tol is not None:
                 model = model.with_physical(task.problem, attempt)
-                physical = model.physical(task.loads, coefficients).errors if model.physical else None
-            self._certificate = _Certified(model, errors.absolute, relative, physical)
+            errors = model.certificate.bound(task.loads, coefficients)
+            own, physical = model.bounds(task.loads, coefficients, errors)
+            self._certificate = _Certified(model, errors.absolute, own.errors, physical.errors if physical else None)
         return self._certificate
 
     def result(self, status: Status) -> Result:

@@ -49,7 +49,7 @@ class Solution:
 
     `error` bounds its relative error in the problem's `norm`, with the stated `guarantee`: against the PDE's solution
     for "majorant", and otherwise against the full discrete one. That norm may be a residual's, which can be small
-    where `u` is far off. `physical_error` bounds the relative error of `u` itself, in `physical_norm`, or is None.
+    where `u` is far off. `physical_error` bounds |u - exact| / |exact| in `physical_norm`, or is None.
     The answer is `covered` if `error` is within `tol`, and `physical_error` within `physical_tol` if one was given.
     `fell_back` marks a full solve.
     """

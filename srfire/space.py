@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from . import storage
 from .arguments import probabilities, real_in, whole_at_least
 from .certify.assessment import Assessment, assess
-from .certify.error import Guarantee, choose_guarantee, errors_of_full_solves
+from .certify.error import Guarantee, choose_guarantee
 from .certify.independence import Fingerprints
 from .certify.inf_sup import Visibility
 from .certify.majorant import Majorant
@@ -116,10 +116,11 @@ class Space:
             judge = problem.geometry.judge
             full = judge.respond(uncovered, accuracy=tolerances.tightest / 100)
             fields[:, fell_back] = full + model.lift[:, None]
-            own.errors[fell_back] = model.certificate.scale.relative(errors_of_full_solves(judge, uncovered, full))
+            own.errors[fell_back] = model.certificate.of_full_solves(judge, uncovered, full, model.lift)
             if model.physical and physical and physical is not own:
-                found = errors_of_full_solves(problem.physical, uncovered, full)
-                physical.errors[fell_back] = model.physical.scale.relative(found)
+                physical.errors[fell_back] = model.physical.of_full_solves(
+                    problem.physical, uncovered, full, model.lift
+                )
         verdicts: dict[str, Any] = {"tolerances": tolerances, "guarantee": self.guarantee, "fell_back": fell_back}
         return Batch(model.unknowns, fields, reported(own), physical and reported(physical), **verdicts)
 
@@ -130,8 +131,9 @@ class Space:
             is_cheap = (
                 problem is not None
                 and problem.system.direct
+                and self.guarantee == Guarantee.PROBABILISTIC
                 and not problem.physical_obstacle
-                and (self.guarantee == Guarantee.EXACT or problem.physical.has_probes)
+                and problem.physical.has_probes
             )
             if required or is_cheap:
                 self._model = self._model.with_physical(self._require_problem("physical_tol"))

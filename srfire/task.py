@@ -49,7 +49,7 @@ class Task:
     @property
     def allowed(self) -> NDArray | float:
         """The relative errors against the discrete solutions at which the run may stop."""
-        tol = self.tolerances.tightest if self.problem.geometry.judge.is_physical else self.tolerances.tol
+        tol = self.tolerances.tightest if self.problem.physical_is_own else self.tolerances.tol
         return self.adaptation.resolution.allowed(tol) if self.adaptation else tol
 
     def residuals(self, incumbent: Incumbent) -> Residuals:

@@ -42,7 +42,7 @@ def true_errors(batch, weights=1.0):
 def test_a_small_residual_can_hide_an_error_that_the_physical_bound_shows(geometry, guarantee):
     problem, loads = string(geometry), resonant()[2]
     beside_the_mode = np.delete(scipy.linalg.eigh(resonant()[0])[1], 4, axis=1)[:, :20]
-    batch = sr.Space(problem, beside_the_mode, tol=0.5, guarantee=guarantee).solve_many(loads)
+    batch = sr.Space(problem, beside_the_mode, tol=0.5, guarantee=guarantee).solve_many(loads, physical_tol=100)
     errors = true_errors(batch)
     assert np.any(batch.covered & (errors > 0.9))
     assert np.all((errors <= batch.physical_errors) & (batch.physical_errors < 8 * errors))
@@ -75,7 +75,7 @@ def test_a_physical_tolerance_decides_coverage_fallback_readings_and_enrichment(
 def test_the_physical_norm_may_be_given_and_is_checked_at_once():
     weights = np.linspace(1, 100, SIZE)
     problem = string(TestNorm(resonant()[1], norm=scipy.sparse.diags_array(weights**2)))
-    batch = sr.refine(problem, resonant()[2], max_dim=3).space.solve_many(resonant()[2])
+    batch = sr.refine(problem, resonant()[2], max_dim=3).space.solve_many(resonant()[2], physical_tol=1)
     assert batch.physical_norm == "given"
     assert batch.physical_errors == pytest.approx(true_errors(batch, weights[:, None]), rel=1e-4, abs=1e-5)
     with pytest.raises(ValueError, match="must have the size"):
@@ -92,6 +92,42 @@ def test_an_iterative_solver_gives_a_physical_error_only_on_request():
     solution, exact = space.solve(load, physical_tol=1.0), case.reference(load)
     assert fd.errornorm(exact, solution.u) / fd.norm(exact) <= solution.physical_error
     assert "raw residual <=" in str(solution) and f"<= {solution.physical_error:.3g} in the L2 norm" in str(solution)
+
+
+def test_the_exact_guarantee_spends_no_solve_on_a_physical_error_unasked():
+    problem = string(RawResidual())
+    space, before = sr.Space(problem, resonant()[3][:, :2], guarantee="exact"), problem.system.solves
+    assert space.solve_many(resonant()[2]).physical_errors is None and problem.system.solves == before
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("geometry", [Ideal(), RawResidual()], ids=["ideal", "raw"])
+def test_with_dirichlet_data_it_is_relative_to_the_whole_solution(geometry, shared_path):
+    case = pdes.stirred(pdes.square(cells=10), value=1.0)
+    problem, nothing = case.problem(geometry=geometry), fd.Cofunction(case.space.dual())
+    sink = fd.assemble(
+        fd.inner(-problem.solve(nothing), fd.TestFunction(case.space)) * fd.dx
+    )  # cancels much of the lift
+    space = sr.refine(problem, case.loads(25), tol=0.1).space
+    for fallback in (False, True):
+        batch = space.solve_many([sink, nothing], physical_tol=1e-9, fallback=fallback)
+        for load, solution in zip([sink, nothing], batch, strict=True):
+            error = fd.errornorm(exact := case.reference(load), solution.u) / fd.norm(exact)
+            assert error <= solution.physical_error < max(20 * error, 1e-11)
+        assert batch.covered.tolist() == [fallback, True]
+    assert sr.refine(problem, [sink], tol=1, physical_tol=1e-3).physical_error <= 1e-3
+    space.save(shared_path / "space.h5")
+    loaded = sr.load(shared_path / "space.h5")
+    before, after = (each.solve_many(pdes.stirred(each.function_space.mesh()).loads(2)) for each in (space, loaded))
+    assert after.physical_errors == pytest.approx(before.physical_errors, rel=1e-6)
+
+
+def test_a_file_without_the_norm_gets_no_physical_error(tmp_path):
+    sr.Space(string(), resonant()[3][:, :2]).save(tmp_path / "space.h5")
+    loaded = sr.load(tmp_path / "space.h5")
+    assert loaded.solve_many(resonant()[2]).physical_errors is None
+    with pytest.raises(ValueError, match="physical_tol needs.*lacks the form"):
+        loaded.solve_many(resonant()[2], physical_tol=0.1)
 
 
 def test_a_norm_of_the_solution_is_its_own_physical_norm():
@@ -121,11 +157,11 @@ def test_a_saved_space_keeps_its_physical_bound_and_tolerance(guarantee, shared_
 
     case = stirred(pdes.square(cells=10))
     problem = case.problem(geometry=TestNorm(pdes.laplace(case.space.mesh()).form))
-    space = sr.refine(problem, case.loads(6), tol=0.9, physical_tol=0.05, guarantee=guarantee).space
+    space = sr.refine(problem, case.loads(6), tol=0.9, physical_tol=0.005, guarantee=guarantee).space
     space.save(shared_path / "space.h5")
     loaded = sr.load(shared_path / "space.h5")
     before, after = (each.solve_many(stirred(each.function_space.mesh()).loads(9)) for each in (space, loaded))
-    assert (loaded.physical_tol, after.norm, after.physical_norm) == (0.05, "dual residual", "L2")
+    assert (loaded.physical_tol, after.norm, after.physical_norm) == (0.005, "dual residual", "L2")
     assert after.physical_errors == pytest.approx(before.physical_errors, rel=1e-6)
     assert np.array_equal(after.covered, before.covered) and 0 < after.covered.sum() < 9
 
@@ -135,7 +171,8 @@ def test_a_saved_space_keeps_its_physical_bound_and_tolerance(guarantee, shared_
 def test_dpg_bounds_the_volume_fields_error_and_says_when_it_cannot(guarantee):
     transport = tracer()
     problem, (load, *others) = transport.problem, [transport.load(inflow=g) for g in (bump, *waves(3))]
-    solution, exact = sr.refine(problem, others, guarantee=guarantee).space.solve(load), problem.solve(load).sub(0)
+    solution = sr.refine(problem, others, guarantee=guarantee).space.solve(load, physical_tol=1)
+    exact = problem.solve(load).sub(0)
     error = fd.errornorm(exact, solution.u.sub(0)) / fd.norm(exact)
     assert error <= solution.physical_error < (1.001 if guarantee == "exact" else 8) * error
     with pytest.raises(ValueError, match="physical_tol needs.*direct solver"):

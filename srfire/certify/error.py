@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..geometry.base import ROUNDING_SAFETY, Measure  # noqa: F401
+from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, chunks, combine, inner, subtract_combination
 from ..linalg.dense import adjoint, column_norms, ratio
 from ..linalg.noise import chi_quantile

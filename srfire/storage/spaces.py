@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..certify.certificate import Certificate
 from ..certify.error import ExactBound, Guarantee, ProbeBound, Scale
 from ..certify.independence import Fingerprints
 from ..constraints import Constraints
@@ -20,7 +21,8 @@ from ..lift import Lift
 from ..linalg.blocks import Block, Matrix
 from ..linalg.operators import MatrixOperator
 from ..linalg.pairs import as_complex, as_pairs
-from ..online import Certificate, ReducedModel
+from ..linalg.parallel import anywhere
+from ..online import ReducedModel
 from ..problem import Problem
 from ..solution import Tolerances
 from ..solvers import SolverOptions
@@ -31,7 +33,7 @@ from .checkpoint import DataCheckpoint
 
 _PHYSICAL = "physical_"  # before the names of what belongs to the second certificate
 _ON_TESTS = ("tests", "witnesses", "probes", "physical_probes")  # these columns meet loads
-_SMALL = ("fingerprints", "overlap", "physical_overlap", "physical_frame")
+_SMALL = ("fingerprints", "overlap", "physical_overlap", "physical_frame", "whole")
 _MATRICES = ("matrix", "test_norm", "physical_matrix")
 
 
@@ -40,7 +42,7 @@ def write(path: str | os.PathLike, model: ReducedModel, problem: Problem | None,
     header: dict[str, Any] = {
         **tolerances._asdict(),
         "guarantee": bound.guarantee,
-        "is_physical": model.physical is model.certificate,
+        "is_physical": model.physical is not None and model.physical.bound is bound,
         "scalar": np.dtype(PETSc.ScalarType).name,
         "paired": unknowns.paired,
         "serial": space is None and unknowns.comm.size == 1,
@@ -53,6 +55,8 @@ def write(path: str | os.PathLike, model: ReducedModel, problem: Problem | None,
         parts["tests"] = model.tests
     if model.fingerprints:
         parts["witnesses"], small["fingerprints"] = model.fingerprints.witnesses, model.fingerprints.prints
+    if model.physical and model.physical.whole is not None:
+        small["whole"] = model.physical.whole
     for prefix, certificate in _certificates(model, tolerances).items():
         header |= {prefix + key: value for key, value in asdict(certificate.scale).items()}
         if isinstance(found := certificate.bound, ProbeBound):
@@ -90,7 +94,7 @@ def write(path: str | os.PathLike, model: ReducedModel, problem: Problem | None,
 def _certificates(model: ReducedModel, tolerances: Tolerances) -> dict[str, Certificate]:
     """Those that a file can hold, by the prefix of their names."""
     own, physical = model.certificate, model.physical
-    if physical is None or physical is own:
+    if physical is None or physical.bound is own.bound:
         return {"": own}
     if physical.bound.guarantee == own.bound.guarantee:
         return {"": own, _PHYSICAL: physical}
@@ -141,9 +145,8 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
         small = {name: data[name][()] for name in _SMALL if name in data}
         matrices = {name: arrays.read_matrix(data, name, comm) for name in _MATRICES if f"{name}_values" in data}
     basis, lift = parts["basis"], parts["lift"][:, 0]
-    # The earliest files name no norm. Only the energy geometry has no tests, and only a sketch an overlap.
+    # The earliest files name no norm, and their bounds may have trusted a solver, so they get no physical one.
     header = {"norm": "unnamed norm" if "tests" in parts else "energy", "lift_error": 0.0} | header
-    header.setdefault("is_physical", "tests" not in parts or "overlap" in small)
 
     problem = None
     constraints = Constraints(comm, np.zeros(0, int), parts["nullspace"])  # the columns vanish on Dirichlet rows
@@ -168,6 +171,9 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
         return Certificate(bound, scale)
 
     own = certificate("")
+    physical = own if header.get("is_physical") else certificate(_PHYSICAL) if "physical_norm" in header else None
+    if physical and "whole" in small:
+        physical = replace(physical, whole=small["whole"])
     model = ReducedModel(
         unknowns=unknowns,
         equations=equations,
@@ -176,7 +182,7 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
         tests=parts.get("tests", basis),
         lift=lift,
         certificate=own,
-        physical=own if header["is_physical"] else certificate(_PHYSICAL) if "physical_norm" in header else None,
+        physical=physical,
         fingerprints=Fingerprints(comm, parts["witnesses"], small["fingerprints"]) if "witnesses" in parts else None,
     )
     return model, problem, Tolerances(header["tol"], header.get("physical_tol"))
@@ -202,6 +208,10 @@ def _problem(
         problem = Problem._of(geometry := DualNorm(system, riesz).calibrated(riesz.rounding))
         if "physical_matrix" in stored:
             problem.physical = PhysicalError(system, norm("physical_matrix"), header["physical_norm"], like=geometry)
+    if not header.get("is_physical") and (
+        "physical_matrix" not in stored or anywhere(system.comm, parts["lift"].any())
+    ):
+        problem.physical_obstacle = "a loaded space lacks the form: build a Problem, and then Space(problem, space)"
     problem.boundary = Lift(parts["lift"][:, 0], 0.0, parts.get("lift_defects", problem.boundary.defects))
     problem.lift_norm, problem.lift_error = header["lift_norm"], header["lift_error"]
     return problem

@@ -46,17 +46,18 @@ class Case:
         solver = self.rtol and {"ksp_type": "cg", "pc_type": "bjacobi", "ksp_rtol": self.rtol}
         try:
             problem = sr.Problem(form, bc, geometry=sr.geometry.BrokenTest(norm), solver_parameters=solver or None)
-            batch = sr.refine(problem, loads[:LOADS], self.tol, guarantee=self.guarantee).space.solve_many(loads)
+            space = sr.refine(problem, loads[:LOADS], self.tol, guarantee=self.guarantee).space
+            batch = space.solve_many(loads, physical_tol=None if solver else self.tol)
         except sr.SolverError:
             return [Trial(name)]
 
-        space = problem.function_space
+        fields = problem.function_space
         whitener = scipy.linalg.inv(scipy.linalg.cholesky(_dense(norm), lower=True))
         operator, mass = (
             whitener @ _dense(form),
-            _dense(fd.TrialFunctions(space)[0] * fd.TestFunctions(space)[0] * fd.dx),
+            _dense(fd.TrialFunctions(fields)[0] * fd.TestFunctions(fields)[0] * fd.dx),
         )
-        constant, free = fd.Function(space), fd.Function(space).assign(1)
+        constant, free = fd.Function(fields), fd.Function(fields).assign(1)
         constant.sub(0).assign(self.level)
         bc.zero(free)
         columns = _gathered(free) > 0
@@ -64,11 +65,12 @@ class Case:
         responses = np.zeros((len(columns), len(loads)))
         targets = whitener @ np.column_stack([_gathered(fd.assemble(load)) for load in loads])
         responses[columns] = np.linalg.lstsq(scaled, targets)[0] / sizes[:, None]
+        whole = responses + _gathered(constant)[:, None]
         errors = np.vstack(comm.allgather(batch.array)) - _gathered(constant)[:, None] - responses
 
         found = {name: (batch.errors, [np.linalg.norm(operator @ block, axis=0) for block in (errors, responses)])}
         if batch.physical_errors is not None:
-            lengths = [np.sqrt((block * (mass @ block)).sum(axis=0)) for block in (errors, responses)]
+            lengths = [np.sqrt((block * (mass @ block)).sum(axis=0)) for block in (errors, whole)]
             found[f"physical error of DPG, {self.guarantee}"] = batch.physical_errors, lengths
         slack, failure = 1e-15 * float(np.linalg.cond(scaled)), FAILURE * (self.guarantee == "probabilistic")
         return [

@@ -153,8 +153,8 @@ class Experiment:
             result = sr.refine(problem, loads[:, : case.loads], case.tol, max_dim=60, max_cycles=6, **options)
             batch, full = (result.space.solve_many(loads, fallback=fallback) for fallback in (False, True))
             readings = result.space.readout(np.eye(len(self.data))[self.plate.own, self._sensors])(loads)
-        except ValueError as error:
-            if not is_refusal(error):
+        except ValueError as failure:
+            if not is_refusal(failure):
                 raise
             yield Trial(f"{_OWN_NORMS.get(case.geometry, 'physical error')}, {case.guarantee}")
             return
@@ -174,8 +174,8 @@ class Experiment:
             for bound, error in zip(batch.errors, self.errors(batch.array, "energy"), strict=True):
                 yield self._trial(f"energy error of a bordered space, {case.guarantee}", bound, error)
 
-    def errors(self, answers: NDArray, norm: str) -> NDArray:
-        """Relative to the whole solution in energy, and otherwise to the load's own response."""
+    def errors(self, answers: NDArray, norm: str, *, of_whole: bool = False) -> NDArray:
+        """Relative to the load's own response, except in energy or `of_whole`."""
         plate, level = self.plate, self.case.level
         errors = plate.gathered(answers) - level - self._lift - self.responses
         if norm == "energy":
@@ -183,7 +183,7 @@ class Experiment:
             sizes = np.hypot(norms(self._stiffness, whole), self._reaction**0.5 * norms(self.mass, whole + level))
             return norms(self.matrix, errors) / sizes
         if norm == "L2":
-            return norms(self.mass, errors) / norms(self.mass, self.responses)
+            return norms(self.mass, errors) / norms(self.mass, self.responses + of_whole * (self._lift + level))
         residuals = np.zeros((len(errors), 2 * errors.shape[1]), np.longdouble)
         residuals[plate.free] = np.hstack([self.matrix @ errors, self.loads])[plate.free]
         weighed = residuals
@@ -194,11 +194,11 @@ class Experiment:
     def _of_batch(self, batch: sr.Batch, how: str, among: NDArray | slice = slice(None)) -> Iterator[Trial]:
         bounds = {}
         if self.case.geometry in _OWN_NORMS:
-            bounds[_OWN_NORMS[self.case.geometry]] = batch.errors, batch.norm
-        if batch.physical_errors is not None and batch.physical_norm and batch.physical_norm != batch.norm:
-            bounds["physical error"] = batch.physical_errors, batch.physical_norm
-        for name, (found, norm) in bounds.items():
-            for bound, error in zip(found[among], self.errors(batch.array, norm)[among], strict=True):
+            bounds[_OWN_NORMS[self.case.geometry]] = batch.errors, self.errors(batch.array, batch.norm)
+        if batch.physical_errors is not None and batch.physical_errors is not batch.errors:
+            bounds["physical error"] = batch.physical_errors, self.errors(batch.array, "L2", of_whole=True)
+        for name, (found, errors) in bounds.items():
+            for bound, error in zip(found[among], errors[among], strict=True):
                 yield self._trial(f"{name}, {how}", bound, error, chances=int(how == "probabilistic"))
 
     def _trial(self, name: str, bound: float, truth: float, chances: int = 1, size: float = 1.0) -> Trial:

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.linalg
+import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.special import exprel
@@ -91,6 +92,8 @@ class Case:
         error = fd.assemble((u.sub(0) - inflow) ** 2 * fd.dx(degree=24)) ** 0.5
         trials, dense = [Trial(name, found.error.upper, error, 1e-9 * self.size)], _Dense(transport, load)
         trials.append(Trial("transport residual", found.residual.upper, dense.residual(u), 1e-13 * self.size))
+        if self.quadrilateral and self.data == "smooth":
+            trials.append(self._augmented(transport, load, dense))
         return trials + (self._schur(transport, load, u, dense) if self.quadrilateral else [])
 
     def _stream_function(self, mesh: fd.MeshGeometry) -> fd.Function:
@@ -114,6 +117,15 @@ class Case:
         if self.data == "narrow source":
             return self.size / self.speed * np.sqrt(self.width**3 * (1 - self.place - self.width / 6))
         return self.size * np.sqrt(self.width * np.sqrt(np.pi / 2) * exprel(-2 * self.reaction))
+
+    def _augmented(self, transport: sr.dpg.Transport, load: Any, dense: "_Dense") -> Trial:
+        name, (x, y) = "inf-sup constant of an augmented space", fd.SpatialCoordinate(transport.mesh)
+        (candidate,) = transport.coupled(x * y, [np.square], degree=2)  # it vanishes on the inflow
+        with suppress(ValueError):
+            richer = transport.with_test_degree(4).problem
+            for trial in sr.dpg.augment(transport.problem, load, [candidate], richer, min_gain=1e-9, floor=0).trials:
+                return Trial(name, 1 / trial.inf_sup, dense.amplification_with(transport, candidate))
+        return Trial(name)
 
     def _schur(self, transport: sr.dpg.Transport, load: Any, u: fd.Function, dense: "_Dense") -> list[Trial]:
         names = "DPG inf-sup constant", "Schur interval, upper end", "Schur interval, lower end"
@@ -159,8 +171,17 @@ class _Dense:
 
     def amplification(self) -> float:
         """One over the inf-sup constant in L2."""
-        inverse = np.linalg.inv(self._triangle)
-        return float(np.sqrt(np.linalg.eigvalsh(inverse.T @ self._mass @ inverse)[-1]))
+        return _amplification(self._whitened, self._mass)
+
+    def amplification_with(self, transport: sr.dpg.Transport, candidate: fd.Function) -> float:
+        """The same with one more function."""
+        volume, tests = candidate.sub(0), fd.TestFunctions(transport.problem.function_space)[0]
+        forms = ufl.replace(transport.form, {transport.form.arguments()[1]: candidate}), volume * tests * fd.dx
+        image, products = (self._whole(values_of(fd.assemble(form))) for form in forms)
+        products = products[self._free, None]
+        mass = np.block([[self._mass, products], [products.T, np.array([[fd.norm(volume) ** 2]])]])
+        whitened = np.column_stack([self._whitened, scipy.linalg.solve_triangular(self._root, image, lower=True)])
+        return _amplification(whitened, mass)
 
     def error(self, u: fd.Function) -> tuple[float, float]:
         """The L2 distance to the full solution, refined in extended precision, and its last correction's size."""
@@ -174,3 +195,8 @@ class _Dense:
             error += step
         distance, last = (float(np.sqrt(each @ self._mass @ each)) for each in (error, step))
         return distance, 10 * last
+
+
+def _amplification(whitened: NDArray, mass: NDArray) -> float:
+    inverse = np.linalg.inv(scipy.linalg.qr(whitened, mode="economic")[1])
+    return float(np.sqrt(np.linalg.eigvalsh(inverse.T @ mass @ inverse)[-1]))

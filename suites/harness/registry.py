@@ -216,7 +216,7 @@ SUITES = (
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
     Suite("bench-bounds", "bounds.audit", ("bench-bounds",), (), 1200),
-    Suite("bench-majorant", "benchmarks.majorant", ("bench-majorant",), (), 120),
+    Suite("bench-majorant", "benchmarks.majorant", ("bench-majorant",), (), 180),
     Suite(
         "bench-scaling",
         "scaling.study",

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from srfire.lift import Lift
 from srfire.system import System
-from suites.bounds import audit, broken, selection, spaces
+from suites.bounds import audit, broken, selection, space_time, spaces
 from suites.bounds.tally import Tally
 from suites.bounds.trials import Trial
 
@@ -32,9 +32,9 @@ def test_no_bound_of_a_space_is_false(case):
     assert not false_among(case.trials(MPI.COMM_SELF))
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=5)
-@given(drawn(broken))
-def test_no_bound_of_a_dpg_space_is_false(case):
+@settings(derandomize=True, database=None, deadline=None, max_examples=10)
+@given(drawn(broken) | drawn(space_time))
+def test_no_bound_of_a_dpg_or_a_space_time_problem_is_false(case):
     assert not false_among(case.trials(MPI.COMM_SELF))
 
 
@@ -53,6 +53,7 @@ def test_no_deterministic_certificate_of_selection_is_false(case):
         spaces.Case(geometry="ideal", solver="incomplete factors", rtol=1e-6, slope=1.0),
         spaces.Case(geometry="test norm", detuning=1e-8, on_physical=True, level=1.0),
         spaces.Case(geometry="raw", solver="compressed factors", pattern="random", contrast=1e6, tol=1e-12),
+        space_time.Case(rtol=1e-3, contrast=1e4),
         broken.Case(rtol=1e-3, level=3e7),
         broken.Case(guarantee="exact", contrast=100.0),
     ],

@@ -18,7 +18,7 @@ def test_no_bound_is_false(case):
 
 def test_the_rounding_of_a_fast_flows_test_norm_is_in_the_schur_intervals():
     trials = Case(slope=0.21, speed=1e3, reaction=2.9, distance=1e-10, loose=True).trials(MPI.COMM_SELF)
-    assert len(trials) == 5 and not any(trial.is_false or trial.is_refusal for trial in trials)
+    assert len(trials) == 6 and not any(trial.is_false or trial.is_refusal for trial in trials)
 
 
 @pytest.mark.parallel(2)

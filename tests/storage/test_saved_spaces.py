@@ -149,7 +149,7 @@ def test_a_file_of_format_version_1_still_opens():
     space = sr.load(Path(__file__).with_name("version-1.h5"))
     (x,) = fd.SpatialCoordinate(space.function_space.mesh())
     solution = space.solve(fd.inner(4, fd.TestFunction(space.function_space)) * fd.dx)
-    assert solution.covered
+    assert solution.covered and (solution.norm, solution.physical_error) == ("energy", None)
     assert np.allclose(
         solution.u.dat.data_ro, fd.Function(space.function_space).interpolate((1 - x) * (1 + 2 * x)).dat.data_ro
     )

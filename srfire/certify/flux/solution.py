@@ -8,11 +8,11 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
+from ...geometry.base import ROUNDING_SAFETY
 from ...linalg.dense import EPSILON, ratio
 from ...linalg.parallel import all_reduce, anywhere
 from ...meshes.nesting import carry
 from ...problem import Problem
-from ..error import ROUNDING_SAFETY
 from .data import Data, Projector
 from .diffusion import Diffusion
 from .residuals import DualNorms
