@@ -22,7 +22,7 @@ class Tally:
 
     def count(self, trial: Trial, case: object) -> None:
         self.trials += 1
-        self.refusals += trial.is_refusal
+        self.refusals += int(trial.is_refusal)
         self.expected += trial.failure
         if trial.is_false:
             self.false.append(f"{trial.bound:.6g} is below {trial.truth:.6g} for {case}")

@@ -78,8 +78,10 @@ def _audit(context: Context, medium: str, angle: float) -> tuple[sr.Result, floa
     # Each cycle's residual is measured afresh, in a new space of the functions that it had.
     functions = result.space.functions()
     spaces = [sr.Space(problem, functions[: cycle.dimension], guarantee="exact") for cycle in result.history]
-    floor = sr.Space(problem, [], guarantee="exact").solve(load).error - 1  # what every bound adds for rounding
-    residuals = [1.0] + [space.solve(load).error - floor for space in spaces]
+    block = problem.read_loads(load)  # a bound would add its floor for rounding, so the norms are taken directly
+    left = [block] + [block - problem.operator.apply(space.solve_many(block).array) for space in spaces]
+    norms = problem.geometry.residual_norms(np.hstack(left))
+    residuals = norms / norms[0]
     observed = np.array([(after / before) ** 2 for before, after in pairwise(residuals)])
     predicted = 1 - np.array([cycle.predicted_gain for cycle in result.history]) / np.square(residuals[:-1])
     require(np.all(residuals[1:] <= result.envelope + 1e-9), "the residuals stay under the finite-run envelope")
