@@ -215,7 +215,7 @@ SUITES = (
     Suite("rejected-enrichments", "controls.rejected", ("rejected-enrichments",), (), 35),
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
-    Suite("bench-bounds", "bounds.audit", ("bench-bounds",), (), 1200),
+    Suite("bench-bounds", "bounds.audit", ("bench-bounds",), (), 560),
     Suite("bench-majorant", "benchmarks.majorant", ("bench-majorant",), (), 180),
     Suite(
         "bench-scaling",
