@@ -53,7 +53,7 @@ def test_no_deterministic_certificate_of_selection_is_false(case):
         spaces.Case(geometry="ideal", solver="incomplete factors", rtol=1e-6, slope=1.0),
         spaces.Case(geometry="test norm", detuning=1e-8, on_physical=True, level=1.0),
         spaces.Case(geometry="raw", solver="compressed factors", pattern="random", contrast=1e6, tol=1e-12),
-        space_time.Case(rtol=1e-3, contrast=1e4),
+        space_time.Case(rtol=1e-6, contrast=1e4),
         broken.Case(rtol=1e-3, level=3e7),
         broken.Case(guarantee="exact", contrast=100.0),
     ],
