@@ -131,6 +131,7 @@ class Space:
             is_cheap = (
                 problem is not None
                 and problem.system.direct
+                and problem.system.test_unknowns is None  # probes on a broken test space take much memory
                 and self.guarantee == Guarantee.PROBABILISTIC
                 and not problem.physical_obstacle
                 and problem.physical.has_probes

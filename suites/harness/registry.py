@@ -212,7 +212,7 @@ SUITES = (
     Suite("crossload-coarse", "helmholtz.two_level", ("crossload-coarse",), (), 190),
     Suite("nontransport-controls", "controls.nontransport", ("nontransport-controls",), (), 15),
     Suite("convection-layer", "controls.convection_layer", ("convection-layer",), (), 5),
-    Suite("rejected-enrichments", "controls.rejected", ("rejected-enrichments",), (), 35),
+    Suite("rejected-enrichments", "controls.rejected", ("rejected-enrichments",), (), 210),
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
     Suite("bench-bounds", "bounds.audit", ("bench-bounds",), (), 560),
