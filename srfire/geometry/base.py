@@ -98,7 +98,8 @@ class Measure(ABC):
 
         `norms` measures residuals, or estimates them.
         """
-        found = [norms(self.system.rounding_of(functions[:, part])) for part in chunks(functions.shape[1], WIDTH)]
+        width = 2 if self.system.test_unknowns else WIDTH  # a broken test space is many times the trial space
+        found = [norms(self.system.rounding_of(functions[:, part])) for part in chunks(functions.shape[1], width)]
         return max(self.floor, float(np.linalg.norm(np.concatenate([[0.0], *found]))))
 
     @property
