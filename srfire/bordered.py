@@ -108,11 +108,12 @@ class BorderedSpace:
         return Batch(
             problem.unknowns,
             fields,
-            bounds,
-            bounds,
-            tolerances=tolerances,
-            guarantee=self.guarantee,
-            fell_back=fell_back,
+            bounds.errors,
+            tolerances.tol,
+            self.guarantee,
+            fell_back,
+            physical=bounds,
+            physical_tol=tolerances.physical_tol,
         )
 
     @cached_property

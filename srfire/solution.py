@@ -79,18 +79,20 @@ class Batch(Sequence[Solution]):
         self,
         unknowns: Unknowns,
         array: Block,
-        bounds: Bounds,
-        physical: Bounds | None,
-        *,
-        tolerances: Tolerances,
+        errors: NDArray,
+        tol: float,
         guarantee: Guarantee,
         fell_back: NDArray,
+        *,
+        norm: str = "energy",
+        physical: Bounds | None = None,
+        physical_tol: float | None = None,
     ) -> None:
         self._unknowns, self.array, self.guarantee, self.fell_back = unknowns, array, guarantee, fell_back
-        self.errors, self.norm = bounds
+        self.errors, self.norm = errors, norm
         self.physical_errors = physical.errors if physical else None
         self.physical_norm = physical.norm if physical else None
-        self.covered = tolerances.met_by(self.errors, self.physical_errors)
+        self.covered = Tolerances(tol, physical_tol).met_by(self.errors, self.physical_errors)
 
     def __len__(self) -> int:
         return len(self.errors)

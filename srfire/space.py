@@ -121,8 +121,17 @@ class Space:
                 physical.errors[fell_back] = model.physical.of_full_solves(
                     problem.physical, uncovered, full, model.lift
                 )
-        verdicts: dict[str, Any] = {"tolerances": tolerances, "guarantee": self.guarantee, "fell_back": fell_back}
-        return Batch(model.unknowns, fields, reported(own), physical and reported(physical), **verdicts)
+        return Batch(
+            model.unknowns,
+            fields,
+            reported(own).errors,
+            tolerances.tol,
+            self.guarantee,
+            fell_back,
+            norm=own.norm,
+            physical=physical and reported(physical),
+            physical_tol=tolerances.physical_tol,
+        )
 
     def _with_physical(self, *, required: bool) -> ReducedModel:
         """The model, with a physical bound if that is `required` or cheap. Its adjoint solves are made once."""
