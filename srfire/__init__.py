@@ -3,25 +3,25 @@
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
 
 from . import candidates, certify, dpg, dynamics, flows, geometry
-from .balanced import BalancedVCycle
-from .bordered import BorderedSpace
 from .certify import Guarantee
-from .certify.spectrum.enclosure import enclose_eigenvalue
-from .complex_forms import complex_form, complex_space
-from .ensemble import make_ensemble
-from .frozen import discover, forecast
+from .fem.complex_forms import complex_form, complex_space
+from .fem.point_loads import point_loads
+from .fem.prolongation import prolongation
 from .linalg.solvers import SolverError
 from .nonlinear import minimize
 from .permeability import read_permeability
-from .points import point_loads
-from .policies import Bulk, Greedy
 from .problem import Problem
-from .prolongation import prolongation
-from .refine import enrich, refine
-from .result import Result, Status
-from .solution import Batch, Solution
-from .space import Space, load
-from .transfer import Decision, Transfer, safe_transfer
+from .reduced.solution import Batch, Solution
+from .reduced.space import Space, load
+from .reduced.transfer import Decision, Transfer, safe_transfer
+from .refinement.bordered import BorderedSpace
+from .refinement.frozen import discover, forecast
+from .refinement.policies import Bulk, Greedy
+from .refinement.refine import enrich, refine
+from .refinement.result import Result, Status
+from .spectrum.enclosure import enclose_eigenvalue
+from .systems.balanced import BalancedVCycle
+from .systems.ensemble import make_ensemble
 
 __all__ = [
     "BalancedVCycle",

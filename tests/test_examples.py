@@ -7,7 +7,7 @@ import firedrake as fd
 import pytest
 
 import srfire as sr
-from srfire.meshes.nesting import carry
+from srfire.fem.meshes.nesting import carry
 
 from . import pdes
 from .commands import ROOT

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import srfire as sr
 from srfire.candidates import Hats, Modes
-from srfire.candidates.stage import doerfler
+from srfire.candidates.shared.stage import doerfler
 from srfire.linalg.blocks import TALL
 from srfire.linalg.parallel import owned_range
 

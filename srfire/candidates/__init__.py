@@ -2,7 +2,6 @@
 
 from .adaptive import AdaptiveMesh
 from .discovered import Discovered, Discovery
-from .family import Family, Proposal
 from .functions import Functions
 from .harmonic import HarmonicModes, harmonic_coordinates
 from .ideal import ideal_multiscale
@@ -15,10 +14,11 @@ from .optical import OpticalModes
 from .profiles import Interfaces, Profiles
 from .quadtree import Quadtree
 from .responses import Responses
-from .search import DiscoveryError
+from .shared.family import Family, Proposal
+from .shared.search import DiscoveryError
+from .shared.stage import Stage
 from .singular import CornerSingularities
 from .spectral import LocalSpectral
-from .stage import Stage
 from .stand_ins import Forecast, StandIns
 from .tents import ComposedTents
 from .waves import PartitionWaves, PlaneWaves, WindowedWaves

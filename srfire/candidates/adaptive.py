@@ -7,17 +7,17 @@ from functools import cache, lru_cache, partial
 import firedrake as fd
 import numpy as np
 
-from ..arguments import whole_at_least
+from ..fem.meshes.nesting import ancestors
+from ..fem.meshes.simplices import require_simplices
+from ..fem.meshes.triangulation import Triangulation
 from ..linalg.blocks import Block
-from ..meshes.nesting import ancestors
-from ..meshes.simplices import require_simplices
-from ..meshes.triangulation import Triangulation
 from ..problem import Problem
 from ..schur.pools import SparsePool
-from .family import Cost, Family, Proposal, Source
-from .frame import frames
-from .hierarchical import MAX_ENTRIES, FaceModes, MeshView
-from .stage import Stage
+from ..support.arguments import whole_at_least
+from .shared.family import Cost, Family, Proposal, Source
+from .shared.frame import frames
+from .shared.hierarchical import MAX_ENTRIES, FaceModes, MeshView
+from .shared.stage import Stage
 
 _ORTHOGONAL = 1e-9
 _REMEMBERED = 4  # sets of marked cells

@@ -13,17 +13,17 @@ import scipy
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..arguments import real_in, whole_at_least
+from ..fem.unknowns import Field, is_single
 from ..linalg.dense import TIE
 from ..linalg.noise import Stream
 from ..problem import Problem
 from ..schur.quotient import Quotient
-from ..unknowns import Field, is_single
-from .family import Cost, Family, Proposal, Source
-from .frame import require_mesh
-from .parametric import Parametric
-from .search import METHODS, DiscoveryError, OptimizerFailed, Point, Search
-from .stage import Stage
+from ..support.arguments import real_in, whole_at_least
+from .shared.expressions import Parametric
+from .shared.family import Cost, Family, Proposal, Source
+from .shared.frame import require_mesh
+from .shared.search import METHODS, DiscoveryError, OptimizerFailed, Point, Search
+from .shared.stage import Stage
 
 MAX_FUNCTIONS = 256  # they are compiled into one kernel
 _CHECKS = 32  # at most so many corners of the box, and so many points inside, are tried in advance

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..certify.prospective import Prospect
+from ..fem.unknowns import Field, is_single
 from ..linalg.blocks import Block
 from ..problem import Problem
-from ..unknowns import Field, is_single
-from .family import Cost, Family, Proposal, Source
-from .stage import Stage
+from .shared.family import Cost, Family, Proposal, Source
+from .shared.stage import Stage
 
 
 class Functions(Family):

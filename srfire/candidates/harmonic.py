@@ -7,17 +7,17 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arguments import whole_at_least
-from ..forms import FormOperator, constrained_rows
-from ..kfold import FunctionSpace
+from ..fem.form_operator import FormOperator, constrained_rows
+from ..fem.kfold import FunctionSpace
+from ..fem.meshes.nesting import carry
+from ..fem.sampling import Sampler, between
+from ..fem.unknowns import function_of
 from ..linalg.parallel import anywhere
-from ..meshes.nesting import carry
 from ..problem import Problem
-from ..sampling import Sampler, between
-from ..unknowns import function_of
-from .family import Cost
-from .frame import Frame, node_positions
+from ..support.arguments import whole_at_least
 from .modes import Modes
+from .shared.family import Cost
+from .shared.frame import Frame, node_positions
 
 _MOST_HALVINGS = 21  # of the bounding box, over all its axes
 

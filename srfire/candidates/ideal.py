@@ -2,9 +2,9 @@
 
 import firedrake as fd
 
-from ..inputs import norm_system
+from ..fem.unknowns import Field
 from ..problem import Problem
-from ..unknowns import Field
+from ..systems.building import norm_system
 from .adaptive import AdaptiveMesh
 
 

@@ -5,14 +5,14 @@ from itertools import islice
 
 import numpy as np
 
-from ..arguments import whole_at_least
 from ..linalg.blocks import Block
 from ..linalg.noise import Stream
 from ..problem import Problem
 from ..schur.euclidean import Euclidean
 from ..schur.incumbent import Incumbent
-from .family import Cost, Family, Proposal, Source, require_pool_size
-from .stage import Stage
+from ..support.arguments import whole_at_least
+from .shared.family import Cost, Family, Proposal, Source, require_pool_size
+from .shared.stage import Stage
 
 
 class Krylov(Family):

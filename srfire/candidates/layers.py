@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arguments import real_in, whole_at_least
-from ..box import bounding_box
+from ..fem.meshes.box import bounding_box
 from ..problem import Problem
 from ..schur.pools import JoinedPool
-from .family import Cost, Pooled, Proposal, require_pool_size
-from .frame import frames
+from ..support.arguments import real_in, whole_at_least
 from .modes import TensorPool, mode_table
+from .shared.family import Cost, Pooled, Proposal, require_pool_size
+from .shared.frame import frames
 
 
 class OutflowLayers(Pooled):

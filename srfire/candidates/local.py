@@ -9,11 +9,11 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.special import eval_legendre
 
-from ..arguments import whole_at_least
 from ..problem import Problem
 from ..schur.pools import SparsePool
-from .family import Cost, Family, Source, require_pool_size
-from .frame import frames
+from ..support.arguments import whole_at_least
+from .shared.family import Cost, Family, Source, require_pool_size
+from .shared.frame import frames
 
 Grid = tuple[scipy.sparse.csc_array, NDArray]  # the functions of one level and component, and their labels
 

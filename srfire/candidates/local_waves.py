@@ -9,17 +9,17 @@ import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import as_points, finite_array, real_in, whole_at_least
-from ..box import bounding_box
+from ..fem.meshes.box import bounding_box
+from ..fem.sampling import Sampler
 from ..problem import Problem
-from ..sampling import Sampler
 from ..schur.pools import DensePool, JoinedPool
-from .family import Cost, Pooled, Proposal, Source, require_pool_size
-from .frame import frames, require_mesh
+from ..support.arguments import as_points, finite_array, real_in, whole_at_least
 from .modes import mode_table
 from .optical import read_index
 from .quadtree import Tree
-from .stage import Stage
+from .shared.family import Cost, Pooled, Proposal, Source, require_pool_size
+from .shared.frame import frames, require_mesh
+from .shared.stage import Stage
 from .waves import PlaneWaves, sine_windows
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..arguments import whole_at_least
 from ..linalg.blocks import Block, Matrix, chunks
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
 from ..schur.pools import FormulaPool, JoinedPool
-from .family import Cost, Pooled, Proposal, require_pool_size
-from .frame import Frame, frames
+from ..support.arguments import whole_at_least
+from .shared.family import Cost, Pooled, Proposal, require_pool_size
+from .shared.frame import Frame, frames
 
 _ENTRIES_AT_ONCE = 2**16  # so that the row products stay in the cache
 

@@ -8,11 +8,11 @@ import scipy
 import ufl
 from numpy.typing import NDArray
 
+from ..fem.sampling import Sampler, between
 from ..problem import Problem
-from ..sampling import Sampler, between
-from .family import Cost
-from .frame import Frame
 from .modes import Modes
+from .shared.family import Cost
+from .shared.frame import Frame
 
 _CELLS = {1: 4096, 2: 256, 3: 48}  # of the grid on which the paths are integrated
 

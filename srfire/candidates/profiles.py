@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import finite_array
 from ..problem import Problem
 from ..schur.pools import JoinedPool
-from .family import Cost, Pooled, Proposal, require_pool_size
-from .frame import frames
+from ..support.arguments import finite_array
 from .modes import TensorPool
+from .shared.family import Cost, Pooled, Proposal, require_pool_size
+from .shared.frame import frames
 
 
 class Profiles(Pooled):

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..arguments import whole_at_least
 from ..problem import Problem
-from .family import Cost, Family, Proposal, Source
-from .frame import frames
+from ..support.arguments import whole_at_least
 from .local import Bubbles, Grid, Hats, local_pool
-from .stage import Stage
+from .shared.family import Cost, Family, Proposal, Source
+from .shared.frame import frames
+from .shared.stage import Stage
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from ..linalg.dense import adjoint, squares
 from ..linalg.noise import Stream
 from ..problem import Problem
 from ..schur.pools import DensePool
-from .family import Family, Proposal, Source
-from .stage import Stage
+from .shared.family import Family, Proposal, Source
+from .shared.stage import Stage
 
 _FIRST_BLOCK = 32
 _MOST_DIRECTIONS = 256  # in one proposal; a later cycle continues from what they leave

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arguments import real_in
+from ..fem.meshes.simplices import corners, facets_in, global_vertices, jacobians, require_simplices
+from ..fem.sampling import node_coordinates
 from ..linalg.blocks import Block
-from ..meshes.simplices import corners, facets_in, global_vertices, jacobians, require_simplices
 from ..problem import Problem
-from ..sampling import node_coordinates
 from ..schur.pools import DensePool
-from .family import Cost, Family, Source
+from ..support.arguments import real_in
+from .shared.family import Cost, Family, Source
 
 _MILD = 0.9  # exponents from here to 1 come from the polygons that stand for curves
 _STRAIGHT = 1e-8

@@ -6,14 +6,14 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..arguments import real_in, whole_at_least
+from ..fem.meshes.simplices import require_simplices
+from ..fem.meshes.triangulation import Triangulation
 from ..linalg.parallel import all_reduce, route
-from ..meshes.simplices import require_simplices
-from ..meshes.triangulation import Triangulation
 from ..problem import Problem
 from ..schur.pools import SparsePool
-from .family import Cost, Family, Source
-from .subdomains import GroupedCells
+from ..support.arguments import real_in, whole_at_least
+from .shared.family import Cost, Family, Source
+from .shared.subdomains import GroupedCells
 
 
 class LocalSpectral(Family):

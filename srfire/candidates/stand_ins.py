@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
-from ..arguments import real_in
 from ..certify.prospective import Prospect, prospects
+from ..fem.unknowns import Field
 from ..problem import Problem
 from ..schur.quotient import Quotient
-from ..unknowns import Field
-from .family import Cost, Family, Proposal, Source
+from ..support.arguments import real_in
 from .functions import all_functions, as_families
-from .stage import Stage
+from .shared.family import Cost, Family, Proposal, Source
+from .shared.stage import Stage
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..arguments import whole_at_least
 from ..problem import Problem
 from ..schur.pools import JoinedPool
-from .family import Cost, Pooled, Proposal
-from .frame import frames
+from ..support.arguments import whole_at_least
 from .modes import TensorPool
+from .shared.family import Cost, Pooled, Proposal
+from .shared.frame import frames
 
 _DEEPEST = 30  # deeper compositions see only the rounding in a coordinate
 

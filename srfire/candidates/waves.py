@@ -8,16 +8,16 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import real_in, whole_at_least
-from ..box import bounding_box
+from ..fem.meshes.box import bounding_box
 from ..linalg.blocks import Block, Matrix, chunks
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
 from ..schur.pools import FormulaPool, JoinedPool
 from ..schur.protocols import Pool
-from .family import Cost, Pooled, Proposal, require_pool_size
-from .frame import Frame, frames
+from ..support.arguments import real_in, whole_at_least
 from .modes import mode_table, row_products
+from .shared.family import Cost, Pooled, Proposal, require_pool_size
+from .shared.frame import Frame, frames
 
 _ENTRIES_AT_ONCE = 2**18
 

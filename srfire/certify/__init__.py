@@ -1,5 +1,7 @@
 """Certificates, one to a file."""
 
+from ..spectrum.enclosure import EigenvalueEnclosure
+from ..spectrum.radii import ResidualRadii, residual_radii
 from .continuum import Enclosure, continuum_enclosure, factorized_enclosure, residual_enclosure, two_level_enclosure
 from .error import Guarantee
 from .inf_sup import InfSupGate
@@ -8,8 +10,6 @@ from .oracle import NearOracle
 from .prospective import Prospect
 from .ranking import RankedGain, ranked_gain
 from .riesz import RieszBounds
-from .spectrum.enclosure import EigenvalueEnclosure
-from .spectrum.radii import ResidualRadii, residual_radii
 
 __all__ = [
     "EigenvalueEnclosure",

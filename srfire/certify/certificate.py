@@ -9,7 +9,7 @@ from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, column_dots, column_scales, combine, inner
 from ..linalg.dense import column_norms, ratio
 from ..linalg.rounding import PRODUCT_ROUNDING, term_sizes
-from ..system import System
+from ..systems.system import System
 from .error import Errors, ExactBound, ProbeBound, Scale, errors_of_full_solves
 
 

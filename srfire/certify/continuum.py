@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..arguments import real_in
+from ..support.arguments import real_in
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..fem.unknowns import LoadBlock, dense
 from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, chunks, combine, inner, subtract_combination
 from ..linalg.dense import adjoint, column_norms, ratio
 from ..linalg.noise import chi_quantile
-from ..unknowns import LoadBlock, dense
 
 PROBES = 32  # real degrees of freedom; a complex probe has two
 FAILURE = 1e-6

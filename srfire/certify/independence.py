@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..linalg.blocks import Block, Matrix, inner
 from ..linalg.dense import adjoint, column_norms, ratio
 from ..linalg.noise import Stream, keyed_normals, seed_sequence
-from ..system import System
+from ..systems.system import System
 
 _WITNESSES = 4
 _SAME = 1e-9

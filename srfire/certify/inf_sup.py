@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..arguments import real_in
 from ..geometry.base import Measure
 from ..geometry.energy import Energy
 from ..geometry.residual import physical_norm
@@ -15,6 +14,7 @@ from ..geometry.riesz_map import DualNorm
 from ..linalg.blocks import Block, Matrix, combine, inner
 from ..linalg.dense import adjoint
 from ..schur.incumbent import Incumbent, Innovation
+from ..support.arguments import real_in
 
 # Whether the incumbent may gain some orthonormal directions, given in an innovation's coordinates.
 Verdict = Callable[[Matrix], bool]

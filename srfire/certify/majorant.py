@@ -7,11 +7,11 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
+from ..fem.meshes.simplices import is_cellwise_polynomial
+from ..fem.unknowns import Load, Loads
 from ..linalg.blocks import Block, GrowingBlock, largest_entries
 from ..linalg.dense import EPSILON, ratio
-from ..meshes.simplices import is_cellwise_polynomial
 from ..problem import Problem
-from ..unknowns import Load, Loads
 from .continuum import factorized_enclosure
 from .flux.data import read_forms
 from .flux.diffusion import Diffusion

@@ -8,11 +8,11 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arguments import real_in, whole_at_least
 from ..linalg.blocks import Matrix
 from ..linalg.dense import TIE, adjoint, range_basis, squares
 from ..schur.incumbent import REDUNDANT
 from ..schur.selection import block_gains
+from ..support.arguments import real_in, whole_at_least
 
 MAX_SUBSETS = 100_000
 

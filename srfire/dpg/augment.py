@@ -9,23 +9,23 @@ import numpy as np
 import scipy.linalg
 import ufl
 
-from ..arguments import real_in, whole_at_least
-from ..audit import best_first
 from ..candidates import Proposal
-from ..forms import Action, constrained_rows
+from ..fem.form_operator import Action, constrained_rows
+from ..fem.kfold import FunctionSpace
+from ..fem.unknowns import FunctionSpaceUnknowns, field_rows, values_of
 from ..geometry.base import ROUNDING_SAFETY
-from ..inputs import l2_form
-from ..kfold import FunctionSpace
 from ..linalg.blocks import Block, inner, lengths
 from ..linalg.dense import ratio, squares
 from ..linalg.operators import multiply
 from ..problem import Problem
+from ..refinement.audit import best_first
 from ..schur.euclidean import Euclidean
 from ..schur.incumbent import REDUNDANT, Incumbent
 from ..schur.pools import DensePool
 from ..schur.residuals import Residuals
-from ..system import System
-from ..unknowns import FunctionSpaceUnknowns, field_rows, values_of
+from ..support.arguments import real_in, whole_at_least
+from ..systems.building import l2_form
+from ..systems.system import System
 from .physical import PhysicalSchur
 from .residual import broken_system, factorized, nested_systems, residual_of
 

@@ -8,11 +8,11 @@ from numpy.polynomial.polynomial import polyvander
 from numpy.typing import NDArray
 from scipy.special import exprel, roots_sh_legendre
 
-from ..arguments import whole_at_least
-from ..cells import nodes_of
+from ..fem.cells import nodes_of
 from ..linalg.blocks import chunks
 from ..linalg.dense import ratio
 from ..linalg.parallel import all_reduce
+from ..support.arguments import whole_at_least
 from .cell_data import CellData
 from .polynomials import Polynomials
 from .transport import Transport

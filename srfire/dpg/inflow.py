@@ -8,10 +8,10 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
+from ..fem.kfold import FunctionSpace
+from ..fem.sampling import node_coordinates
 from ..intervals import NotEnclosed, enclose
-from ..kfold import FunctionSpace
 from ..linalg.parallel import all_reduce, shared_failure
-from ..sampling import node_coordinates
 from .transport import Transport, coefficient, is_profile
 
 _RICHER = 6  # degrees above the trace's, at which an inflow that has no enclosure is sampled

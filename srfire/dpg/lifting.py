@@ -9,14 +9,14 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..cells import nodes_of
-from ..cellwise import CellLayout, assemble_cells
+from ..fem.broken_forms import CellLayout, assemble_cells
+from ..fem.cells import nodes_of
+from ..fem.unknowns import function_of
 from ..linalg.blocks import Block, chunks, column_scales
 from ..linalg.dense import EPSILON
 from ..linalg.operators import multiply
 from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import KrylovSolver, SolverError, cholesky
-from ..unknowns import function_of
 from .cell_data import CellData
 from .polynomials import Basis, reference_element
 

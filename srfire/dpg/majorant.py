@@ -16,8 +16,8 @@ from typing import Any
 
 import firedrake as fd
 
-from ..arguments import whole_at_least
 from ..certify.continuum import Enclosure
+from ..support.arguments import whole_at_least
 from .cell_data import CellData
 from .inflow import Defect, inflow_defect, on_boundary
 from .lifting import lift_inflow, lift_trace

@@ -11,13 +11,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..arguments import whole_at_least
-from ..cells import slot_ranges
-from ..cellwise import CellLayout, CellOperator, NormalOperator, assemble_cells, inverse_roots, is_broken
 from ..certify.continuum import Enclosure
-from ..certify.spectrum.definite import is_definite
+from ..fem.broken_forms import CellLayout, CellOperator, NormalOperator, assemble_cells, inverse_roots, is_broken
+from ..fem.cells import slot_ranges
+from ..fem.unknowns import Field, Load, field_rows
 from ..geometry.base import ROUNDING_SAFETY
-from ..inputs import l2_form
 from ..linalg.blocks import Block, column_dots, lengths
 from ..linalg.dense import adjoint
 from ..linalg.eigen import dominant_subspace
@@ -25,10 +23,12 @@ from ..linalg.operators import LinearMap
 from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import KrylovSolver, SolverError, shows_definiteness
 from ..problem import Problem
-from ..solvers import SolverOptions
-from ..space import Space
-from ..system import System
-from ..unknowns import Field, Load, field_rows
+from ..reduced.space import Space
+from ..spectrum.definite import is_definite
+from ..support.arguments import whole_at_least
+from ..systems.building import l2_form
+from ..systems.solver_choice import SolverOptions
+from ..systems.system import System
 from .residual import broken_system, factorized, norm_rounding, require_boundary_values, residual_of
 
 _TRIED_SHARES = (0.99, 0.9, 0.5, 0.1)  # of the Lanczos value, which lies above the least eigenvalue

@@ -10,10 +10,10 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..cells import on_cells
-from ..cellwise import is_broken
+from ..fem.broken_forms import is_broken
+from ..fem.cells import on_cells
+from ..fem.kfold import discontinuous, scalar_element
 from ..intervals import Enclosure, NotEnclosed, enclose, polynomial_degree
-from ..kfold import discontinuous, scalar_element
 from ..linalg.blocks import lengths
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import all_reduce

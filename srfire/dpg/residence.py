@@ -10,7 +10,7 @@ import ufl
 from numpy.typing import NDArray
 from scipy.special import exprel
 
-from ..cellwise import CellLayout
+from ..fem.broken_forms import CellLayout
 from ..linalg.parallel import all_reduce
 from .polynomials import AffineCells, NotPolynomial, Polynomials
 from .transport import Transport

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..least_squares import LeastSquaresSystem
+from ..fem.unknowns import Field, Load
 from ..linalg.blocks import Block, largest_entries, lengths
 from ..linalg.definite import random_vectors
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
 from ..problem import Problem
-from ..space import require_problem
-from ..system import System
-from ..unknowns import Field, Load
+from ..reduced.space import require_problem
+from ..systems.least_squares import LeastSquaresSystem
+from ..systems.system import System
 
 
 def residual_norm(problem: Problem, load: Load, u: Field) -> float:

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arguments import real_in, whole_at_least
-from ..candidates.family import Cost, Family, require_pool_size
+from ..candidates.shared.family import Cost, Family, require_pool_size
 from ..linalg.blocks import Block, chunks
 from ..problem import Problem
+from ..support.arguments import real_in, whole_at_least
 from .transport import Profile, Transport
 
 

@@ -12,12 +12,12 @@ import scipy.sparse
 import ufl
 from numpy.typing import NDArray
 
-from ..arguments import whole_at_least
+from ..fem.kfold import FunctionSpace, discontinuous
+from ..fem.sampling import node_coordinates
 from ..geometry import BrokenTest
-from ..kfold import FunctionSpace, discontinuous
 from ..linalg.parallel import shared_failure
 from ..problem import Problem
-from ..sampling import node_coordinates
+from ..support.arguments import whole_at_least
 from .residual import broken_system
 
 Profile = Callable[[NDArray], NDArray]  # from points, indexed [point, axis], to a value for each

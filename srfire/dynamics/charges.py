@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..coarse import CoarseSpace
+from ..fem.prolongation import gradients
 from ..linalg.blocks import Block, largest_entries
 from ..linalg.noise import check_normals
 from ..linalg.operators import local_rows, multiply
 from ..linalg.parallel import anywhere, owned_range
 from ..problem import Problem
-from ..prolongation import gradients
+from ..reduced.sparse_space import CoarseSpace
 from .residuals import magnitudes
 
 

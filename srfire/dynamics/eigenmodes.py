@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..arguments import whole_at_least
-from ..candidates.family import Cost, Family, Source
+from ..candidates.shared.family import Cost, Family, Source
 from ..linalg.blocks import Block, combine, inner
 from ..linalg.definite import random_vectors
 from ..linalg.eigen import dominant_subspace
@@ -15,6 +14,7 @@ from ..linalg.operators import multiply
 from ..linalg.solvers import lu
 from ..problem import Problem
 from ..schur.incumbent import Incumbent
+from ..support.arguments import whole_at_least
 from .evolution import Evolution
 
 _FIRST_SHIFT = 1e-4  # of a rough function's rate

@@ -12,19 +12,19 @@ import ufl
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
-from ..arguments import real_in, whole_at_least
-from ..bordered import BorderedSpace
-from ..coarse import CoarseSpace
+from ..fem.unknowns import Field, Loads, dense, is_single
+from ..fem.watch import Snapshot
 from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, combine, inner
 from ..linalg.dense import EPSILON, ratio
 from ..linalg.operators import multiply
 from ..linalg.parallel import anywhere
+from ..reduced.space import Space, span_columns
+from ..reduced.sparse_space import CoarseSpace
+from ..refinement.bordered import BorderedSpace
 from ..schur.incumbent import Incumbent
-from ..snapshot import Snapshot
-from ..solvers import SolverOptions
-from ..space import Space, span_columns
-from ..unknowns import Field, Loads, dense, is_single
+from ..support.arguments import real_in, whole_at_least
+from ..systems.solver_choice import SolverOptions
 from .charges import Charges
 from .growth import Growth, prove_growth
 from .midpoint import Schedule, SparsePart, bordered_steps, dense_steps

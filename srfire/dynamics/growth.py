@@ -23,12 +23,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..certify.spectrum.definite import is_definite
 from ..geometry.base import Measure
 from ..linalg.dense import EPSILON
 from ..linalg.operators import multiply
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
+from ..spectrum.definite import is_definite
 from .residuals import Operators, magnitudes
 
 # These are rates times the length of the run.

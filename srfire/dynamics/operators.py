@@ -6,13 +6,13 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..inputs import operator_like
 from ..linalg.blocks import Block, Matrix
 from ..linalg.dense import adjoint, ratio, squares
 from ..linalg.operators import from_local_rows, local_rows
 from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import NotDefinite
 from ..problem import Problem
+from ..systems.building import operator_like
 
 
 def mass_problem(mass: Any, bcs: Any, mat_type: str | None = "aij") -> Problem:

@@ -9,17 +9,17 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import as_points, finite_array
-from ..candidates.family import Cost, Pooled, Proposal, require_pool_size
-from ..candidates.frame import Frame, frames
 from ..candidates.functions import all_functions, as_families
+from ..candidates.shared.family import Cost, Pooled, Proposal, require_pool_size
+from ..candidates.shared.frame import Frame, frames
+from ..fem.sampling import node_coordinates, periods
 from ..flows.tracing import carried, read_velocity
 from ..linalg.blocks import Block, Matrix, chunks, inner
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
-from ..sampling import node_coordinates, periods
 from ..schur.pools import FormulaPool, JoinedPool
 from ..schur.protocols import Pool
+from ..support.arguments import as_points, finite_array
 from .scheme import by_slab, side_by_side
 from .space_time import SpaceTime
 

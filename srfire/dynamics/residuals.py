@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..certify.spectrum.definite import is_definite, product_rounding
 from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, combine, inner, lengths
 from ..linalg.dense import column_norms
 from ..linalg.operators import from_local_rows, is_diagonal, local_rows, multiply
 from ..schur.incumbent import Incumbent
+from ..spectrum.definite import is_definite, product_rounding
 
 
 class Norms(NamedTuple):

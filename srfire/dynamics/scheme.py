@@ -7,13 +7,13 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checked import Solved
 from ..geometry.energy import Energy
 from ..geometry.residual import MinimumResidual
 from ..linalg.blocks import Block
 from ..linalg.operators import Operator
 from ..linalg.solvers import Solver
-from ..system import System
+from ..systems.checked_solves import Solved
+from ..systems.system import System
 
 
 def by_slab(trajectories: Block, steps: int) -> NDArray:

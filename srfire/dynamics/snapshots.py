@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..arguments import whole_at_least
 from ..candidates import Functions
-from ..candidates.family import Cost
+from ..candidates.shared.family import Cost
+from ..fem.unknowns import Field
 from ..linalg.blocks import column_scales, combine, inner
-from ..space import Space
-from ..unknowns import Field
+from ..reduced.space import Space
+from ..support.arguments import whole_at_least
 from .evolution import Evolution
 from .trajectory import Trajectory
 

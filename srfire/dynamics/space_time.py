@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from ..arguments import real_in, whole_at_least
-from ..constraints import Constraints, nullspace_basis
+from ..fem.constraints import Constraints, nullspace_basis
+from ..fem.unknowns import ArrayUnknowns, Field, Load, dense, is_single
 from ..geometry import RawResidual
 from ..geometry.energy import Energy
 from ..problem import Problem
-from ..unknowns import ArrayUnknowns, Field, Load, dense, is_single
+from ..support.arguments import real_in, whole_at_least
 from .operators import mass_problem
 from .scheme import Marching, Scheme, SlabNorm, by_slab
 

@@ -8,10 +8,10 @@ from typing import overload
 import numpy as np
 from numpy.typing import NDArray
 
+from ..fem.unknowns import Field
 from ..linalg.blocks import Block
 from ..linalg.dense import column_norms, ratio
 from ..problem import Problem
-from ..unknowns import Field
 
 
 class Trajectory(Sequence[Field]):

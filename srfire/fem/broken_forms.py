@@ -10,14 +10,14 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
+from ..linalg.blocks import Block, chunks
+from ..linalg.dense import adjoint
+from ..linalg.noise import check_normals, scramble
+from ..linalg.operators import LinearMap, Operator
+from ..linalg.parallel import all_reduce, anywhere, owned_range
 from .cells import Ghosts, cell_slots
-from .forms import Action
+from .form_operator import Action
 from .kfold import FunctionSpace
-from .linalg.blocks import Block, chunks
-from .linalg.dense import adjoint
-from .linalg.noise import check_normals, scramble
-from .linalg.operators import LinearMap, Operator
-from .linalg.parallel import all_reduce, anywhere, owned_range
 from .unknowns import field_rows
 
 _WIDTH = 8  # columns at a time; each has a copy for every cell

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from ..linalg.blocks import Block
+from ..linalg.noise import scramble
+from ..linalg.operators import from_local_rows, multiply
 from .kfold import FunctionSpace, can_fold, scalar_element
-from .linalg.blocks import Block
-from .linalg.noise import scramble
-from .linalg.operators import from_local_rows, multiply
 
 
 def _cell_nodes(field: FunctionSpace) -> NDArray:

@@ -7,8 +7,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..linalg.pairs import NATIVE_COMPLEX
 from .kfold import FunctionSpace, can_fold, kfold_space
-from .linalg.pairs import NATIVE_COMPLEX
 
 
 def complex_space(space: FunctionSpace) -> FunctionSpace:

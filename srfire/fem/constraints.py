@@ -9,9 +9,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .linalg.blocks import Block, Matrix, column_scales, inner, on_used_rows, subtract_combination
-from .linalg.dense import adjoint
-from .linalg.parallel import all_reduce
+from ..linalg.blocks import Block, Matrix, column_scales, inner, on_used_rows, subtract_combination
+from ..linalg.dense import adjoint
+from ..linalg.parallel import all_reduce
 from .unknowns import LoadBlock, Unknowns, field_rows, values_of
 
 _INCOMPATIBLE = 1e-8  # share of a load, by magnitude, that may act on the nullspace

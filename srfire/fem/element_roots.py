@@ -12,16 +12,16 @@ import ufl
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .box import unit_box_position
+from ..linalg.blocks import TALL, Block, chunks
+from ..linalg.definite import random_vectors
+from ..linalg.dense import ratio
+from ..linalg.noise import keyed_normals
+from ..linalg.operators import Operator
+from ..linalg.parallel import anywhere
 from .cells import Ghosts, cell_keys, cell_slots
-from .forms import WIDTH, FormOperator, has_interior_facets
+from .form_operator import WIDTH, FormOperator, has_interior_facets
 from .kfold import FunctionSpace, can_fold, scalar_element
-from .linalg.blocks import TALL, Block, chunks
-from .linalg.definite import random_vectors
-from .linalg.dense import ratio
-from .linalg.noise import keyed_normals
-from .linalg.operators import Operator
-from .linalg.parallel import anywhere
+from .meshes.box import unit_box_position
 
 _SLOTS_AT_ONCE = 4096  # so that their noise stays in the cache
 # Added to each element's unit diagonal so that a singular one has a Cholesky factor. A larger covariance

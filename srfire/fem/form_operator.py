@@ -11,10 +11,10 @@ from firedrake.formmanipulation import split_form
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..linalg.blocks import TALL, Block, chunks, copy_into, largest_entries
+from ..linalg.operators import MatrixOperator, Operator
+from ..linalg.parallel import anywhere
 from .kfold import FunctionSpace, as_block, can_fold, kfold_action, kfold_space, vectorized_gathers
-from .linalg.blocks import TALL, Block, chunks, copy_into, largest_entries
-from .linalg.operators import MatrixOperator, Operator
-from .linalg.parallel import anywhere
 from .unknowns import field_rows, set_values, values_of
 
 # Each width is a kernel to compile, so blocks are padded to this one.

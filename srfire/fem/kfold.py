@@ -18,7 +18,7 @@ from ufl.classes import Argument, ComponentTensor, Conditional, Index, IndexSum,
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from .linalg.blocks import Block
+from ..linalg.blocks import Block
 
 FunctionSpace = Any  # Firedrake has no public class for all of its spaces
 

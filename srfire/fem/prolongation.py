@@ -8,10 +8,10 @@ import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
+from ..linalg.noise import check_normals
+from ..linalg.operators import from_local_rows, local_rows, multiply
+from ..linalg.parallel import owned_range
 from .kfold import FunctionSpace
-from .linalg.noise import check_normals
-from .linalg.operators import from_local_rows, local_rows, multiply
-from .linalg.parallel import owned_range
 from .unknowns import field_rows, set_values
 
 _ROUNDING = 1e-12  # of a row's largest entry

@@ -9,9 +9,9 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from .box import bounding_box
+from ..linalg.parallel import all_reduce, anywhere
 from .kfold import FunctionSpace, discontinuous, scalar_element
-from .linalg.parallel import all_reduce, anywhere
+from .meshes.box import bounding_box
 from .meshes.nesting import carry
 from .meshes.triangulation import point_tree
 

@@ -7,14 +7,14 @@ import firedrake as fd
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
 
-from ..cells import is_nodal
-from ..kfold import FunctionSpace, as_block, discontinuous, kfold_space, scalar_element
 from ..linalg.blocks import Block, column_scales
 from ..linalg.operators import multiply
 from ..linalg.parallel import anywhere
 from ..linalg.solvers import cholesky
-from ..unknowns import field_rows
+from .cells import is_nodal
 from .checkpoint import DataCheckpoint, parse_element
+from .kfold import FunctionSpace, as_block, discontinuous, kfold_space, scalar_element
+from .unknowns import field_rows
 
 
 class _Carrier:

@@ -13,10 +13,10 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..linalg.blocks import Block, GrowingBlock
+from ..linalg.pairs import NATIVE_COMPLEX
+from ..linalg.parallel import all_reduce, owned_range, shared_failure
 from .kfold import FunctionSpace, can_fold
-from .linalg.blocks import Block, GrowingBlock
-from .linalg.pairs import NATIVE_COMPLEX
-from .linalg.parallel import all_reduce, owned_range, shared_failure
 from .meshes.nesting import carry
 
 Load = Any  # a UFL linear form, a Cofunction, a sum of them, or a 1-D array

@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from .forms import constrained_rows
-from .linalg.dense import EPSILON
-from .linalg.parallel import all_reduce
+from ..linalg.dense import EPSILON
+from ..linalg.parallel import all_reduce
+from .form_operator import constrained_rows
 from .unknowns import values_of
 
 

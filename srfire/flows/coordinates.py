@@ -10,13 +10,13 @@ import scipy.spatial
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..arguments import real_in, whole_at_least
-from ..cells import point_keys
-from ..kfold import FunctionSpace
+from ..fem.cells import point_keys
+from ..fem.kfold import FunctionSpace
+from ..fem.sampling import node_coordinates, periods
+from ..fem.unknowns import function_of
 from ..linalg.blocks import chunks
 from ..linalg.parallel import all_reduce, shared_failure
-from ..sampling import node_coordinates, periods
-from ..unknowns import function_of
+from ..support.arguments import real_in, whole_at_least
 from .streamlines import ENTERS_ELSEWHERE, RECIRCULATES, STAGNATES, Streamlines
 from .tracing import LEAST_TOLERANCE
 

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..box import bounding_box
+from ..fem.meshes.box import bounding_box
 from ..linalg.dense import largest, ratio
 from ..linalg.parallel import all_reduce
 from .tracing import Paths, read_velocity

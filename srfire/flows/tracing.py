@@ -12,10 +12,10 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from ..arguments import real_in
-from ..box import bounding_box
+from ..fem.meshes.box import bounding_box
+from ..fem.sampling import Sampler
 from ..linalg.parallel import anywhere, shared_failure
-from ..sampling import Sampler
+from ..support.arguments import real_in
 
 Velocity = Callable[[NDArray], NDArray]  # from points to vectors, both indexed [point, axis]
 LEAST_TOLERANCE = 1e-13

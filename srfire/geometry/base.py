@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checked import Solved
-from ..forms import WIDTH
+from ..fem.form_operator import WIDTH
 from ..linalg.blocks import Block, chunks, column_dots, column_scales
 from ..linalg.dense import squares
-from ..system import System
+from ..systems.checked_solves import Solved
+from ..systems.system import System
 
 # The errors of approximations to some of a family's loads, each load multiplied by its scale.
 Meter = Callable[[slice, NDArray, Block], NDArray]

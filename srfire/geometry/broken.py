@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checked import Solved
-from ..least_squares import LeastSquaresSystem
 from ..linalg.blocks import Block
 from ..linalg.definite import random_vectors
 from ..linalg.dense import ratio, squares
 from ..linalg.solvers import NotDefinite, SolverError, require_accurate
-from ..system import System
+from ..systems.checked_solves import Solved
+from ..systems.least_squares import LeastSquaresSystem
+from ..systems.system import System
 from .base import Geometry, Measure
 from .energy import Energy
 

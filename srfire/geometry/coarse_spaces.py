@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import whole_at_least
+from ..fem.unknowns import dense
 from ..linalg.blocks import Block, combine, inner
 from ..schur.incumbent import Incumbent
-from ..system import System
-from ..unknowns import dense
+from ..support.arguments import whole_at_least
+from ..systems.system import System
 from .deflation import resonant_modes
 from .energy import Energy
 from .riesz_map import DualNorm

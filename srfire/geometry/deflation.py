@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arguments import whole_at_least
-from ..checked import Solved
 from ..linalg.blocks import Block, column_scales, combine, inner, subtract_combination
 from ..linalg.eigen import dominant_subspace
 from ..linalg.noise import Stream, substream
 from ..schur.incumbent import Incumbent
-from ..system import System
+from ..support.arguments import whole_at_least
+from ..systems.checked_solves import Solved
+from ..systems.system import System
 from .base import Geometry
 from .energy import Energy
 from .residual import Invertible, MinimumResidual

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checked import Amplification, Solved, solve_until
-from ..inputs import norm_system
 from ..linalg.blocks import Block, column_dots, column_scales, lengths, root_dots
 from ..linalg.definite import random_vectors, require_hermitian, require_null
 from ..linalg.dense import EPSILON, ratio
 from ..linalg.rounding import PRODUCT_ROUNDING
 from ..linalg.solvers import INDEFINITE, SINGULAR, NotDefinite, require_accurate
-from ..system import System
+from ..systems.building import norm_system
+from ..systems.checked_solves import Amplification, Solved, solve_until
+from ..systems.system import System
 from .base import PROBE_ACCURACY, ROUNDING_SAFETY, Measure, without_error
 
 _SINGULAR_QUOTIENT = 8 * EPSILON  # of the operator scaled to a unit diagonal

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checked import Solved, solve_until
 from ..linalg.blocks import Block
-from ..system import System
+from ..systems.checked_solves import Solved, solve_until
+from ..systems.system import System
 from .base import PROBE_ACCURACY, Geometry, without_error
 from .energy import Energy
 from .residual import Invertible, physical_norm

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..arguments import whole_at_least
 from ..linalg.blocks import Block
 from ..linalg.definite import random_vectors
 from ..linalg.solvers import SolverError
-from ..solvers import SolverOptions
-from ..system import System
+from ..support.arguments import whole_at_least
+from ..systems.solver_choice import SolverOptions
+from ..systems.system import System
 from .base import Geometry
 from .preconditioned import Preconditioned
 from .residual import MinimumResidual, physical_norm

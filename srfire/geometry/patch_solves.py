@@ -10,15 +10,15 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..cells import cell_slots
-from ..forms import FormOperator
-from ..kfold import discontinuous
+from ..fem.cells import cell_slots
+from ..fem.form_operator import FormOperator
+from ..fem.kfold import discontinuous
 from ..linalg.blocks import Block
 from ..linalg.noise import check_normals
 from ..linalg.operators import from_local_rows, local_rows, multiply
 from ..linalg.parallel import all_reduce, anywhere, route
 from ..linalg.solvers import KrylovSolver, SolverError
-from ..system import System
+from ..systems.system import System
 from .patches import Colour, colours
 
 _SINGULAR_GROWTH, _ACCURATE = 1e11, 1e-9

@@ -10,11 +10,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..arguments import finite_array, whole_at_least
-from ..box import bounding_box
-from ..cells import Ghosts, cell_slots, on_cells
-from ..kfold import FunctionSpace
+from ..fem.cells import Ghosts, cell_slots, on_cells
+from ..fem.kfold import FunctionSpace
+from ..fem.meshes.box import bounding_box
 from ..linalg.parallel import all_reduce
+from ..support.arguments import finite_array, whole_at_least
 
 MAX_PATCHES = 4096
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..checked import Solved
-from ..elements import is_on_one_mesh
-from ..inputs import norm_system
+from ..fem.element_roots import is_on_one_mesh
 from ..linalg.blocks import Block
+from ..systems.building import norm_system
+from ..systems.checked_solves import Solved
 from .base import ROUNDING_SAFETY, Measure, without_error
 from .broken import BrokenNorm
 from .ideal import PhysicalError

@@ -5,9 +5,9 @@ from abc import abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checked import Solved
 from ..linalg.blocks import Block
-from ..system import System
+from ..systems.checked_solves import Solved
+from ..systems.system import System
 from .base import without_error
 from .residual import MinimumResidual
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checked import Solved
-from ..elements import ElementRoots
+from ..fem.element_roots import ElementRoots
 from ..linalg.blocks import Block
 from ..linalg.noise import DiagonalRoots
-from ..system import System
+from ..systems.checked_solves import Solved
+from ..systems.system import System
 from .base import Geometry, without_error
 from .residual import MinimumResidual
 

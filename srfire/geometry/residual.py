@@ -7,16 +7,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checked import Amplification, Solved, solve_until
-from ..forms import WIDTH
-from ..inputs import norm_system
+from ..fem.form_operator import WIDTH
 from ..linalg.blocks import Block, chunks, column_scales, largest_entries, lengths
 from ..linalg.definite import random_vectors, require_null
 from ..linalg.dense import EPSILON, column_norms, ratio
 from ..linalg.operators import MatrixOperator
 from ..linalg.parallel import anywhere
 from ..linalg.solvers import NOT_FINITE, RESONANT, require_accurate
-from ..system import System
+from ..systems.building import norm_system
+from ..systems.checked_solves import Amplification, Solved, solve_until
+from ..systems.system import System
 from .base import Measure, Meter
 from .energy import Energy
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..checked import Solved
-from ..inputs import operator_like
 from ..linalg.blocks import Block
-from ..system import System
+from ..systems.building import operator_like
+from ..systems.checked_solves import Solved
+from ..systems.system import System
 from .base import Geometry
 from .energy import Energy
 from .residual import MinimumResidual

@@ -7,13 +7,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..arguments import real_in
-from ..cache import fingerprint
-from ..elements import is_on_one_mesh
+from ..fem.element_roots import is_on_one_mesh
 from ..linalg.blocks import Block, combine, inner
 from ..linalg.definite import random_vectors
 from ..schur.incumbent import Incumbent
-from ..system import System
+from ..support.arguments import real_in
+from ..systems.cache import fingerprint
+from ..systems.system import System
 from .base import Geometry
 from .coarse_spaces import CoarseSpace, Setting
 from .energy import Energy

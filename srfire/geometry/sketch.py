@@ -7,13 +7,13 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from ..arguments import whole_at_least
-from ..checked import Solved
 from ..linalg.blocks import Block, combine, inner
 from ..linalg.dense import adjoint, column_norms
 from ..linalg.noise import Stream, seed_sequence
 from ..linalg.parallel import anywhere
-from ..system import System
+from ..support.arguments import whole_at_least
+from ..systems.checked_solves import Solved
+from ..systems.system import System
 from .base import Geometry, Meter
 from .ideal import Ideal, PhysicalError
 from .residual import MinimumResidual

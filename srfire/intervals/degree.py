@@ -11,10 +11,10 @@ from ufl.classes import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from ..cells import on_cells
+from ..fem.cells import on_cells
+from ..fem.meshes.simplices import is_cellwise_polynomial
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
-from ..meshes.simplices import is_cellwise_polynomial
 
 
 def polynomial_degree(expression: Any, mesh: fd.MeshGeometry | None = None) -> float:

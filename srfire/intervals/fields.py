@@ -11,7 +11,7 @@ import ufl
 from FIAT import create_quadrature
 from numpy.typing import NDArray
 
-from ..cells import on_cells
+from ..fem.cells import on_cells
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
 from .interval import EVERYTHING, Interval

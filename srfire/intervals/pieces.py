@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..cells import on_cells
+from ..fem.cells import on_cells
 from ..linalg.dense import EPSILON
 from .fields import scalar_finat_element, tabulate
 

@@ -11,7 +11,7 @@ from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..kfold import discontinuous, scalar_element
+from ..fem.kfold import discontinuous, scalar_element
 from .degree import polynomial_degree
 from .fields import TRACE, Field, NotEnclosed
 

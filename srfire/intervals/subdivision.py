@@ -11,9 +11,9 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..arguments import real_in, whole_at_least
 from ..linalg.dense import ratio
 from ..linalg.parallel import all_reduce, shared_failure
+from ..support.arguments import real_in, whole_at_least
 from .degree import is_affine
 from .enclosure import Batch, Enclosure
 from .evaluation import Evaluation

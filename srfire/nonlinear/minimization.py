@@ -10,21 +10,21 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from .arguments import real_in, whole_at_least
-from .candidates import Responses
-from .candidates.functions import as_families
-from .forms import FormOperator
-from .inputs import conditions_on, l2_form
-from .linalg.blocks import Block, Matrix, inner
-from .linalg.dense import EPSILON, TIE
-from .linalg.operators import MatrixOperator
-from .linalg.pairs import NATIVE_COMPLEX
-from .linalg.solvers import NotDefinite, SolverError
-from .policies import Bulk, Greedy
-from .problem import Problem
-from .refine import refine
-from .result import Result, Status
-from .unknowns import Field, set_values, values_of
+from ..candidates import Responses
+from ..candidates.functions import as_families
+from ..fem.form_operator import FormOperator
+from ..fem.unknowns import Field, set_values, values_of
+from ..linalg.blocks import Block, Matrix, inner
+from ..linalg.dense import EPSILON, TIE
+from ..linalg.operators import MatrixOperator
+from ..linalg.pairs import NATIVE_COMPLEX
+from ..linalg.solvers import NotDefinite, SolverError
+from ..problem import Problem
+from ..refinement.policies import Bulk, Greedy
+from ..refinement.refine import refine
+from ..refinement.result import Result, Status
+from ..support.arguments import real_in, whole_at_least
+from ..systems.building import conditions_on, l2_form
 
 _NEWTON_STEPS, _HALVINGS, _EXCHANGES = 200, 40, 50
 

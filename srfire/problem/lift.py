@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from .cells import is_nodal
-from .geometry.base import Measure
-from .geometry.energy import Energy
-from .linalg.blocks import Block, column_dots, column_scales, inner
-from .linalg.dense import EPSILON, ratio
-from .linalg.operators import Operator
-from .linalg.parallel import anywhere
-from .linalg.rounding import random_signs
-from .system import System
-from .unknowns import field_rows
+from ..fem.cells import is_nodal
+from ..fem.unknowns import field_rows
+from ..geometry.base import Measure
+from ..geometry.energy import Energy
+from ..linalg.blocks import Block, column_dots, column_scales, inner
+from ..linalg.dense import EPSILON, ratio
+from ..linalg.operators import Operator
+from ..linalg.parallel import anywhere
+from ..linalg.rounding import random_signs
+from ..systems.system import System
 
 _SIGNS = 4  # random patterns that stand for the signs of rounding errors
 

@@ -11,18 +11,18 @@ import ufl
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .geometry.base import Geometry, Measure
-from .geometry.broken import BrokenTest
-from .geometry.energy import Energy
-from .geometry.physical import obstacle, physical_measure
-from .inputs import form_system, matrix_system
+from ..fem.unknowns import Field, Load, Loads, dense
+from ..fem.watch import Snapshot
+from ..geometry.base import Geometry, Measure
+from ..geometry.broken import BrokenTest
+from ..geometry.energy import Energy
+from ..geometry.physical import obstacle, physical_measure
+from ..linalg.blocks import Block
+from ..linalg.parallel import anywhere
+from ..systems.building import form_system, matrix_system
+from ..systems.solver_choice import SolverOptions
+from ..systems.system import System
 from .lift import Lift
-from .linalg.blocks import Block
-from .linalg.parallel import anywhere
-from .snapshot import Snapshot
-from .solvers import SolverOptions
-from .system import System
-from .unknowns import Field, Load, Loads, dense
 
 
 class Problem:

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .certify.certificate import Certificate
-from .certify.error import Errors, ExactBound, Guarantee, ProbeBound, Probes, Scale
-from .certify.independence import Fingerprints
-from .constraints import Constraints
-from .linalg.blocks import Block, Matrix, combine
-from .linalg.noise import Stream, seed_sequence
-from .linalg.parallel import anywhere
-from .problem import Problem
-from .schur.incumbent import Incumbent
+from ..certify.certificate import Certificate
+from ..certify.error import Errors, ExactBound, Guarantee, ProbeBound, Probes, Scale
+from ..certify.independence import Fingerprints
+from ..fem.constraints import Constraints
+from ..fem.unknowns import LoadBlock, Unknowns
+from ..linalg.blocks import Block, Matrix, combine
+from ..linalg.noise import Stream, seed_sequence
+from ..linalg.parallel import anywhere
+from ..problem import Problem
+from ..schur.incumbent import Incumbent
 from .solution import Bounds
-from .unknowns import LoadBlock, Unknowns
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .certify.certificate import Certificate
-from .certify.error import Errors, Guarantee, ProbeBound
-from .geometry.base import ROUNDING_SAFETY
-from .linalg.blocks import Block, Matrix, inner, largest_entries
-from .linalg.dense import adjoint
+from ..certify.certificate import Certificate
+from ..certify.error import Errors, Guarantee, ProbeBound
+from ..fem.unknowns import LoadBlock, Loads, dense
+from ..geometry.base import ROUNDING_SAFETY
+from ..linalg.blocks import Block, Matrix, inner, largest_entries
+from ..linalg.dense import adjoint
+from ..problem import Problem
 from .online import ReducedModel
-from .problem import Problem
 from .solution import Tolerances
-from .unknowns import LoadBlock, Loads, dense
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import NamedTuple, overload
 
 from numpy.typing import NDArray
 
-from .arguments import real_in
-from .certify.error import Guarantee
-from .linalg.blocks import Block
-from .unknowns import Field, Unknowns
+from ..certify.error import Guarantee
+from ..fem.unknowns import Field, Unknowns
+from ..linalg.blocks import Block
+from ..support.arguments import real_in
 
 
 class Bounds(NamedTuple):

@@ -9,24 +9,24 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from ..certify.assessment import Assessment, assess
+from ..certify.error import Guarantee, choose_guarantee
+from ..certify.independence import Fingerprints
+from ..certify.inf_sup import Visibility
+from ..certify.majorant import Majorant
+from ..certify.oracle import NearOracle, near_oracle
+from ..certify.riesz import RieszBounds, successive_riesz
+from ..fem.unknowns import Field, Load, Loads, dense
+from ..linalg.blocks import Block, inner
+from ..linalg.dense import consecutive
+from ..linalg.parallel import anywhere
+from ..problem import Problem
+from ..schur.incumbent import Incumbent
+from ..support.arguments import probabilities, real_in, whole_at_least
 from . import storage
-from .arguments import probabilities, real_in, whole_at_least
-from .certify.assessment import Assessment, assess
-from .certify.error import Guarantee, choose_guarantee
-from .certify.independence import Fingerprints
-from .certify.inf_sup import Visibility
-from .certify.majorant import Majorant
-from .certify.oracle import NearOracle, near_oracle
-from .certify.riesz import RieszBounds, successive_riesz
-from .linalg.blocks import Block, inner
-from .linalg.dense import consecutive
-from .linalg.parallel import anywhere
 from .online import ReducedModel
-from .problem import Problem
 from .readout import Readout
-from .schur.incumbent import Incumbent
 from .solution import Batch, Bounds, Solution, Tolerances
-from .unknowns import Field, Load, Loads, dense
 
 
 class Space:

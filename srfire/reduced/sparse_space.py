@@ -7,14 +7,14 @@ import scipy.sparse
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .geometry.energy import Energy
-from .linalg.blocks import Block, column_dots
-from .linalg.operators import from_local_rows, local_rows, multiply
-from .linalg.parallel import anywhere, owned_range, shared_failure
-from .linalg.solvers import NotDefinite, cholesky
-from .problem import Problem
-from .prolongation import prolongation
-from .schur.incumbent import REDUNDANT
+from ..fem.prolongation import prolongation
+from ..geometry.energy import Energy
+from ..linalg.blocks import Block, column_dots
+from ..linalg.operators import from_local_rows, local_rows, multiply
+from ..linalg.parallel import anywhere, owned_range, shared_failure
+from ..linalg.solvers import NotDefinite, cholesky
+from ..problem import Problem
+from ..schur.incumbent import REDUNDANT
 
 
 class CoarseSpace:

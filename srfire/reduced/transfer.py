@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .arguments import probabilities, real_in, whole_at_least
-from .certify.margins import betting_margin, hoeffding_margin
-from .linalg.blocks import Block, chunks, combine, inner
-from .linalg.dense import ratio
-from .problem import Problem
+from ..certify.margins import betting_margin, hoeffding_margin
+from ..fem.unknowns import Field, Loads
+from ..linalg.blocks import Block, chunks, combine, inner
+from ..linalg.dense import ratio
+from ..problem import Problem
+from ..support.arguments import probabilities, real_in, whole_at_least
 from .space import Space
-from .unknowns import Field, Loads
 
 _MARGINS = {"betting": betting_margin, "hoeffding": hoeffding_margin, "quadrature": None, "plain": None}
 

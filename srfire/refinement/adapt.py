@@ -8,13 +8,13 @@ import ufl
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .candidates.stage import doerfler
-from .certify.majorant import Majorant, Resolution
-from .linalg.operators import MatrixOperator
-from .linalg.parallel import anywhere
-from .meshes.nesting import carry, refine_cells
-from .meshes.simplices import cell_count, corners
-from .problem import Problem
+from ..candidates.shared.stage import doerfler
+from ..certify.majorant import Majorant, Resolution
+from ..fem.meshes.nesting import carry, refine_cells
+from ..fem.meshes.simplices import cell_count, corners
+from ..linalg.operators import MatrixOperator
+from ..linalg.parallel import anywhere
+from ..problem import Problem
 from .result import Level
 
 MAX_CELLS = 100_000

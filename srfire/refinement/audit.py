@@ -8,19 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .candidates import Proposal
-from .certify.inf_sup import Verdict
-from .certify.ranking import resolved_gain, rounded_gain
-from .linalg.blocks import TALL, Block, Matrix
-from .linalg.dense import adjoint, compress_columns, consecutive, largest, range_basis, squares
+from ..candidates import Proposal
+from ..certify.inf_sup import Verdict
+from ..certify.ranking import resolved_gain, rounded_gain
+from ..linalg.blocks import TALL, Block, Matrix
+from ..linalg.dense import adjoint, compress_columns, consecutive, largest, range_basis, squares
+from ..schur.incumbent import REDUNDANT, Incumbent, Innovation
+from ..schur.joint import JointGram
+from ..schur.pools import STREAM_WIDTH, DensePool, products_of
+from ..schur.protocols import Pool
+from ..schur.residuals import Residuals
+from ..schur.screen import Screen
+from ..schur.selection import Selection, reliable_shares, select
 from .policies import Greedy
-from .schur.incumbent import REDUNDANT, Incumbent, Innovation
-from .schur.joint import JointGram
-from .schur.pools import STREAM_WIDTH, DensePool, products_of
-from .schur.protocols import Pool
-from .schur.residuals import Residuals
-from .schur.screen import Screen
-from .schur.selection import Selection, reliable_shares, select
 
 LARGEST_AUDIT = 2048  # how far a screened subpool is widened before its coverage counts as the pool's
 _LARGEST_HELD = 128  # wider shortlists of generated candidates are streamed, and only the chosen ones are held

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arguments import probabilities, real_in, whole_at_least
+from ..candidates import Responses, Stage
+from ..candidates.functions import as_families
+from ..certify.error import Errors, Guarantee, Probes, Scale, choose_guarantee, exact_errors, probed_errors
+from ..fem.unknowns import Field, Load, Loads
+from ..linalg.blocks import Block, combine, inner, root_dots
+from ..linalg.dense import column_norms, ratio
+from ..linalg.noise import Stream, seed_sequence
+from ..problem import Problem
+from ..reduced.solution import Batch, Bounds, Solution, Tolerances
+from ..reduced.space import Space, require_problem, span_columns
+from ..reduced.sparse_space import CoarseSpace
+from ..schur.incumbent import Incumbent
+from ..schur.pools import DensePool
+from ..schur.protocols import Pool
+from ..schur.residuals import Residuals
+from ..support.arguments import probabilities, real_in, whole_at_least
 from .audit import best_first
-from .candidates import Responses, Stage
-from .candidates.functions import as_families
-from .certify.error import Errors, Guarantee, Probes, Scale, choose_guarantee, exact_errors, probed_errors
-from .coarse import CoarseSpace
-from .linalg.blocks import Block, combine, inner, root_dots
-from .linalg.dense import column_norms, ratio
-from .linalg.noise import Stream, seed_sequence
-from .problem import Problem
-from .schur.incumbent import Incumbent
-from .schur.pools import DensePool
-from .schur.protocols import Pool
-from .schur.residuals import Residuals
-from .solution import Batch, Bounds, Solution, Tolerances
-from .space import Space, require_problem, span_columns
-from .unknowns import Field, Load, Loads
 
 MAX_ENTRIES = 200_000_000  # of the candidates of one enrichment, which are held as dense columns
 

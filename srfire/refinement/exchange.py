@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..candidates import Family, Proposal
+from ..candidates.shared.family import Source
+from ..linalg.dense import largest
+from ..schur.screen import SwapScreen
+from ..schur.selection import lost_directions
 from .audit import Candidate, columns_of
-from .candidates import Family, Proposal
-from .candidates.family import Source
-from .linalg.dense import largest
 from .policies import Policy
 from .result import Result, Status
 from .run import Run
-from .schur.screen import SwapScreen
-from .schur.selection import lost_directions
 from .task import Task
 
 _SWAPS_PER_CANDIDATE = 4  # a cap on the search, which nearly always stops much sooner

@@ -2,13 +2,13 @@
 
 from numpy.typing import ArrayLike
 
-from .arguments import probabilities, whole_at_least
-from .candidates import Discovered, Discovery, Forecast, Stage, StandIns
-from .certify.error import Guarantee
-from .schur.residuals import Residuals
-from .space import Space, problem_of
+from ..candidates import Discovered, Discovery, Forecast, Stage, StandIns
+from ..certify.error import Guarantee
+from ..fem.unknowns import Loads
+from ..reduced.space import Space, problem_of
+from ..schur.residuals import Residuals
+from ..support.arguments import probabilities, whole_at_least
 from .steering import Steering
-from .unknowns import Loads
 
 
 def discover(

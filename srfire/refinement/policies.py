@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .arguments import real_in, whole_at_least
+from ..support.arguments import real_in, whole_at_least
 
 
 @dataclass(frozen=True)

@@ -10,29 +10,29 @@ from typing import Any
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from ..candidates import Family, Responses
+from ..candidates.functions import as_families
+from ..candidates.shared.family import Source
+from ..certify.error import Guarantee, choose_guarantee
+from ..certify.flux.data import read_forms
+from ..certify.independence import Fingerprints
+from ..certify.inf_sup import InfSupGate
+from ..fem.unknowns import Field, Loads
+from ..linalg.blocks import Block
+from ..problem import Problem
+from ..reduced.solution import Tolerances
+from ..reduced.space import Space, problem_of, require_problem, span_of
+from ..reduced.transfer import Decision, Transfer, safe_transfer
+from ..schur.incumbent import Incumbent
+from ..support.arguments import probabilities, real_in, whole_at_least
 from .adapt import MAX_CELLS, adapt
-from .arguments import probabilities, real_in, whole_at_least
-from .candidates import Family, Responses
-from .candidates.family import Source
-from .candidates.functions import as_families
-from .certify.error import Guarantee, choose_guarantee
-from .certify.flux.data import read_forms
-from .certify.independence import Fingerprints
-from .certify.inf_sup import InfSupGate
 from .exchange import refine_with_exchange
-from .linalg.blocks import Block
 from .policies import Bulk, Greedy
-from .problem import Problem
 from .result import Result, Status
 from .run import Run
-from .schur.incumbent import Incumbent
 from .shadow import refine_with_shadow
-from .solution import Tolerances
-from .space import Space, problem_of, require_problem, span_of
 from .steering import Steering
 from .task import Task
-from .transfer import Decision, Transfer, safe_transfer
-from .unknowns import Field, Loads
 
 
 def grow(run: Run, sources: list[Source], policy: Bulk | Greedy, progress: Callable[[int], None]) -> Status:

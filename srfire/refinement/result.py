@@ -7,11 +7,11 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .certify import coverage
-from .certify.riesz import RieszBounds, successive_riesz
-from .linalg.blocks import Matrix
-from .space import Space
-from .transfer import Decision
+from ..certify import coverage
+from ..certify.riesz import RieszBounds, successive_riesz
+from ..linalg.blocks import Matrix
+from ..reduced.space import Space
+from ..reduced.transfer import Decision
 
 
 class Status(StrEnum):

@@ -9,17 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..candidates import Stage
+from ..certify.error import Guarantee, probe_factor
+from ..certify.ranking import RankedGain, rounded_gain
+from ..linalg.blocks import Matrix, inner
+from ..linalg.dense import adjoint, ratio, squares
+from ..reduced.online import ReducedModel
+from ..reduced.space import Space
+from ..schur.selection import Selection
 from .adapt import Adaptation
 from .audit import Audit, Auditor, Candidate
-from .candidates import Stage
-from .certify.error import Guarantee, probe_factor
-from .certify.ranking import RankedGain, rounded_gain
-from .linalg.blocks import Matrix, inner
-from .linalg.dense import adjoint, ratio, squares
-from .online import ReducedModel
 from .result import Cycle, Result, Status
-from .schur.selection import Selection
-from .space import Space
 from .task import Task
 
 # A probe estimate exceeds the truth by more than this for 3 loads in 1000, so aiming this far

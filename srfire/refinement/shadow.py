@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from .candidates import Family
-from .candidates.family import Source
+from ..candidates import Family
+from ..candidates.shared.family import Source
 from .policies import Policy
 from .result import Result, Shadow, Status
 from .run import Run

@@ -8,17 +8,17 @@ from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
 
+from ..certify.error import Guarantee
+from ..certify.independence import Fingerprints
+from ..certify.inf_sup import InfSupGate
+from ..linalg.blocks import Block
+from ..linalg.dense import squares
+from ..problem import Problem
+from ..reduced.solution import Tolerances
+from ..schur.incumbent import Incumbent
+from ..schur.protocols import Pool
+from ..schur.residuals import Residuals
 from .adapt import Adaptation
-from .certify.error import Guarantee
-from .certify.independence import Fingerprints
-from .certify.inf_sup import InfSupGate
-from .linalg.blocks import Block
-from .linalg.dense import squares
-from .problem import Problem
-from .schur.incumbent import Incumbent
-from .schur.protocols import Pool
-from .schur.residuals import Residuals
-from .solution import Tolerances
 from .steering import Steering
 
 

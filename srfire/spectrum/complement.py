@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from ...linalg.blocks import Block, inner
-from ...linalg.operators import shell_of
-from ...linalg.parallel import all_reduce, anywhere
-from ...linalg.solvers import KrylovSolver, SolverError
-from ...solvers import SolverOptions
+from ..linalg.blocks import Block, inner
+from ..linalg.operators import shell_of
+from ..linalg.parallel import all_reduce, anywhere
+from ..linalg.solvers import KrylovSolver, SolverError
+from ..systems.solver_choice import SolverOptions
 from .pencil import Pencil
 
 _TAIL = 1e-7  # CG stops when its residual adds this share to the correction

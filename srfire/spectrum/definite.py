@@ -4,8 +4,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...linalg.dense import EPSILON
-from ...linalg.solvers import NotDefinite, cholesky, shows_definiteness
+from ..linalg.dense import EPSILON
+from ..linalg.solvers import NotDefinite, cholesky, shows_definiteness
 
 
 def product_rounding(*matrices: PETSc.Mat) -> float:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ...arguments import real_in
-from ...solvers import SolverOptions
+from ..support.arguments import real_in
+from ..systems.solver_choice import SolverOptions
 from .complement import Complement, Correction
 from .gap import Gap
 from .pencil import BoundedPencil, read_pencil

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from ...linalg.blocks import Block, inner
-from ...linalg.definite import random_vectors
-from ...linalg.eigen import dominant_subspace
-from ...linalg.solvers import SolverError
+from ..linalg.blocks import Block, inner
+from ..linalg.definite import random_vectors
+from ..linalg.eigen import dominant_subspace
+from ..linalg.solvers import SolverError
 from .complement import Complement
 from .shifts import Shifted, Shifts
 

@@ -10,14 +10,14 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ...inputs import form_system, matrix_system, norm_system
-from ...linalg.blocks import Block, largest_entries
-from ...linalg.dense import EPSILON
-from ...linalg.operators import LinearMap, MatrixOperator, from_local_rows, is_diagonal, local_rows
-from ...linalg.pairs import NATIVE_COMPLEX, as_pairs
-from ...linalg.parallel import anywhere
-from ...solvers import SolverOptions
-from ...system import System
+from ..linalg.blocks import Block, largest_entries
+from ..linalg.dense import EPSILON
+from ..linalg.operators import LinearMap, MatrixOperator, from_local_rows, is_diagonal, local_rows
+from ..linalg.pairs import NATIVE_COMPLEX, as_pairs
+from ..linalg.parallel import anywhere
+from ..systems.building import form_system, matrix_system, norm_system
+from ..systems.solver_choice import SolverOptions
+from ..systems.system import System
 from .symmetrizer import symmetrize
 
 Map = TypeVar("Map", bound=LinearMap)

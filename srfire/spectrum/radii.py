@@ -9,7 +9,7 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ...arguments import real_in
+from ..support.arguments import real_in
 from .complement import Complement
 from .pencil import read_pencil
 

@@ -11,15 +11,15 @@ from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ...cellwise import CellLayout
-from ...elements import element_matrices, is_sum_over_cells
-from ...inputs import form_system, norm_system
-from ...linalg.blocks import Block, chunks
-from ...linalg.dense import EPSILON, adjoint, ratio
-from ...linalg.operators import LinearMap, Operator
-from ...linalg.parallel import all_reduce, anywhere
-from ...solvers import SolverOptions
-from ...system import System
+from ..fem.broken_forms import CellLayout
+from ..fem.element_roots import element_matrices, is_sum_over_cells
+from ..linalg.blocks import Block, chunks
+from ..linalg.dense import EPSILON, adjoint, ratio
+from ..linalg.operators import LinearMap, Operator
+from ..linalg.parallel import all_reduce, anywhere
+from ..systems.building import form_system, norm_system
+from ..systems.solver_choice import SolverOptions
+from ..systems.system import System
 from .complement import Complement
 from .pencil import ASYMMETRY, INDEFINITE_MASS, BoundedPencil, Pencil, read_vectors, require_real_build
 

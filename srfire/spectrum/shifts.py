@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from ...linalg.blocks import Block, column_dots
-from ...linalg.definite import random_vectors
-from ...linalg.eigen import dominant_subspace
-from ...linalg.inertia import inertia_of
-from ...linalg.operators import MatrixOperator, is_diagonal, multiply
-from ...linalg.solvers import SolverError
-from ...solvers import SolverOptions
+from ..linalg.blocks import Block, column_dots
+from ..linalg.definite import random_vectors
+from ..linalg.eigen import dominant_subspace
+from ..linalg.inertia import inertia_of
+from ..linalg.operators import MatrixOperator, is_diagonal, multiply
+from ..linalg.solvers import SolverError
+from ..systems.solver_choice import SolverOptions
 from .pencil import INDEFINITE_MASS, BoundedPencil, Pencil
 
 _SINGULAR_MASS = 100  # times the rounding in M

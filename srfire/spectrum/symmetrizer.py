@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
-from ...linalg.parallel import anywhere, route
+from ..linalg.parallel import anywhere, route
 
 _NOISE = 1e-14  # an entry this far below the norm may be an assembly's rounding, and sets no weight
 

@@ -9,10 +9,10 @@ from firedrake import dmhooks
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .forms import constrained_rows
-from .linalg.blocks import chunks, inner
-from .linalg.dense import adjoint, ratio
-from .unknowns import FunctionSpaceUnknowns
+from ..fem.form_operator import constrained_rows
+from ..fem.unknowns import FunctionSpaceUnknowns
+from ..linalg.blocks import chunks, inner
+from ..linalg.dense import adjoint, ratio
 
 _DEPENDENT = 1e-12  # eigenvalues of the scaled coarse matrix up to here belong to redundant functions
 

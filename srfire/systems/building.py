@@ -13,20 +13,20 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..fem.broken_forms import CellLayout, CellOperator, NormalOperator, inverse_roots, is_broken
+from ..fem.constraints import Constraints, nullspace_basis
+from ..fem.element_roots import is_on_one_mesh
+from ..fem.form_operator import FormOperator, constrained_rows
+from ..fem.unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
+from ..linalg.blocks import column_scales
+from ..linalg.definite import random_vectors
+from ..linalg.operators import MatrixOperator, Operator, from_local_rows, local_rows
+from ..linalg.pairs import NATIVE_COMPLEX, real_form
+from ..linalg.parallel import anywhere
 from .cache import Cache
-from .cellwise import CellLayout, CellOperator, NormalOperator, inverse_roots, is_broken
-from .constraints import Constraints, nullspace_basis
-from .elements import is_on_one_mesh
-from .forms import FormOperator, constrained_rows
 from .least_squares import LeastSquaresSystem, unseen_rows
-from .linalg.blocks import column_scales
-from .linalg.definite import random_vectors
-from .linalg.operators import MatrixOperator, Operator, from_local_rows, local_rows
-from .linalg.pairs import NATIVE_COMPLEX, real_form
-from .linalg.parallel import anywhere
-from .solvers import FormSystem, SolverOptions
+from .solver_choice import FormSystem, SolverOptions
 from .system import System
-from .unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
 
 
 def form_system(

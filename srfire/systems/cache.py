@@ -11,8 +11,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from .atomic import replacing
-from .linalg.parallel import anywhere, shared_failure
+from ..linalg.parallel import anywhere, shared_failure
+from ..support.atomic import replacing
 
 FORMAT_VERSION = 1
 _DIGEST_SIZE = hashlib.sha256().digest_size

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .linalg.blocks import CHUNK, TALL, Block, chunks, column_scales, inner, lengths
-from .linalg.dense import ratio
-from .linalg.noise import DiagonalRoots, Stream, chi_quantile, seed_sequence
-from .linalg.solvers import SolverError
+from ..linalg.blocks import CHUNK, TALL, Block, chunks, column_scales, inner, lengths
+from ..linalg.dense import ratio
+from ..linalg.noise import DiagonalRoots, Stream, chi_quantile, seed_sequence
+from ..linalg.solvers import SolverError
 from .system import System
 
 AMPLIFICATION_FAILURE = 1e-10  # for each operator, and not for each load

@@ -11,11 +11,11 @@ from mpi4py import MPI
 from pyop2 import compilation
 from pyop2.configuration import configuration
 
-from .arguments import whole_at_least
-from .linalg.blocks import Block, column_scales
-from .linalg.definite import random_vectors
-from .linalg.operators import Operator
-from .linalg.parallel import anywhere, shared_failure
+from ..linalg.blocks import Block, column_scales
+from ..linalg.definite import random_vectors
+from ..linalg.operators import Operator
+from ..linalg.parallel import anywhere, shared_failure
+from ..support.arguments import whole_at_least
 
 
 def make_ensemble(ranks: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> fd.Ensemble:

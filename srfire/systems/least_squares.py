@@ -8,16 +8,16 @@ import ufl
 from firedrake.formmanipulation import split_form
 from numpy.typing import NDArray
 
+from ..fem.broken_forms import CellOperator, NormalOperator
+from ..fem.cells import slot_ranges
+from ..fem.element_roots import ElementRoots
+from ..linalg.blocks import Block, column_scales
+from ..linalg.definite import random_vectors
+from ..linalg.dense import adjoint
+from ..linalg.operators import MatrixOperator
+from ..linalg.solvers import KrylovSolver
 from .cache import fingerprint
-from .cells import slot_ranges
-from .cellwise import CellOperator, NormalOperator
-from .elements import ElementRoots
-from .linalg.blocks import Block, column_scales
-from .linalg.definite import random_vectors
-from .linalg.dense import adjoint
-from .linalg.operators import MatrixOperator
-from .linalg.solvers import KrylovSolver
-from .solvers import NEED_NO_ENTRIES, FormSystem
+from .solver_choice import NEED_NO_ENTRIES, FormSystem
 from .system import System
 
 _UNSEEN = 1e-13  # a column this much smaller than its field's largest in the cell is rounding

@@ -12,10 +12,11 @@ from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from .linalg.blocks import Block
-from .linalg.definite import require_positive_curvature
-from .linalg.operators import MatrixOperator, Operator
-from .linalg.solvers import (
+from ..fem.unknowns import set_values, values_of
+from ..linalg.blocks import Block
+from ..linalg.definite import require_positive_curvature
+from ..linalg.operators import MatrixOperator, Operator
+from ..linalg.solvers import (
     KrylovSolver,
     Solver,
     SolverError,
@@ -25,7 +26,6 @@ from .linalg.solvers import (
     pinned,
     shows_definiteness,
 )
-from .unknowns import set_values, values_of
 
 # Unknowns up to which the default is a factorization, by the mesh's dimension: a few gigabytes of factors.
 DIRECT_LIMIT = {1: np.inf, 2: 3_000_000, 3: 300_000}

@@ -9,22 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..fem.constraints import Constraints
+from ..fem.element_roots import ElementRoots
+from ..fem.form_operator import FormOperator
+from ..fem.unknowns import Unknowns, field_rows
+from ..linalg.blocks import TALL, Block, chunks, column_scales, copy_into
+from ..linalg.definite import random_vectors
+from ..linalg.dense import ratio
+from ..linalg.noise import DiagonalRoots
+from ..linalg.operators import LinearMap, Operator, is_diagonal
+from ..linalg.pairs import PairedOperator, as_complex, as_pairs
+from ..linalg.parallel import anywhere
+from ..linalg.rounding import PRODUCT_ROUNDING, term_sizes
+from ..linalg.solvers import SOLVE_WIDTH, Solver, SolverError
 from .cache import Cache, fingerprint
-from .constraints import Constraints
-from .elements import ElementRoots
 from .ensemble import require_replicas, shared_columns
-from .forms import FormOperator
-from .linalg.blocks import TALL, Block, chunks, column_scales, copy_into
-from .linalg.definite import random_vectors
-from .linalg.dense import ratio
-from .linalg.noise import DiagonalRoots
-from .linalg.operators import LinearMap, Operator, is_diagonal
-from .linalg.pairs import PairedOperator, as_complex, as_pairs
-from .linalg.parallel import anywhere
-from .linalg.rounding import PRODUCT_ROUNDING, term_sizes
-from .linalg.solvers import SOLVE_WIDTH, Solver, SolverError
-from .solvers import FormSystem, SolverOptions, build_solver, is_direct
-from .unknowns import Unknowns, field_rows
+from .solver_choice import FormSystem, SolverOptions, build_solver, is_direct
 
 
 @dataclass(eq=False)

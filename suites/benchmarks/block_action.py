@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from srfire.forms import FormOperator
+from srfire.fem.form_operator import FormOperator
 
 from ..harness.claims import at_least
 from ..harness.context import Context, Outcome, Purpose, Table, require

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy.special import exprel
 
 import srfire as sr
+from srfire.fem.unknowns import values_of
 from srfire.linalg.operators import local_rows
-from srfire.unknowns import values_of
 
 from .trials import Trial
 

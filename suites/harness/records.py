@@ -5,7 +5,7 @@ import os
 from dataclasses import asdict
 from pathlib import Path
 
-from srfire.atomic import replacing
+from srfire.support.atomic import replacing
 
 from .context import Context, SetupError, Table
 from .provenance import provenance

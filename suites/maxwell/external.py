@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.bordered import Enrichment
+from srfire.refinement.bordered import Enrichment
 
 from ..harness.claims import count_claim
 from ..harness.context import Claim, Context, Outcome, Table, require

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.forms import FormOperator
+from srfire.fem.form_operator import FormOperator
 
 from .grids import cellwise, on_grid
 from .reference import Reference, positions

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from srfire.box import bounding_box
+from srfire.fem.meshes.box import bounding_box
 
 from .reference import positions
 

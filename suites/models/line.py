@@ -6,7 +6,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.forms import FormOperator
+from srfire.fem.form_operator import FormOperator
 
 from .grids import cellwise
 from .reference import Reference, positions

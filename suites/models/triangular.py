@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.box import bounding_box
+from srfire.fem.meshes.box import bounding_box
 
 from .darcy import Well
 from .grids import cellwise

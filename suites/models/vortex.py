@@ -11,8 +11,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 import srfire as sr
-from srfire.sampling import Sampler
-from srfire.unknowns import function_of
+from srfire.fem.sampling import Sampler
+from srfire.fem.unknowns import function_of
 
 from .reference import positions, values_of
 

@@ -9,7 +9,7 @@ from unittest.mock import patch
 from firedrake.matrix import Matrix
 from mpi4py import MPI
 
-from srfire.cellwise import NormalOperator
+from srfire.fem.broken_forms import NormalOperator
 
 from ..harness.jobs import report, take_order
 from .cases import Case, Measurement

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings, strategies
 from mpi4py import MPI
 
-from srfire.lift import Lift
-from srfire.system import System
+from srfire.problem.lift import Lift
+from srfire.systems.system import System
 from suites.bounds import audit, broken, selection, space_time, spaces
 from suites.bounds.tally import Tally
 from suites.bounds.trials import Trial

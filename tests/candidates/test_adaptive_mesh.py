@@ -6,7 +6,8 @@ import pytest
 from firedrake import dx
 
 import srfire as sr
-from srfire.candidates import AdaptiveMesh, Modes, hierarchical
+from srfire.candidates import AdaptiveMesh, Modes
+from srfire.candidates.shared import hierarchical
 
 from .. import pdes
 from ..diffusion import l_shape, poisson, refined, unit_load

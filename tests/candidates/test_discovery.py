@@ -9,9 +9,9 @@ from pyop2 import global_kernel
 
 import srfire as sr
 from srfire.candidates import Discovered, DiscoveryError, Hats, Modes, StandIns
-from srfire.candidates.parametric import Parametric
-from srfire.candidates.search import Point
-from srfire.frozen import _stage
+from srfire.candidates.shared.expressions import Parametric
+from srfire.candidates.shared.search import Point
+from srfire.refinement.frozen import _stage
 
 from .. import pdes
 

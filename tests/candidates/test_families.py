@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import srfire as sr
 from srfire.candidates import Bubbles, Family, HarmonicModes, Hats, Modes, harmonic_coordinates
-from srfire.candidates.stage import doerfler
+from srfire.candidates.shared.stage import doerfler
 
 from .. import pdes
 

@@ -18,7 +18,7 @@ from srfire.candidates import (
     Quadtree,
     Responses,
 )
-from srfire.sampling import node_coordinates
+from srfire.fem.sampling import node_coordinates
 
 from .. import pdes
 

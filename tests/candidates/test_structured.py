@@ -13,8 +13,8 @@ from srfire.candidates import (
     HarmonicModes,
     LocalSpectral,
     ideal_multiscale,
-    subdomains,
 )
+from srfire.candidates.shared import subdomains
 
 from .. import pdes
 from ..diffusion import l_shape, poisson, polar, unit_load

@@ -95,7 +95,7 @@ def test_a_streamed_audit_of_a_wide_pool_matches_an_explicit_one(monkeypatch):
         "max_cycles": 3,
     }
     explicit = sr.refine(problem, loads, **options)
-    monkeypatch.setattr("srfire.audit._LARGEST_HELD", 10)
+    monkeypatch.setattr("srfire.refinement.audit._LARGEST_HELD", 10)
     streamed = sr.refine(problem, loads, **options)
     assert (streamed.status, len(streamed.history)) == ("budget", 3)
     assert streamed.history[0].alpha == pytest.approx(explicit.history[0].alpha, rel=1e-2)

@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 
 import srfire as sr
+from srfire.fem.unknowns import values_of
 from srfire.linalg.operators import local_rows
-from srfire.unknowns import values_of
 
 
 def square(cells=4, comm=fd.COMM_WORLD):

@@ -4,8 +4,8 @@ import pytest
 import scipy.sparse
 
 import srfire as sr
+from srfire.fem.unknowns import values_of
 from srfire.linalg.operators import MatrixOperator, multiply
-from srfire.unknowns import values_of
 
 from ..commands import ROOT
 from .cases import Dense, Poisson, affine_velocity, bump, matrix, square, tracer, waves
@@ -143,7 +143,7 @@ def test_a_saved_space_keeps_its_traces_and_its_test_space(traces, shared_path):
 @pytest.mark.parallel([1, 2])
 def test_a_file_of_format_version_2_still_opens():
     """It holds two responses of `tracer(2)`, which gave these readings before it was saved. Never regenerate it."""
-    space = sr.load(ROOT / "tests/storage/version-2.h5")
+    space = sr.load(ROOT / "tests/reduced/version-2.h5")
     assert readings(space) == pytest.approx([0.41938814959381, 0.44503109753575, 0.50188370870122], rel=1e-9)
 
 

@@ -11,7 +11,7 @@ from firedrake import dx, grad, inner
 import srfire as sr
 from srfire.candidates import Modes
 from srfire.dynamics import OnSlabs, Packets, SpaceTime
-from srfire.sampling import node_coordinates
+from srfire.fem.sampling import node_coordinates
 
 from .. import pdes
 

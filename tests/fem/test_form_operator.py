@@ -6,11 +6,11 @@ from petsc4py import PETSc
 from pyop2.configuration import configuration
 from slepc4py import SLEPc
 
-from srfire import forms
-from srfire.forms import FormOperator
+from srfire.fem import form_operator
+from srfire.fem.form_operator import FormOperator
 from srfire.linalg.operators import MatrixOperator, as_dense_mat, multiply
 
-from . import pdes
+from .. import pdes
 
 
 def convection():
@@ -97,19 +97,19 @@ def test_slepc_finds_the_largest_eigenvalue_of_the_shell():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("miscompiled", [{32}, {8, 20, 32}], ids=["one width", "every width"])
 def test_a_miscompiled_block_kernel_is_not_used(miscompiled, monkeypatch):
-    def apply(folded, block, result, sound=forms._Folded.apply):
+    def apply(folded, block, result, sound=form_operator._Folded.apply):
         sound(folded, block, result)
         if folded.width in miscompiled and fd.COMM_WORLD.rank == 0:
             result[:, 3] *= 1.001
 
-    monkeypatch.setattr(forms._Folded, "apply", apply)
-    monkeypatch.setattr(forms, "_SOUND_KERNELS", set())
+    monkeypatch.setattr(form_operator._Folded, "apply", apply)
+    monkeypatch.setattr(form_operator, "_SOUND_KERNELS", set())
     assert_block_product_is_the_matrixs(convection().form)
 
 
 def test_the_width_that_gcc_12_miscompiles_on_hexahedra_gives_the_right_product(monkeypatch):
     monkeypatch.setitem(configuration, "cflags", "-O3")
-    monkeypatch.setattr(forms, "WIDTH", 16)
+    monkeypatch.setattr(form_operator, "WIDTH", 16)
     u, v = pdes.arguments(fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitSquareMesh(2, 2, quadrilateral=True), 2), "CG", 1))
     assert_block_product_is_the_matrixs(inner(grad(u), grad(v)) * dx(degree=2))
 

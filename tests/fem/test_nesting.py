@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from firedrake import ds, dx, inner
 
-from srfire.meshes.nesting import carry, refine_cells
-from srfire.meshes.simplices import corners
-from srfire.meshes.triangulation import Triangulation
+from srfire.fem.meshes.nesting import carry, refine_cells
+from srfire.fem.meshes.simplices import corners
+from srfire.fem.meshes.triangulation import Triangulation
 
 
 def twice_refined(mesh):

@@ -8,12 +8,12 @@ import pytest
 
 import srfire as sr
 from srfire.candidates import HarmonicModes, Profiles, harmonic_coordinates
+from srfire.fem.sampling import Sampler, node_coordinates, periods
 from srfire.flows import characteristics, flow_map
-from srfire.sampling import Sampler, node_coordinates, periods
 from suites.models.domains import L_SHAPE, triangulate
 
-from . import pdes
-from .diffusion import poisson
+from .. import pdes
+from ..diffusion import poisson
 
 
 @cache

@@ -10,8 +10,8 @@ from firedrake import dx, grad, inner
 
 import srfire as sr
 from srfire.candidates import Hats, Modes
+from srfire.fem.sampling import node_coordinates
 from srfire.geometry import CrossLoad, EnergyMinimizing, Ideal, RecycledArnoldi, Schwarz, SpectralModes
-from srfire.sampling import node_coordinates
 
 from .. import pdes
 

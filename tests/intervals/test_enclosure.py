@@ -9,7 +9,7 @@ import pytest
 import scipy.special
 import ufl
 
-from srfire.cells import on_cells
+from srfire.fem.cells import on_cells
 from srfire.intervals import Interval, NotEnclosed, enclose
 from srfire.intervals.elementary import Elementary
 

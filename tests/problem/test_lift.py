@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import srfire as sr
-from srfire.unknowns import values_of
+from srfire.fem.unknowns import values_of
 
-from . import pdes
+from .. import pdes
 
 LEVEL = 3e7
 

@@ -7,10 +7,10 @@ from firedrake import dx, grad, inner
 from petsc4py import PETSc
 
 import srfire as sr
-from srfire import solvers
-from srfire.forms import FormOperator
+from srfire.fem.form_operator import FormOperator
+from srfire.systems import solver_choice
 
-from . import pdes
+from .. import pdes
 
 CG = {"ksp_type": "cg", "pc_type": "jacobi"}
 SOLVERS = {
@@ -69,7 +69,7 @@ def test_an_iterative_solver_needs_no_fine_matrix(parameters, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(fd.op2.Sparsity, "__init__", record)
-        patch.setitem(solvers.DIRECT_LIMIT, 2, 100)
+        patch.setitem(solver_choice.DIRECT_LIMIT, 2, 100)
         space = sr.refine(case.problem(solver_parameters=parameters), loads, tol=0.3).space
         assert max(sizes, default=0) <= 25
         FormOperator(case.form).assembled()

@@ -11,8 +11,8 @@ import scipy.sparse
 import srfire as sr
 from srfire.geometry import AdjointSketch, Deflation, Ideal, IncompleteFactorization, RawResidual, TestNorm
 
-from . import pdes
-from .dpg.cases import bump, tracer, waves
+from .. import pdes
+from ..dpg.cases import bump, tracer, waves
 
 SIZE = 80
 

@@ -6,7 +6,7 @@ import pytest
 
 import srfire as sr
 
-from . import pdes
+from .. import pdes
 
 SENSORS = [(0.81, 0.33), (0.12, 0.7), (0.52, 0.45)]
 WELLS = [(0.3, 0.31), (0.77, 0.6)]

@@ -6,7 +6,7 @@ from firedrake import ds, dx, inner
 
 import srfire as sr
 
-from . import pdes
+from .. import pdes
 
 
 @pytest.fixture(scope="module")

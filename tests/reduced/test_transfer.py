@@ -5,8 +5,8 @@ import srfire as sr
 from srfire import geometry
 from srfire.certify.margins import betting_margin, hoeffding_margin
 
-from . import pdes
-from .geometry.dense import SIZE, WHITENERS, draw, least_residuals, operator
+from .. import pdes
+from ..geometry.dense import SIZE, WHITENERS, draw, least_residuals, operator
 
 MATRIX = pdes.spd_matrix(SIZE).toarray()
 SOURCES = draw(float, 0, SIZE)[0] * 0.6 ** np.arange(SIZE)

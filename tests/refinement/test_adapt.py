@@ -6,11 +6,11 @@ import pytest
 from firedrake import dx, grad, inner
 
 import srfire as sr
-from srfire import adapt
 from srfire.candidates import AdaptiveMesh, CornerSingularities, HarmonicModes, Responses
+from srfire.refinement import adapt
 
-from . import pdes
-from .diffusion import Layers, l_shape, l_shape_error, poisson, unit_load
+from .. import pdes
+from ..diffusion import Layers, l_shape, l_shape_error, poisson, unit_load
 
 
 def against_pde(problem, loads, tol, **options):

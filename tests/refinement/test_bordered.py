@@ -4,8 +4,8 @@ import pytest
 import scipy.sparse
 
 import srfire as sr
+from srfire.fem.unknowns import set_values, values_of
 from srfire.linalg.operators import multiply
-from srfire.unknowns import set_values, values_of
 
 
 def curl_curl(mesh, degree):

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import srfire as sr
-from srfire import run
 from srfire.candidates import Functions, Responses
 from srfire.certify import Prospect
+from srfire.refinement import run
 
-from . import pdes
+from .. import pdes
 
 SIZE = 60
 MATRIX = pdes.spd_matrix(SIZE).toarray()

@@ -162,8 +162,8 @@ def test_a_cluster_above_the_lowest_eigenvalue_needs_no_bisection():
 
 def test_a_wrong_estimate_of_the_gap_is_caught_by_the_inertia(monkeypatch):
     matrix = np.diag([1.0, 2, 5, 9, 11])
-    monkeypatch.setattr("srfire.certify.spectrum.gap.dominant_subspace", lambda *_, **__: np.eye(5)[:, 2:3])
-    monkeypatch.setattr("srfire.certify.spectrum.gap.random_vectors", lambda *_: np.eye(5)[:, 2:3])
+    monkeypatch.setattr("srfire.spectrum.gap.dominant_subspace", lambda *_, **__: np.eye(5)[:, 2:3])
+    monkeypatch.setattr("srfire.spectrum.gap.random_vectors", lambda *_: np.eye(5)[:, 2:3])
     found = sr.enclose_eigenvalue(matrix, np.eye(5)[0])
     assert 1 - 1e-6 < found.gap <= 1 and found.factorizations > 4
 
@@ -305,6 +305,6 @@ def test_bad_options_are_refused_by_name(options, cause):
 
 
 def test_a_complex_build_is_refused(monkeypatch):
-    monkeypatch.setattr("srfire.certify.spectrum.pencil.NATIVE_COMPLEX", True)
+    monkeypatch.setattr("srfire.spectrum.pencil.NATIVE_COMPLEX", True)
     with pytest.raises(ValueError, match="real PETSc build"):
         sr.enclose_eigenvalue(laplacian(6), SINE)

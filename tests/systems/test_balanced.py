@@ -6,7 +6,7 @@ from firedrake import dx, grad, inner
 import srfire as sr
 from srfire.candidates import LocalSpectral
 
-from .diffusion import poisson, unit_load
+from ..diffusion import poisson, unit_load
 
 BALANCED = {"ksp_type": "cg", "ksp_rtol": 1e-9, "pc_type": "python", "pc_python_type": "srfire.BalancedVCycle"}
 

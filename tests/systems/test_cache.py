@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import srfire as sr
-from srfire import cache, geometry, system
+from srfire import geometry
+from srfire.systems import cache, system
 
-from . import pdes
-from .commands import output
+from .. import pdes
+from ..commands import output
 
 SKETCH = geometry.AdjointSketch(16, 32)
 

@@ -6,10 +6,10 @@ import scipy.linalg
 import scipy.sparse
 
 import srfire as sr
-from srfire.checked import Amplification
 from srfire.linalg.noise import Stream, seed_sequence
+from srfire.systems.checked_solves import Amplification
 
-from . import pdes
+from .. import pdes
 
 LOOSE = {"ksp_type": "cg", "pc_type": "icc", "ksp_rtol": 1e-3}
 LOOSE_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 200, "pc_type": "jacobi", "ksp_rtol": 1e-3}

@@ -7,7 +7,7 @@ import pytest
 import srfire as sr
 from suites.harness.launch import MPI_SETTINGS, mpi_command
 
-from .commands import ROOT, output
+from ..commands import ROOT, output
 
 ITERATIVE = {"ksp_type": "cg", "pc_type": "jacobi"}
 

@@ -11,11 +11,11 @@ from firedrake.interpolation import get_interpolator
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..kfold import FunctionSpace, can_fold, kfold_space
-from ..linalg.blocks import Block
-from ..linalg.parallel import anywhere
-from ..problem import Problem
-from ..unknowns import FunctionSpaceUnknowns
+from ...fem.kfold import FunctionSpace, can_fold, kfold_space
+from ...fem.unknowns import FunctionSpaceUnknowns
+from ...linalg.blocks import Block
+from ...linalg.parallel import anywhere
+from ...problem import Problem
 
 
 class Parametric:

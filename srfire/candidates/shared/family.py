@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..certify.prospective import Prospect
-from ..linalg.blocks import Block, Matrix, column_scales
-from ..problem import Problem
-from ..schur.pools import DensePool
-from ..schur.protocols import Pool
-from ..unknowns import Field
+from ...certify.prospective import Prospect
+from ...fem.unknowns import Field
+from ...linalg.blocks import Block, Matrix, column_scales
+from ...problem import Problem
+from ...schur.pools import DensePool
+from ...schur.protocols import Pool
 from .stage import Stage
 
 MAX_CANDIDATES = 2_000_000

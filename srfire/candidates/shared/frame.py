@@ -11,15 +11,15 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..box import bounding_box
-from ..kfold import FunctionSpace, can_fold, scalar_element
-from ..linalg.operators import local_rows
-from ..linalg.parallel import all_reduce, anywhere
-from ..meshes.nesting import carry
-from ..meshes.triangulation import Location, Triangulation, point_tree
-from ..problem import Problem
-from ..sampling import node_coordinates
-from ..unknowns import field_rows
+from ...fem.kfold import FunctionSpace, can_fold, scalar_element
+from ...fem.meshes.box import bounding_box
+from ...fem.meshes.nesting import carry
+from ...fem.meshes.triangulation import Location, Triangulation, point_tree
+from ...fem.sampling import node_coordinates
+from ...fem.unknowns import field_rows
+from ...linalg.operators import local_rows
+from ...linalg.parallel import all_reduce, anywhere
+from ...problem import Problem
 
 _ON_FACE = 1e-9
 _CUTOFF_WIDTH = 0.2

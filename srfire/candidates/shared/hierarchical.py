@@ -10,9 +10,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.special import eval_legendre
 
-from ..linalg.parallel import all_reduce
-from ..meshes.triangulation import Location, Triangulation
-from ..problem import Problem
+from ...fem.meshes.triangulation import Location, Triangulation
+from ...linalg.parallel import all_reduce
+from ...problem import Problem
 from .frame import Frame, locate
 from .stage import Stage, doerfler
 

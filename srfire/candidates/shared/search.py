@@ -9,12 +9,12 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ..certify.ranking import rounded_gain
-from ..linalg.blocks import Block, column_dots
-from ..linalg.dense import squares
-from ..schur.incumbent import REDUNDANT
-from ..schur.quotient import Quotient
-from .parametric import Parametric
+from ...certify.ranking import rounded_gain
+from ...linalg.blocks import Block, column_dots
+from ...linalg.dense import squares
+from ...schur.incumbent import REDUNDANT
+from ...schur.quotient import Quotient
+from .expressions import Parametric
 from .stage import Stage
 
 _WITH_CONSTRAINTS = ("slsqp", "trust-constr", "cobyla", "cobyqa")

@@ -9,12 +9,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..linalg.blocks import Matrix, chunks
-from ..linalg.dense import TIE, squares
-from ..linalg.noise import Stream, seed_sequence
-from ..linalg.parallel import all_reduce
-from ..problem import Problem
-from ..schur.residuals import Residuals
+from ...linalg.blocks import Matrix, chunks
+from ...linalg.dense import TIE, squares
+from ...linalg.noise import Stream, seed_sequence
+from ...linalg.parallel import all_reduce
+from ...problem import Problem
+from ...schur.residuals import Residuals
 
 _MARKING_MIXTURES = 32
 _SECTIONS = 256  # of the bracket on a threshold, all tested in one reduction

@@ -9,12 +9,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
-from ..cells import Ghosts, cell_slots
-from ..elements import element_matrices
-from ..geometry.energy import Energy
-from ..linalg.parallel import all_reduce, route
-from ..meshes.triangulation import Triangulation
-from ..problem import Problem
+from ...fem.cells import Ghosts, cell_slots
+from ...fem.element_roots import element_matrices
+from ...fem.meshes.triangulation import Triangulation
+from ...geometry.energy import Energy
+from ...linalg.parallel import all_reduce, route
+from ...problem import Problem
 from .frame import locate
 
 _DENSE = 200  # unknowns of a coarse cell up to which its eigenproblem is solved whole

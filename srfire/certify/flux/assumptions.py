@@ -10,15 +10,15 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ...cells import on_cells
-from ...forms import constrained_rows
+from ...fem.cells import on_cells
+from ...fem.form_operator import constrained_rows
+from ...fem.kfold import FunctionSpace
+from ...fem.meshes.simplices import facets_in, require_simplices
 from ...geometry.energy import Energy
 from ...intervals import enclose, polynomial_degree
-from ...kfold import FunctionSpace
 from ...linalg.blocks import largest_entries
 from ...linalg.dense import EPSILON, ratio
 from ...linalg.parallel import all_reduce, anywhere
-from ...meshes.simplices import facets_in, require_simplices
 from ...problem import Problem
 from .integrands import VALUE, factor, integrals, vanishes, weighted
 

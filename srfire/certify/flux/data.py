@@ -11,10 +11,10 @@ import ufl
 from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
-from ...cells import on_cells
+from ...fem.cells import on_cells
+from ...fem.unknowns import Loads, is_single
 from ...intervals import enclose, polynomial_degree
 from ...linalg.parallel import anywhere
-from ...unknowns import Loads, is_single
 from .diffusion import Diffusion, Functional, Sizes
 from .integrands import VALUE, factor, integrals, is_smooth_everywhere, vanishes, weighted
 

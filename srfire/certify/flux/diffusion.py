@@ -10,11 +10,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ...cells import Ghosts
+from ...fem.cells import Ghosts
+from ...fem.meshes.simplices import corners, jacobians
 from ...linalg.blocks import largest_entries
 from ...linalg.definite import random_vectors
 from ...linalg.parallel import all_reduce
-from ...meshes.simplices import corners, jacobians
 from ...problem import Problem
 from .assumptions import coefficients, dirichlet_facets, require_lagrange
 from .reference import reference

@@ -13,10 +13,10 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ...cells import Ghosts
+from ...fem.cells import Ghosts
+from ...fem.meshes.simplices import global_vertices
 from ...linalg.parallel import all_reduce, anywhere, route
 from ...linalg.solvers import cholesky
-from ...meshes.simplices import global_vertices
 from .diffusion import Diffusion, Functional
 from .inequalities import Inequalities
 from .reference import Part

@@ -8,10 +8,10 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
+from ...fem.meshes.nesting import carry
 from ...geometry.base import ROUNDING_SAFETY
 from ...linalg.dense import EPSILON, ratio
 from ...linalg.parallel import all_reduce, anywhere
-from ...meshes.nesting import carry
 from ...problem import Problem
 from .data import Data, Projector
 from .diffusion import Diffusion

@@ -5,7 +5,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from .linalg.parallel import all_reduce
+from ...linalg.parallel import all_reduce
 
 
 def bounding_box(mesh: fd.MeshGeometry) -> tuple[NDArray, NDArray]:

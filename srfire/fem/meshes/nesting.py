@@ -11,8 +11,8 @@ from firedrake.cython.mgimpl import coarse_to_fine_cells
 from numpy.typing import NDArray
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ...linalg.parallel import anywhere
 from ..cells import nodes_of
-from ..linalg.parallel import anywhere
 from .simplices import barycentric, corners, is_cellwise_polynomial, require_simplices
 
 _OUTSIDE = 1e-5  # in barycentric coordinates, which lose digits in a tiny cell

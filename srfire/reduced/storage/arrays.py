@@ -7,8 +7,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..linalg.operators import from_local_rows, local_rows
-from ..linalg.parallel import owned_range
+from ...linalg.operators import from_local_rows, local_rows
+from ...linalg.parallel import owned_range
 
 
 def write_rows(file: h5py.File, name: str, local: NDArray, comm: MPI.Intracomm) -> None:

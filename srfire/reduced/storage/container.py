@@ -11,9 +11,9 @@ from typing import Any
 import h5py
 from mpi4py import MPI
 
-from ..atomic import partial_path
-from ..linalg.parallel import shared_failure
-from .checkpoint import DataCheckpoint
+from ...fem.checkpoint import DataCheckpoint
+from ...linalg.parallel import shared_failure
+from ...support.atomic import partial_path
 
 FORMAT_VERSION = 2  # a space without a test space of its own is still written as version 1
 _TRAILER = b"srfire-sha256:"

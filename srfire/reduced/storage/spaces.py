@@ -9,27 +9,29 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..certify.certificate import Certificate
-from ..certify.error import ExactBound, Guarantee, ProbeBound, Scale
-from ..certify.independence import Fingerprints
-from ..constraints import Constraints
-from ..geometry.base import Measure
-from ..geometry.energy import Energy
-from ..geometry.ideal import PhysicalError
-from ..geometry.riesz_map import DualNorm
-from ..lift import Lift
-from ..linalg.blocks import Block, Matrix
-from ..linalg.operators import MatrixOperator
-from ..linalg.pairs import as_complex, as_pairs
-from ..linalg.parallel import anywhere
+from ...certify.certificate import Certificate
+from ...certify.error import ExactBound, Guarantee, ProbeBound, Scale
+from ...certify.independence import Fingerprints
+from ...fem.cells import is_nodal
+from ...fem.checkpoint import DataCheckpoint
+from ...fem.constraints import Constraints
+from ...fem.stored_fields import describe, read_fields, write_fields
+from ...fem.unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
+from ...geometry.base import Measure
+from ...geometry.energy import Energy
+from ...geometry.ideal import PhysicalError
+from ...geometry.riesz_map import DualNorm
+from ...linalg.blocks import Block, Matrix
+from ...linalg.operators import MatrixOperator
+from ...linalg.pairs import as_complex, as_pairs
+from ...linalg.parallel import anywhere
+from ...problem import Problem
+from ...problem.lift import Lift
+from ...systems.solver_choice import SolverOptions
+from ...systems.system import System
 from ..online import ReducedModel
-from ..problem import Problem
 from ..solution import Tolerances
-from ..solvers import SolverOptions
-from ..system import System
-from ..unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
-from . import arrays, container, fields
-from .checkpoint import DataCheckpoint
+from . import arrays, container
 
 _PHYSICAL = "physical_"  # before the names of what belongs to the second certificate
 _ON_TESTS = ("tests", "witnesses", "probes", "physical_probes")  # these columns meet loads
@@ -46,7 +48,7 @@ def write(path: str | os.PathLike, model: ReducedModel, problem: Problem | None,
         "scalar": np.dtype(PETSc.ScalarType).name,
         "paired": unknowns.paired,
         "serial": space is None and unknowns.comm.size == 1,
-        "space": None if space is None else fields.describe(space),
+        "space": None if space is None else describe(space),
     }
     parts = {"basis": model.basis, "lift": model.lift[:, None], "nullspace": model.constraints.nullspace}
     small: dict[str, Matrix] = {}
@@ -74,7 +76,7 @@ def write(path: str | os.PathLike, model: ReducedModel, problem: Problem | None,
         parts["lift_defects"] = problem.boundary.defects
     test_space = None if model.equations is unknowns else model.equations.function_space
     if test_space:
-        header["test_space"] = fields.describe(test_space)
+        header["test_space"] = describe(test_space)
         test_block = _join({name: parts.pop(name) for name in _ON_TESTS if name in parts}, header, "test_columns")
     block = _join(parts, header, "columns")
     block = as_pairs(block) if unknowns.paired else block
@@ -82,9 +84,9 @@ def write(path: str | os.PathLike, model: ReducedModel, problem: Problem | None,
         if space is None:
             arrays.write_rows(file.h5pyfile, "columns", block, unknowns.comm)
         else:
-            fields.write_fields(file, space, block, "columns")
+            write_fields(file, space, block, "columns")
         if test_space:
-            fields.write_fields(file, test_space, test_block, "test_columns")
+            write_fields(file, test_space, test_block, "test_columns")
         for name, matrix in small.items():
             arrays.write_rows(file.h5pyfile, name, matrix if unknowns.comm.rank == 0 else matrix[:0], unknowns.comm)
         for name, system in systems.items():
@@ -118,7 +120,7 @@ def _systems_of(geometry: Measure) -> dict[str, System]:
     space = geometry.system.unknowns.function_space
     if not isinstance(geometry, Energy | DualNorm):
         raise ValueError("a space with exact bounds can be saved only in the energy or the TestNorm geometry")
-    if space is not None and not all(map(fields.is_nodal, space)):
+    if space is not None and not all(map(is_nodal, space)):
         raise ValueError("a space with exact bounds can be saved only if its elements are Lagrange, continuous or not")
     return {"matrix": geometry.system} | ({"test_norm": geometry.norm} if geometry.norm else {})
 
@@ -136,11 +138,11 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
             unknowns = ArrayUnknowns(comm, len(block) // (1 + paired), is_complex=paired)
         else:
             mesh = file.load_mesh(header["space"]["mesh"])
-            space, block = fields.read_fields(file, mesh, header["space"], "columns")
+            space, block = read_fields(file, mesh, header["space"], "columns")
             unknowns = FunctionSpaceUnknowns(space, is_complex=paired)
         parts, equations = _split(as_complex(block) if paired else block, header, "columns"), unknowns
         if "test_space" in header:
-            space, block = fields.read_fields(file, mesh, header["test_space"], "test_columns")
+            space, block = read_fields(file, mesh, header["test_space"], "test_columns")
             parts, equations = parts | _split(block, header, "test_columns"), FunctionSpaceUnknowns(space)
         small = {name: data[name][()] for name in _SMALL if name in data}
         matrices = {name: arrays.read_matrix(data, name, comm) for name in _MATRICES if f"{name}_values" in data}

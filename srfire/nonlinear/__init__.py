@@ -1,0 +1,3 @@
+from .minimization import minimize
+
+__all__ = ["minimize"]
