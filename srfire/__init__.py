@@ -14,7 +14,7 @@ from .problem import Problem
 from .reduced.solution import Batch, Solution
 from .reduced.space import Space, load
 from .reduced.transfer import Decision, Transfer, safe_transfer
-from .refinement.bordered import BorderedSpace
+from .refinement.bordered import BorderedSpace, Enrichment
 from .refinement.frozen import discover, forecast
 from .refinement.policies import Bulk, Greedy
 from .refinement.refine import enrich, refine
@@ -29,6 +29,7 @@ __all__ = [
     "BorderedSpace",
     "Bulk",
     "Decision",
+    "Enrichment",
     "Greedy",
     "Guarantee",
     "Problem",

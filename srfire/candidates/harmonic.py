@@ -7,11 +7,12 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fem.form_operator import FormOperator, constrained_rows
-from ..fem.kfold import FunctionSpace
+from ..fem.conditions import constrained_rows
+from ..fem.form_operator import FormOperator
 from ..fem.meshes.nesting import carry
 from ..fem.sampling import Sampler, between
-from ..fem.unknowns import function_of
+from ..fem.spaces import FunctionSpace, node_count
+from ..fem.values import function_of, on_nodes
 from ..linalg.parallel import anywhere
 from ..problem import Problem
 from ..support.arguments import whole_at_least
@@ -57,7 +58,7 @@ class HarmonicModes(Modes):
         else:
             raise ValueError("HarmonicModes needs a coefficient, unless the form is coercive and scalar Lagrange")
         solved = {nodes: _dyadic(coordinates, self._depth) for nodes, coordinates in solved.items()}
-        return [np.column_stack([f.dat.data_ro_with_halos.real for f in solved[frame.nodes]]) for frame in components]
+        return [np.column_stack([on_nodes(f, ghosts=True).real for f in solved[frame.nodes]]) for frame in components]
 
 
 def harmonic_coordinates(space: FunctionSpace, coefficient: Any, depth: int | None = None) -> list[fd.Function]:
@@ -78,7 +79,7 @@ def _dyadic(coordinates: list[fd.Function], depth: int | None) -> list[fd.Functi
     if whole_at_least("depth", depth, 0) * dimension > _MOST_HALVINGS:
         raise ValueError(f"in {dimension}D the depth is limited to {_MOST_HALVINGS // dimension}, got {depth}")
     sampler = Sampler(fd.as_vector(coordinates), space.mesh(), "a dyadic harmonic coordinate")
-    values = between(sampler.on_grid(2**depth), node_positions(space)[: space.dof_dset.size])
+    values = between(sampler.on_grid(2**depth), node_positions(space)[: node_count(space)])
     return [function_of(space, column) for column in values.T]
 
 

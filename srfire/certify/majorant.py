@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..fem.meshes.simplices import is_cellwise_polynomial
 from ..fem.unknowns import Load, Loads
+from ..fem.values import cell_constants
 from ..linalg.blocks import Block, GrowingBlock, largest_entries
 from ..linalg.dense import EPSILON, ratio
 from ..problem import Problem
@@ -105,8 +106,7 @@ class Majorant:
         enclosure = factorized_enclosure(norm(reducible), solved.flux)
         margin = solved.quadrature + solved.algebra + misfit
         ends = relative(np.array([enclosure.lower, enclosure.upper]), np.array([solved.least, solved.scale]))
-        indicators = fd.Function(self._diffusion.cells, name="indicators")
-        indicators.dat.data_wo[indicators.cell_node_map().values[:, 0]] = np.hypot(reducible, solved.indicators)
+        indicators = cell_constants(self._diffusion.cells, np.hypot(reducible, solved.indicators), "indicators")
         return ErrorBound(
             lower=max(enclosure.lower - margin, 0.0),
             upper=enclosure.upper + margin,

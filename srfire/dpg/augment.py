@@ -10,9 +10,12 @@ import scipy.linalg
 import ufl
 
 from ..candidates import Proposal
-from ..fem.form_operator import Action, constrained_rows
-from ..fem.kfold import FunctionSpace
-from ..fem.unknowns import FunctionSpaceUnknowns, field_rows, values_of
+from ..fem.conditions import constrained_rows, homogeneous_on
+from ..fem.form_operator import Action
+from ..fem.forms import l2_form
+from ..fem.spaces import FunctionSpace, field_rows
+from ..fem.unknowns import FunctionSpaceUnknowns
+from ..fem.values import values_of
 from ..geometry.base import ROUNDING_SAFETY
 from ..linalg.blocks import Block, inner, lengths
 from ..linalg.dense import ratio, squares
@@ -24,7 +27,6 @@ from ..schur.incumbent import REDUNDANT, Incumbent
 from ..schur.pools import DensePool
 from ..schur.residuals import Residuals
 from ..support.arguments import real_in, whole_at_least
-from ..systems.building import l2_form
 from ..systems.system import System
 from .physical import PhysicalSchur
 from .residual import broken_system, factorized, nested_systems, residual_of
@@ -188,11 +190,6 @@ def _read_candidates(problem: Problem, candidates: list[Any]) -> tuple[FunctionS
         raise ValueError("the candidates must have the trial space's mesh and fields, each of at least its degree")
     ambient = FunctionSpaceUnknowns(space)
     block = ambient.functions(candidates, "candidate")
-    conditions = []
-    for bc in broken_system(problem).forms.bcs:
-        field = space
-        for index in bc._indices:
-            field = field.sub(index)
-        conditions.append(bc.reconstruct(V=field, g=0))
+    conditions = [homogeneous_on(space, bc) for bc in broken_system(problem).forms.bcs]
     block[constrained_rows(space, conditions)] = 0
     return ambient, block

@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 
+from ..fem.values import on_nodes, set_on_nodes
 from .polynomials import AffineCells, Polynomials
 from .residual import require_boundary_values
 from .transport import Transport, coefficient
@@ -33,7 +34,7 @@ class CellData:
             raise ValueError("the approximation must be a Function in the transport problem's trial space")
         require_boundary_values(problem, u)
         cells, trace = AffineCells(transport.mesh), transport.inflow_trace(inflow)
-        trace.dat.data[:] += u.sub(1).dat.data_ro
+        set_on_nodes(trace, on_nodes(trace) + on_nodes(u.sub(1)))
         source = coefficient(0.0 if source is None else source, "the source")
         interpolant, oscillation = cells.fit(source, "the source")
         return cls(

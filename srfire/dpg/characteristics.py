@@ -8,7 +8,7 @@ from numpy.polynomial.polynomial import polyvander
 from numpy.typing import NDArray
 from scipy.special import exprel, roots_sh_legendre
 
-from ..fem.cells import nodes_of
+from ..fem.spaces import nodes_of
 from ..linalg.blocks import chunks
 from ..linalg.dense import ratio
 from ..linalg.parallel import all_reduce

@@ -7,6 +7,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..fem.conditions import boundary_markers
+from ..fem.values import on_nodes
 from ..linalg.parallel import anywhere
 from .transport import coefficient
 
@@ -39,7 +41,7 @@ def darcy_flow(permeability: Any, pressures: Mapping[int, Any]) -> Flow:
         raise TypeError("the permeability must be a Function, or an expression on one mesh")
     mesh = meshes[0]
     _require_positive(mesh, permeability)
-    markers = {int(marker) for marker in mesh.exterior_facets.unique_markers}
+    markers = boundary_markers(mesh)
     if not pressures or not set(pressures) <= markers:
         raise ValueError(f"pressures must be given on some of the markers {sorted(markers)}, got {list(pressures)}")
     lumped = not mesh.ufl_cell().is_simplex
@@ -62,6 +64,6 @@ def _require_positive(mesh: fd.MeshGeometry, permeability: Any) -> None:
     if permeability.ufl_shape not in ((), (size, size)):
         raise ValueError(f"the permeability must be a scalar or a square matrix, not of shape {permeability.ufl_shape}")
     matrix = permeability if permeability.ufl_shape else permeability * ufl.Identity(size)
-    values = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)).interpolate(matrix).dat.data_ro.real
+    values = on_nodes(fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)).interpolate(matrix)).real
     if anywhere(mesh.comm, not np.isfinite(values).all() or np.any(np.linalg.eigvalsh(values) <= 0)):
         raise ValueError("the permeability must be finite and positive in every cell")

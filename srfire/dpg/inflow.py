@@ -8,8 +8,9 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fem.kfold import FunctionSpace
 from ..fem.sampling import node_coordinates
+from ..fem.spaces import FunctionSpace, boundary_nodes
+from ..fem.values import set_on_nodes
 from ..intervals import NotEnclosed, enclose
 from ..linalg.parallel import all_reduce, shared_failure
 from .transport import Transport, coefficient, is_profile
@@ -27,10 +28,10 @@ def on_boundary(space: FunctionSpace, inflow: Any) -> fd.Function:
     function = fd.Function(space)
     if not is_profile(inflow):
         return function.interpolate(_expression(inflow))
-    points, nodes = node_coordinates(space), space.boundary_nodes("on_boundary")
+    points, nodes = node_coordinates(space), boundary_nodes(space)
     with shared_failure(space.comm):
         values = inflow(points[nodes])
-    function.dat.data_wo_with_halos[nodes] = values
+    set_on_nodes(function, values, nodes)
     return function
 
 

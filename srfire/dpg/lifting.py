@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..fem.broken_forms import CellLayout, assemble_cells
-from ..fem.cells import nodes_of
-from ..fem.unknowns import function_of
+from ..fem.spaces import nodes_of, reference_element
+from ..fem.values import function_of, on_nodes
 from ..linalg.blocks import Block, chunks, column_scales
 from ..linalg.dense import EPSILON
 from ..linalg.operators import multiply
 from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import KrylovSolver, SolverError, cholesky
 from .cell_data import CellData
-from .polynomials import Basis, reference_element
+from .polynomials import Basis
 
 _SPARE_OPERATIONS = 64  # for the data's interpolation, the tables and the products between the sums
 _CELLS_AT_ONCE = 512
@@ -112,7 +112,7 @@ def lift_inflow(
     fixed = np.flatnonzero(layout.touched(facets @ on_facet))
     nodal = data.trace.at(nodes_of(element)).swapaxes(1, 2)
     values = layout.scatter(nodal) / layout.scatter(np.ones(nodal.shape))
-    given = inflow.dat.data_ro.real[fixed, None]
+    given = on_nodes(inflow).real[fixed, None]
     values[fixed] = np.where(np.isfinite(given), given, values[fixed])
 
     start, free = layout.gather(values), ~layout.flags(fixed)[:, :, None]

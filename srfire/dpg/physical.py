@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..certify.continuum import Enclosure
-from ..fem.broken_forms import CellLayout, CellOperator, NormalOperator, assemble_cells, inverse_roots, is_broken
+from ..fem.broken_forms import CellLayout, CellOperator, NormalOperator, assemble_cells, inverse_roots
 from ..fem.cells import slot_ranges
-from ..fem.unknowns import Field, Load, field_rows
+from ..fem.forms import l2_form
+from ..fem.spaces import field_rows, is_broken
+from ..fem.unknowns import Field, Load
 from ..geometry.base import ROUNDING_SAFETY
 from ..linalg.blocks import Block, column_dots, lengths
 from ..linalg.dense import adjoint
@@ -26,7 +28,6 @@ from ..problem import Problem
 from ..reduced.space import Space
 from ..spectrum.definite import is_definite
 from ..support.arguments import whole_at_least
-from ..systems.building import l2_form
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
 from .residual import broken_system, factorized, norm_rounding, require_boundary_values, residual_of

@@ -10,9 +10,8 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..fem.broken_forms import is_broken
-from ..fem.cells import on_cells
-from ..fem.kfold import discontinuous, scalar_element
+from ..fem.spaces import discontinuous, is_broken, reference_element
+from ..fem.values import on_cells, on_nodes
 from ..intervals import Enclosure, NotEnclosed, enclose, polynomial_degree
 from ..linalg.blocks import lengths
 from ..linalg.dense import EPSILON
@@ -62,10 +61,6 @@ class Polynomials:
     def at(self, points: NDArray) -> NDArray:
         """Indexed [cell, component, point]."""
         return self.values @ self.basis.at(points)
-
-
-def reference_element(space: Any) -> Any:
-    return fd.FunctionSpace(space.mesh(), scalar_element(space)).finat_element.fiat_equivalent
 
 
 class AffineCells:
@@ -134,7 +129,7 @@ class AffineCells:
         element = discontinuous(self.mesh, degree)
         space = fd.FunctionSpace(self.mesh, fd.VectorElement(element, dim=shape[0]) if shape else element)
         found = fd.Function(space).interpolate(expression)
-        if self.largest(~np.isfinite(found.dat.data_ro)):
+        if self.largest(~np.isfinite(on_nodes(found))):
             raise NotPolynomial(f"{name} is not finite")
         return found, degree == proved
 

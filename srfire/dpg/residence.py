@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import exprel
 
 from ..fem.broken_forms import CellLayout
+from ..fem.values import on_nodes
 from ..linalg.parallel import all_reduce
 from .polynomials import AffineCells, NotPolynomial, Polynomials
 from .transport import Transport
@@ -83,7 +84,7 @@ def _is_conservative(cells: AffineCells, velocity: Any, degree: int) -> bool:
     mesh = cells.mesh
     each, jump = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.jump(velocity, fd.FacetNormal(mesh))
     leaks, sizes = (
-        fd.assemble(fd.inner(square, fd.avg(each)) * fd.dS(degree=2 * degree)).dat.data_ro.real
+        on_nodes(fd.assemble(fd.inner(square, fd.avg(each)) * fd.dS(degree=2 * degree))).real
         for square in (fd.inner(jump, jump), fd.avg(fd.inner(velocity, velocity)))
     )
     return not cells.largest(leaks > _JUMP**2 * sizes)

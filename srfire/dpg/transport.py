@@ -12,8 +12,9 @@ import scipy.sparse
 import ufl
 from numpy.typing import NDArray
 
-from ..fem.kfold import FunctionSpace, discontinuous
 from ..fem.sampling import node_coordinates
+from ..fem.spaces import FunctionSpace, boundary_nodes, discontinuous, node_count
+from ..fem.values import on_nodes, set_on_nodes
 from ..geometry import BrokenTest
 from ..linalg.parallel import shared_failure
 from ..problem import Problem
@@ -96,7 +97,7 @@ class Transport:
     def load(self, source: Any = None, inflow: Any = None) -> ufl.Form:
         """For the source f and the inflow g. The load holds all of g, so a solution's trace is zero on the inflow."""
         known = fd.Function(self.problem.function_space)
-        known.sub(1).dat.data_wo[:] = -self.inflow_trace(inflow).dat.data_ro
+        set_on_nodes(known.sub(1), -on_nodes(self.inflow_trace(inflow)))
         form = fd.action(self.form, known)
         if source is None:
             return form
@@ -109,8 +110,8 @@ class Transport:
             values = self._sample([inflow])[:, 0]
         else:
             given = coefficient(0.0 if inflow is None else inflow, "the inflow")
-            values = fd.Function(trace.function_space()).interpolate(given).dat.data_ro_with_halos[nodes]
-        trace.dat.data_wo_with_halos[nodes] = values
+            values = on_nodes(fd.Function(trace.function_space()).interpolate(given), ghosts=True)[nodes]
+        set_on_nodes(trace, values, nodes)
         return trace
 
     def inflow_loads(self, profiles: Iterable[Profile]) -> scipy.sparse.csc_array:
@@ -135,8 +136,8 @@ class Transport:
         for shape in [np.asarray] if shapes is None else shapes:
             functions.append(fd.Function(space))
             with shared_failure(space.comm):
-                for dat, nodal in zip(functions[-1].dat, values, strict=True):
-                    dat.data_wo[:] = shape(nodal)
+                for part, nodal in zip(functions[-1].subfunctions, values, strict=True):
+                    set_on_nodes(part, shape(nodal))
         return functions
 
     @cached_property
@@ -158,7 +159,7 @@ class Transport:
     def _inflow_equations(self) -> tuple[NDArray, scipy.sparse.csr_array]:
         """The equations that the inflow enters, and minus the form from its nodes to them."""
         form, nodes = broken_system(self.problem).form, self._inflow.nodes
-        slots = form.trials.slots - self.problem.function_space[0].dof_dset.total_size
+        slots = form.trials.slots - node_count(self.problem.function_space[0], ghosts=True)
         cells, places = np.nonzero(np.isin(slots, nodes))
         rows, numbers = np.unique(form.tests.slots[cells].ravel(), return_inverse=True)
         columns = np.repeat(np.searchsorted(nodes, slots[cells, places]), form.matrices.shape[1])
@@ -185,8 +186,8 @@ class _Inflow(fd.DirichletBC):
         measure = fd.ds(degree=2 * space.ufl_element().degree() + 2)
         weights = fd.assemble(fd.conditional(entering > _NO_FLUX * speed, 1, 0) * mass * measure, diagonal=True)
         totals = fd.assemble(mass * measure, diagonal=True)
-        boundary = np.unique(space.boundary_nodes("on_boundary"))
-        entered, whole = (f.dat.data_ro_with_halos.real[boundary] for f in (weights, totals))
+        boundary = np.unique(boundary_nodes(space))
+        entered, whole = (on_nodes(f, ghosts=True).real[boundary] for f in (weights, totals))
         return boundary[entered > 1e-12 * whole]
 
 
@@ -210,7 +211,7 @@ def coefficient(value: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
 def _nodal_values(space: FunctionSpace, expression: Any) -> NDArray:
     if expression.ufl_shape:
         space = fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=expression.ufl_shape)
-    return fd.Function(space).interpolate(expression).dat.data_ro.real.reshape(-1, *expression.ufl_shape)
+    return on_nodes(fd.Function(space).interpolate(expression)).real.reshape(-1, *expression.ufl_shape)
 
 
 def _require_conservative(mesh: fd.MeshGeometry, velocity: Any) -> None:

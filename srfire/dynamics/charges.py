@@ -6,23 +6,24 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..fem.prolongation import gradients
+from ..fem.spaces import is_function_space
 from ..linalg.blocks import Block, largest_entries
 from ..linalg.noise import check_normals
 from ..linalg.operators import local_rows, multiply
 from ..linalg.parallel import anywhere, owned_range
 from ..problem import Problem
-from ..reduced.sparse_space import CoarseSpace
+from ..reduced.sparse_space import SparseSpace
 from .residuals import magnitudes
 
 
-class Charges(CoarseSpace):
+class Charges(SparseSpace):
     """The gradients of the potentials that vanish where the field's tangential part must.
 
     One random gradient shows if the generator plainly acts on them. No bound rests on that test.
     """
 
     def __init__(self, problem: Problem, generator: PETSc.Mat, potentials: Any) -> None:
-        if hasattr(potentials, "dof_dset") and problem.function_space is not None:
+        if is_function_space(potentials) and problem.function_space is not None:
             potentials = gradients(potentials, problem.function_space)
             if not _touches_conditions(problem, potentials):
                 _drop_first_column(potentials)  # all of them together are a constant, which has no gradient
@@ -37,7 +38,7 @@ class Charges(CoarseSpace):
     def part(self, states: Block) -> Block:
         return self.expand(self.solve(self.test(self.dual(states))))
 
-    def lie_in(self, coarse: CoarseSpace) -> bool:
+    def lie_in(self, coarse: SparseSpace) -> bool:
         sample = self._sample()
         coarse.admit(sample)
         return not anywhere(self.comm, sample.any())

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from ..fem.unknowns import Field, Loads, dense, is_single
-from ..fem.watch import Snapshot
+from ..fem.watch import FormWatch
 from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, combine, inner
 from ..linalg.dense import EPSILON, ratio
 from ..linalg.operators import multiply
 from ..linalg.parallel import anywhere
 from ..reduced.space import Space, span_columns
-from ..reduced.sparse_space import CoarseSpace
+from ..reduced.sparse_space import SparseSpace
 from ..refinement.bordered import BorderedSpace
 from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in, whole_at_least
@@ -122,7 +122,7 @@ class Evolution(_Evolving):
         prefix = "srfire_step_" if options_prefix is None else options_prefix
         self.options = SolverOptions.read(solver_parameters, prefix)
         self.mass, self.generator = self.problem.operator.assembled(), read_generator(self.problem, generator)
-        self._snapshot = Snapshot([generator], []) if isinstance(generator, ufl.Form) else None
+        self._watch = FormWatch([generator], []) if isinstance(generator, ufl.Form) else None
         self.charges = None if potentials is None else Charges(self.problem, self.generator, potentials)
         self._growths: dict[float, Growth] = {}
 
@@ -171,8 +171,8 @@ class Evolution(_Evolving):
 
     def require_unchanged(self) -> None:
         self.problem.require_unchanged()
-        if self._snapshot:
-            self._snapshot.require_unchanged()
+        if self._watch:
+            self._watch.require_unchanged()
 
     @cached_property
     def _operators(self) -> Operators:
@@ -202,7 +202,7 @@ class ReducedEvolution(_Evolving):
     def __init__(self, system: Evolution, space: Space | BorderedSpace | Iterable[Field]) -> None:
         system.require_unchanged()
         problem, self.system, self.tol = system.problem, system, getattr(space, "tol", _DEFAULT_TOL)
-        self._coarse: CoarseSpace | None = None
+        self._coarse: SparseSpace | None = None
         self._factors: dict[Measure, Factor] = {}
         if isinstance(space, BorderedSpace):
             if space.problem is not problem:

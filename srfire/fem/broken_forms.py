@@ -17,24 +17,16 @@ from ..linalg.operators import LinearMap, Operator
 from ..linalg.parallel import all_reduce, anywhere, owned_range
 from .cells import Ghosts, cell_slots
 from .form_operator import Action
-from .kfold import FunctionSpace
-from .unknowns import field_rows
+from .spaces import FunctionSpace, is_broken, local_size
 
 _WIDTH = 8  # columns at a time; each has a copy for every cell
-
-
-def is_broken(field: FunctionSpace) -> bool:
-    """Whether every unknown belongs to one cell."""
-    element = field.finat_element
-    inside = element.entity_dofs()[element.cell.get_dimension()][0]
-    return len(inside) == len(element.entity_closure_dofs()[element.cell.get_dimension()][0])
 
 
 class CellLayout:
     """Moves blocks between a space's unknowns and arrays indexed [cell, slot, column]."""
 
     def __init__(self, space: FunctionSpace) -> None:
-        self.space, self.comm, self.local_size = space, space.comm, field_rows(space)[-1].stop
+        self.space, self.comm, self.local_size = space, space.comm, local_size(space)
         self.rows = owned_range(self.comm, self.local_size)
         self._ghosts = None if all(map(is_broken, space)) else Ghosts(space)
         self.slots = cell_slots(space, ghosts=self._ghosts is not None)

@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 
 from ..linalg.pairs import NATIVE_COMPLEX
-from .kfold import FunctionSpace, can_fold, kfold_space
+from .kfold import kfold_space
+from .spaces import FunctionSpace, can_fold
 
 
 def complex_space(space: FunctionSpace) -> FunctionSpace:

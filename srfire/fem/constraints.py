@@ -12,7 +12,9 @@ from petsc4py import PETSc
 from ..linalg.blocks import Block, Matrix, column_scales, inner, on_used_rows, subtract_combination
 from ..linalg.dense import adjoint
 from ..linalg.parallel import all_reduce
-from .unknowns import LoadBlock, Unknowns, field_rows, values_of
+from .spaces import field_rows, local_size
+from .unknowns import LoadBlock, Unknowns
+from .values import values_of
 
 _INCOMPATIBLE = 1e-8  # share of a load, by magnitude, that may act on the nullspace
 
@@ -79,6 +81,6 @@ def _null_vectors(unknowns: Unknowns, nullspace: Any) -> Any:
     for basis, rows in zip(nullspace, field_rows(unknowns.function_space), strict=True):
         if isinstance(basis, fd.VectorSpaceBasis):
             for values in [*map(values_of, basis._vecs), *[1.0] * basis._constant]:
-                vectors.append(np.zeros(field_rows(unknowns.function_space)[-1].stop, PETSc.ScalarType))
+                vectors.append(np.zeros(local_size(unknowns.function_space), PETSc.ScalarType))
                 vectors[-1][rows] = values
     return vectors

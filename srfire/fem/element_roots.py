@@ -19,9 +19,10 @@ from ..linalg.noise import keyed_normals
 from ..linalg.operators import Operator
 from ..linalg.parallel import anywhere
 from .cells import Ghosts, cell_keys, cell_slots
-from .form_operator import WIDTH, FormOperator, has_interior_facets
-from .kfold import FunctionSpace, can_fold, scalar_element
+from .form_operator import WIDTH, FormOperator
+from .forms import has_interior_facets
 from .meshes.box import unit_box_position
+from .spaces import FunctionSpace, is_on_one_mesh, scalar_element
 
 _SLOTS_AT_ONCE = 4096  # so that their noise stays in the cache
 # Added to each element's unit diagonal so that a singular one has a Cholesky factor. A larger covariance
@@ -123,11 +124,6 @@ class ElementRoots:
         defect = self._ghosts.sum_into_owners(product) - expected
         defect[constrained] = 0
         return not anywhere(operator.comm, np.any(np.abs(defect) > 1e-9 * scales))
-
-
-def is_on_one_mesh(space: FunctionSpace) -> bool:
-    mesh = space[0].mesh()
-    return all(field.mesh() is mesh and can_fold(field) for field in space) and not mesh.variable_layers
 
 
 def is_sum_over_cells(form: ufl.Form) -> bool:

@@ -7,33 +7,24 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
-from firedrake.formmanipulation import split_form
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..linalg.blocks import TALL, Block, chunks, copy_into, largest_entries
 from ..linalg.operators import MatrixOperator, Operator
 from ..linalg.parallel import anywhere
-from .kfold import FunctionSpace, as_block, can_fold, kfold_action, kfold_space, vectorized_gathers
-from .unknowns import field_rows, set_values, values_of
+from .compiler import vectorized_gathers
+from .conditions import constrained_rows
+from .forms import field_blocks, has_interior_facets
+from .kfold import as_block, kfold_action, kfold_space
+from .spaces import can_fold, field_rows, local_size
+from .values import set_values, values_of
 
 # Each width is a kernel to compile, so blocks are padded to this one.
 WIDTH = 32
 _TALL_WIDTHS = (8, 20)  # on a large space, to save memory; the second in 3D, where columns share more work
 _NARROW = 5  # up to this many columns, one at a time is cheaper than the padded product
 _SOUND_KERNELS: set[tuple] = set()  # those that this process has checked
-
-
-def constrained_rows(space: FunctionSpace, bcs: Sequence[fd.DirichletBC]) -> NDArray:
-    """The local rows that Dirichlet conditions fix."""
-    marker = fd.Function(space).assign(1)
-    for bc in bcs:
-        bc.zero(marker)
-    return np.flatnonzero(values_of(marker) == 0)
-
-
-def has_interior_facets(form: ufl.Form) -> bool:
-    return any(integral.integral_type().startswith("interior") for integral in form.integrals())
 
 
 class FormOperator(Operator):
@@ -43,7 +34,7 @@ class FormOperator(Operator):
         self, form: ufl.Form, bcs: Sequence[fd.DirichletBC] = (), form_compiler_parameters: Mapping | None = None
     ) -> None:
         space = form.arguments()[0].function_space()
-        super().__init__(space.comm, field_rows(space)[-1].stop)
+        super().__init__(space.comm, local_size(space))
         self._form, self._bcs, self._compiler_parameters = form, list(bcs), form_compiler_parameters
         self.constrained = constrained_rows(space, bcs)
         self._action = _BlockAction(form, self.constrained, form_compiler_parameters)
@@ -80,7 +71,7 @@ class Action:
         tests, trials = (argument.function_space() for argument in form.arguments())
         self._source, self._target = fd.Function(trials), fd.Cofunction(tests.dual())
         self._assembler = get_assembler(fd.action(form, self._source), form_compiler_parameters=compiler_parameters)
-        self._size = field_rows(tests)[-1].stop
+        self._size = local_size(tests)
 
     def __call__(self, block: Block) -> Block:
         result = np.empty((self._size, block.shape[1]), PETSc.ScalarType, order="F")
@@ -158,10 +149,9 @@ class _Folded:
         self.width, self._constrained, self._space = width, constrained, form.arguments()[0].function_space()
         self._sources = sources = [fd.Function(kfold_space(field, width)) for field in self._space]
         rows: dict[int, list[ufl.Form]] = {}
-        for (test, trial), block in split_form(form):
-            if not block.empty():
-                tests = fd.TestFunction(sources[test].function_space())
-                rows.setdefault(test, []).append(kfold_action(block, sources[trial], tests))
+        for (test, trial), block in field_blocks(form).items():
+            tests = fd.TestFunction(sources[test].function_space())
+            rows.setdefault(test, []).append(kfold_action(block, sources[trial], tests))
         self._targets = []
         for i, source in enumerate(sources):
             action = sum(rows.get(i, []), ufl.Form([]))

@@ -1,17 +1,11 @@
 """The k-fold copy of a function space, and of a bilinear form on it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
-from petsctools import get_petscvariables
-from pyop2 import compilation
-from pyop2.configuration import configuration
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.classes import Argument, ComponentTensor, Conditional, Index, IndexSum, ListTensor, MultiIndex, Zero
@@ -19,19 +13,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from ..linalg.blocks import Block
-
-FunctionSpace = Any  # Firedrake has no public class for all of its spaces
-
-
-def scalar_element(field: FunctionSpace) -> Any:
-    """The element of which a vector or tensor field holds several copies."""
-    element = field.ufl_element()
-    return element.sub_elements[0] if field.shape else element
-
-
-def discontinuous(mesh: fd.MeshGeometry, degree: int) -> Any:
-    cell = mesh.ufl_cell()
-    return finat.ufl.FiniteElement("DG" if cell.is_simplex else "DQ", cell, degree)
+from .spaces import FunctionSpace, scalar_element
 
 
 def kfold_space(field: FunctionSpace, width: int) -> FunctionSpace:
@@ -40,35 +22,9 @@ def kfold_space(field: FunctionSpace, width: int) -> FunctionSpace:
     return fd.FunctionSpace(field.mesh(), element)
 
 
-def can_fold(field: FunctionSpace) -> bool:
-    """False for a symmetric tensor, which stores fewer components than it has."""
-    return not isinstance(field.ufl_element(), finat.ufl.TensorElement) or not field.ufl_element().symmetry()
-
-
 def as_block(data: np.ndarray) -> Block:
     """A k-fold function's data, seen as a block."""
     return data.reshape(-1, data.shape[-1])
-
-
-@contextmanager
-def vectorized_gathers() -> Iterator[None]:
-    """Compile k-fold loops so that they copy a node's k values with vector instructions.
-
-    GCC otherwise turns those copies into memcpy calls, which makes a low-order product half as slow again.
-    """
-    flags = configuration["cflags"]
-    if _compiler_is_gcc():
-        configuration["cflags"] = f"{flags} -fno-tree-loop-distribute-patterns"
-    try:
-        yield
-    finally:
-        configuration["cflags"] = flags
-
-
-@cache
-def _compiler_is_gcc() -> bool:
-    found = compilation._compiler or compilation.sniff_compiler(get_petscvariables()["CC"], fd.COMM_SELF)
-    return issubclass(getattr(found, "func", found), compilation.LinuxGnuCompiler)
 
 
 def kfold_action(form: ufl.Form, columns: fd.Function, tests: Argument) -> ufl.Form:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..linalg.operators import local_rows
-from .kfold import FunctionSpace
+from .spaces import FunctionSpace
 
 
 def point_loads(space: FunctionSpace, points: ArrayLike, direction: ArrayLike | None = None) -> scipy.sparse.csc_array:

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from ..linalg.noise import check_normals
 from ..linalg.operators import from_local_rows, local_rows, multiply
 from ..linalg.parallel import owned_range
-from .kfold import FunctionSpace
-from .unknowns import field_rows, set_values
+from .spaces import FunctionSpace, field_rows, is_function_space, local_size
+from .values import set_values
 
 _ROUNDING = 1e-12  # of a row's largest entry
 
@@ -22,7 +22,7 @@ def prolongation(coarse: FunctionSpace, fine: FunctionSpace) -> PETSc.Mat:
 
     The fine space may have a higher degree, a refined mesh, or both. Mixed spaces go field by field.
     """
-    if not all(hasattr(space, "dof_dset") for space in (coarse, fine)):
+    if not (is_function_space(coarse) and is_function_space(fine)):
         raise TypeError(f"expected two function spaces, got {type(coarse).__name__} and {type(fine).__name__}")
     if [field.value_shape for field in coarse] != [field.value_shape for field in fine]:
         raise ValueError("the coarse space must have the fine one's fields, each of the same shape")
@@ -38,7 +38,7 @@ def gradients(potentials: FunctionSpace, space: FunctionSpace) -> PETSc.Mat:
     curls = [field.ufl_element().sobolev_space == fd.HCurl for field in space]
     if sum(curls) != 1 or len(potentials) > 1 or potentials.value_shape:
         raise ValueError("potentials must be a scalar space, for a problem that has exactly one H(curl) field")
-    gradient, columns = fd.grad(fd.TrialFunction(potentials)), field_rows(potentials)[-1].stop
+    gradient, columns = fd.grad(fd.TrialFunction(potentials)), local_size(potentials)
     blocks = []
     for field, rows, is_curl in zip(space, field_rows(space), curls, strict=True):
         if is_curl:

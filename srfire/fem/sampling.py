@@ -10,10 +10,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..linalg.parallel import all_reduce, anywhere
-from .kfold import FunctionSpace, discontinuous, scalar_element
+from .cells import cell_nodes_with_ghosts
 from .meshes.box import bounding_box
 from .meshes.nesting import carry
 from .meshes.triangulation import point_tree
+from .spaces import FunctionSpace, discontinuous, reference_element, scalar_element
 
 _HIGHEST_DEGREE = 6
 
@@ -35,7 +36,7 @@ def periods(mesh: fd.MeshGeometry) -> NDArray:
     if mesh.extruded or mesh.coordinates.ufl_element().degree() != 1:
         return 0 * sides
     # On a seam, two cells give one vertex places that are a period apart.
-    vertices = fd.FunctionSpace(mesh, "CG", 1).cell_node_map().values_with_halo
+    vertices = cell_nodes_with_ghosts(fd.FunctionSpace(mesh, "CG", 1))
     places = _local_corners(mesh)
     one_place = np.zeros((vertices.max(initial=-1) + 1, len(sides)))
     one_place[vertices] = places
@@ -46,7 +47,7 @@ def periods(mesh: fd.MeshGeometry) -> NDArray:
 def _local_corners(mesh: fd.MeshGeometry) -> NDArray:
     """The coordinate nodes of the owned and the ghost cells, indexed [cell, node, axis]."""
     places = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
-    return places[mesh.coordinates.cell_node_map().values_with_halo]
+    return places[cell_nodes_with_ghosts(mesh.coordinates.function_space())]
 
 
 def between(table: NDArray, points: NDArray) -> NDArray:
@@ -76,8 +77,8 @@ class Sampler:
             raise ValueError(f"{name} is not finite and real")
         nodes = fd.FunctionSpace(mesh, element)
         self._mesh, self._shape = mesh, expression.ufl_shape
-        self._values = values.real[nodes.cell_node_map().values_with_halo]
-        self._element = nodes.finat_element.fiat_equivalent
+        self._values = values.real[cell_nodes_with_ghosts(nodes)]
+        self._element = reference_element(nodes)
         (self._low, self._sides), self._periods = bounding_box(mesh), periods(mesh)
         self._centres = point_tree(_local_corners(mesh).mean(axis=1))
 

@@ -11,10 +11,9 @@ from ..linalg.blocks import Block, column_scales
 from ..linalg.operators import multiply
 from ..linalg.parallel import anywhere
 from ..linalg.solvers import cholesky
-from .cells import is_nodal
 from .checkpoint import DataCheckpoint, parse_element
-from .kfold import FunctionSpace, as_block, discontinuous, kfold_space, scalar_element
-from .unknowns import field_rows
+from .kfold import as_block, kfold_space
+from .spaces import FunctionSpace, discontinuous, field_rows, is_nodal, scalar_element
 
 
 class _Carrier:

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from itertools import pairwise
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -16,40 +15,17 @@ from petsc4py import PETSc
 from ..linalg.blocks import Block, GrowingBlock
 from ..linalg.pairs import NATIVE_COMPLEX
 from ..linalg.parallel import all_reduce, owned_range, shared_failure
-from .kfold import FunctionSpace, can_fold
+from .forms import Expression
 from .meshes.nesting import carry
+from .spaces import FunctionSpace, can_fold, local_size
+from .values import function_of, values_of
 
-Load = Any  # a UFL linear form, a Cofunction, a sum of them, or a 1-D array
-Loads = Any  # one load, an iterable of loads, or a dense or sparse block with a column for each
-Field = Any  # a Function or UFL expression, or a 1-D array for a problem given as a matrix
+# What users pass. A problem that is given as a matrix has arrays for its loads and its functions.
+Load: TypeAlias = ufl.BaseForm | NDArray | PETSc.Vec  # a linear form, a Cofunction, or a sum of them
+Loads: TypeAlias = Load | Iterable[Load] | scipy.sparse.sparray | PETSc.Mat  # a 2-D block has a column for each
+Field: TypeAlias = Expression | NDArray
+Fields: TypeAlias = Field | Iterable[Field]
 LoadBlock: TypeAlias = Block | scipy.sparse.csc_array
-
-
-def values_of(function: fd.Function | fd.Cofunction) -> NDArray:
-    """The values that this rank owns, field after field. It may be a read-only view."""
-    parts = [dat.data_ro.reshape(-1) for dat in function.dat]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def field_rows(space: FunctionSpace) -> list[slice]:
-    """The local rows of each field of a space that may be mixed."""
-    ends = np.cumsum([0] + [field.dof_dset.size * field.block_size for field in space])
-    return [slice(int(start), int(stop)) for start, stop in pairwise(ends)]
-
-
-def set_values(function: fd.Function | fd.Cofunction, values: NDArray) -> None:
-    start = 0
-    for dat in function.dat:
-        data = dat.data_wo.reshape(-1)
-        data[:] = values[start : start + data.size]
-        start += data.size
-
-
-def function_of(space: FunctionSpace, values: NDArray) -> fd.Function:
-    """A new Function with these owned values."""
-    function = fd.Function(space)
-    set_values(function, values)
-    return function
 
 
 def dense(block: LoadBlock) -> Block:
@@ -159,7 +135,7 @@ class FunctionSpaceUnknowns(Unknowns):
         paired = is_complex and not NATIVE_COMPLEX
         if paired and any(field.shape[-1:] != (2,) or not can_fold(field) for field in space):
             raise ValueError("on a real PETSc build a complex problem needs a space from srfire.complex_space")
-        super().__init__(space.comm, field_rows(space)[-1].stop // (2 if paired else 1), is_complex)
+        super().__init__(space.comm, local_size(space) // (2 if paired else 1), is_complex)
         self.function_space = space
         self._compiler_parameters = form_compiler_parameters
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import all_reduce
-from .form_operator import constrained_rows
-from .unknowns import values_of
+from .conditions import constrained_rows
+from .values import values_of
 
 
-class Snapshot:
+class FormWatch:
     """Copies of the coefficients, constants, mesh coordinates and boundary values.
 
     Values are compared, not version counters, which a write through a kept array does not advance.

@@ -10,10 +10,10 @@ import scipy.spatial
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..fem.cells import point_keys
-from ..fem.kfold import FunctionSpace
+from ..fem.cells import cell_nodes_with_ghosts, point_keys
 from ..fem.sampling import node_coordinates, periods
-from ..fem.unknowns import function_of
+from ..fem.spaces import FunctionSpace, is_function_space, node_count
+from ..fem.values import function_of
 from ..linalg.blocks import chunks
 from ..linalg.parallel import all_reduce, shared_failure
 from ..support.arguments import real_in, whole_at_least
@@ -69,7 +69,7 @@ def characteristics(
         raise ValueError(f"inflow must be (axis, side), with an axis below {dimension} and a side of 0 or 1")
     if labels is not None and whole_at_least("labels", labels, 2) ** dimension > MAX_STATIONS:
         raise ValueError(f"{labels} labels would put more than {MAX_STATIONS:,} stations on the streamlines")
-    places, owned = node_coordinates(space), space.dof_dset.size
+    places, owned = node_coordinates(space), node_count(space)
     flow = Streamlines(mesh, velocity, places[:owned], inflow)
     nodes = _Nodes(space, flow, places)
 
@@ -87,7 +87,7 @@ def characteristics(
 
 
 def _require_scalar_lagrange(space: Any) -> None:
-    if not hasattr(space, "dof_dset"):
+    if not is_function_space(space):
         raise TypeError(f"expected a function space, got {type(space).__name__}")
     if len(space) > 1 or space.value_shape or space.ufl_element().family() not in ("Lagrange", "Q"):
         raise ValueError("characteristic coordinates need a scalar Lagrange space on a mesh that is not extruded")
@@ -102,7 +102,7 @@ class _Nodes:
     """The owned nodes in the flow's box. Construction refuses a flow that stands still inside the mesh."""
 
     def __init__(self, space: FunctionSpace, flow: Streamlines, places: NDArray) -> None:
-        self._flow, cells, owned = flow, space.cell_node_map().values_with_halo, space.dof_dset.size
+        self._flow, cells, owned = flow, cell_nodes_with_ghosts(space), node_count(space)
         unit, centres = flow.to_box(places), np.zeros(places.shape)
         # The cell is picked by its place, so that it is the same on any partition.
         cells = cells[np.lexsort(unit[cells].mean(axis=1).round(9).T)]

@@ -10,9 +10,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..fem.cells import cell_slots
 from ..fem.form_operator import FormOperator
-from ..fem.kfold import discontinuous
+from ..fem.spaces import discontinuous
+from ..fem.values import cell_constants
 from ..linalg.blocks import Block
 from ..linalg.noise import check_normals
 from ..linalg.operators import from_local_rows, local_rows, multiply
@@ -120,8 +120,7 @@ def _with_impedance(system: System, colour: Colour, impedance: float) -> PETSc.M
     """The form on the colour's cells, less i impedance (u, v) on the facets between them and the rest."""
     forms, space = system.forms, system.unknowns.function_space
     assert forms is not None
-    inside = fd.Function(fd.FunctionSpace(space.mesh(), discontinuous(space.mesh(), 0)))
-    inside.dat.data_wo[cell_slots(inside.function_space())[:, 0]] = colour.cells >= 0
+    inside = cell_constants(fd.FunctionSpace(space.mesh(), discontinuous(space.mesh(), 0)), colour.cells >= 0)
     both = inside("+") * inside("-")
     integrals = [
         part.reconstruct((both if part.integral_type().startswith("interior") else inside) * part.integrand())

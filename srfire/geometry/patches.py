@@ -10,9 +10,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..fem.cells import Ghosts, cell_slots, on_cells
-from ..fem.kfold import FunctionSpace
+from ..fem.cells import Ghosts, cell_slots
 from ..fem.meshes.box import bounding_box
+from ..fem.spaces import FunctionSpace
+from ..fem.values import on_cells
 from ..linalg.parallel import all_reduce
 from ..support.arguments import finite_array, whole_at_least
 

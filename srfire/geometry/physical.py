@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..fem.element_roots import is_on_one_mesh
+from ..fem.spaces import is_on_one_mesh
 from ..linalg.blocks import Block
 from ..systems.building import norm_system
 from ..systems.checked_solves import Solved

@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..fem.element_roots import is_on_one_mesh
+from ..fem.spaces import is_on_one_mesh
 from ..linalg.blocks import Block, combine, inner
 from ..linalg.definite import random_vectors
 from ..schur.incumbent import Incumbent

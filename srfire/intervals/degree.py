@@ -11,8 +11,8 @@ from ufl.classes import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from ..fem.cells import on_cells
 from ..fem.meshes.simplices import is_cellwise_polynomial
+from ..fem.values import on_cells
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
 

@@ -11,7 +11,8 @@ import ufl
 from FIAT import create_quadrature
 from numpy.typing import NDArray
 
-from ..fem.cells import on_cells
+from ..fem.spaces import finat_element
+from ..fem.values import on_cells
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
 from .interval import EVERYTHING, Interval
@@ -24,11 +25,6 @@ class NotEnclosed(ValueError):
     """An expression holds something for which there is no enclosure."""
 
 
-def scalar_finat_element(function: fd.Function) -> Any:
-    element = function.function_space().finat_element
-    return getattr(element, "base_element", element)
-
-
 class Field:
     """A nodal Function, in the powers of the offset from the reference cell's `centre`.
 
@@ -39,7 +35,7 @@ class Field:
         space, values = function.function_space(), on_cells(function)
         self._values = values.reshape(*values.shape[:2], space.block_size)
         self.is_complex = np.iscomplexobj(values) and anywhere(space.comm, values.imag.any())
-        self.is_trace, self._element = space.ufl_element().family() == TRACE, scalar_finat_element(function)
+        self.is_trace, self._element = space.ufl_element().family() == TRACE, finat_element(space)
         self._degree, self._is_continuous = space.ufl_element().degree(), function.ufl_element() in ufl.H1
         self.centre = np.mean(self._element.cell.get_vertices(), axis=0)
         self._exponents, self._expansions = (_on_facets if self.is_trace else _in_cell)(self._element, self._degree)

@@ -13,6 +13,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from ..fem.forms import node_kind
 from .branches import choose
 from .fields import Field, NotEnclosed
 from .pairs import Pair
@@ -108,7 +109,7 @@ class _Lowering:
         return list(self._entries[expression].values())
 
     def _rule(self, node: Any) -> Callable[[_Entry], Pair]:
-        name = next((name for kinds, name in _FAMILIES if isinstance(node, kinds)), node._ufl_handler_name_)
+        name = next((name for kinds, name in _FAMILIES if isinstance(node, kinds)), node_kind(node))
         if name in _ARITHMETIC:
             return lambda entry: _ARITHMETIC[name](*self._operands(entry))
         if not hasattr(self, f"_of_{name}"):
@@ -200,14 +201,14 @@ class _Lowering:
         return self._real(tape.power(real, exact))
 
     def _of_function(self, entry: _Entry) -> Pair:
-        name, (real,) = entry.node._ufl_handler_name_, self._reals(entry)
+        name, (real,) = node_kind(entry.node), self._reals(entry)
         return self._real(self._tape.apply("power", real, 0.5) if name == "sqrt" else self._tape.apply(name, real))
 
     def _of_bessel(self, entry: _Entry) -> Pair:
         order, argument = self._reals(entry)
         if (exact := self._tape.exact(order)) is None or exact.denominator > 1:
             raise NotEnclosed(f"there is no enclosure of {type(entry.node).__name__} of an order that is not whole")
-        return self._real(self._tape.apply(entry.node._ufl_handler_name_, argument, float(exact)))
+        return self._real(self._tape.apply(node_kind(entry.node), argument, float(exact)))
 
     def _of_atan2(self, entry: _Entry) -> Pair:
         return self._real(self._tape.record("angle", *self._reals(entry)))
@@ -225,7 +226,7 @@ class _Lowering:
 
     def _choice(self, node: Any) -> Callable[[int, int], int]:
         """A condition, as a function that chooses between the values for true and for false."""
-        select, name = partial(choose, self._tape), node._ufl_handler_name_
+        select, name = partial(choose, self._tape), node_kind(node)
         if name in ("and_condition", "or_condition", "not_condition"):
             first, second = (self._choices[node.ufl_operands[i]] for i in (0, -1))
             return {

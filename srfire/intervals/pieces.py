@@ -10,9 +10,11 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..fem.cells import on_cells
+from ..fem.cells import owned_cells
+from ..fem.spaces import finat_element
+from ..fem.values import on_cells
 from ..linalg.dense import EPSILON
-from .fields import scalar_finat_element, tabulate
+from .fields import tabulate
 
 _FINEST = 1e-13  # an edge this short, in the reference cell or beside its coordinates, has three digits left
 
@@ -24,7 +26,7 @@ class Regions:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, where: NDArray | None) -> None:
-        reference, count = FIAT.ufc_cell(mesh.ufl_cell()), mesh.cell_set.size
+        reference, count = FIAT.ufc_cell(mesh.ufl_cell()), owned_cells(mesh)
         top, topology = mesh.topological_dimension, reference.get_topology()
         self.flags = np.ones(count, bool) if where is None else np.asarray(where, bool)
         if self.flags.shape not in (shapes := [(count,), (count, len(topology[top - 1]))]):
@@ -68,7 +70,7 @@ class Regions:
         in_cell = self.origins[owners, None] + corners @ self.axes[owners]
         # The corners are the reference cell's vertices, so few of them differ.
         top, nodes = in_cell.shape[2], on_cells(coordinates).real
-        element = scalar_finat_element(coordinates)
+        element = finat_element(coordinates.function_space())
         table = np.array([tabulate(element, np.array(vertex, float), (0,) * top) for vertex in np.ndindex(*[2] * top)])
         nodes = nodes.reshape(*nodes.shape[:2], self._mesh.geometric_dimension)[self.cells[owners]]
         places = table[(in_cell @ 2 ** np.arange(top)[::-1]).astype(int)] @ nodes

@@ -11,7 +11,8 @@ from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..fem.kfold import discontinuous, scalar_element
+from ..fem.spaces import discontinuous, scalar_element
+from ..fem.values import on_nodes
 from .degree import polynomial_degree
 from .fields import TRACE, Field, NotEnclosed
 
@@ -40,7 +41,7 @@ def in_reference_terms(expression: Any, mesh: fd.MeshGeometry) -> tuple[Any, dic
             parts = map(nodal, terminal.subfunctions)
             return ufl.as_vector([part[c] if c else part for part in parts for c in np.ndindex(part.ufl_shape)])
         if isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real":
-            return fd.Constant(np.reshape(terminal.dat.data_ro, terminal.ufl_shape))
+            return fd.Constant(np.reshape(on_nodes(terminal), terminal.ufl_shape))
         function = terminal if _is_nodal(terminal) else _interpolated(terminal, mesh)
         fields[function] = Field(function, is_interpolant=function is not terminal)
         return function

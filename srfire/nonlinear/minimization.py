@@ -12,8 +12,11 @@ from numpy.typing import NDArray
 
 from ..candidates import Responses
 from ..candidates.functions import as_families
+from ..fem.conditions import conditions_on
 from ..fem.form_operator import FormOperator
-from ..fem.unknowns import Field, set_values, values_of
+from ..fem.forms import l2_form
+from ..fem.unknowns import Field
+from ..fem.values import set_values, values_of
 from ..linalg.blocks import Block, Matrix, inner
 from ..linalg.dense import EPSILON, TIE
 from ..linalg.operators import MatrixOperator
@@ -24,7 +27,6 @@ from ..refinement.policies import Bulk, Greedy
 from ..refinement.refine import refine
 from ..refinement.result import Result, Status
 from ..support.arguments import real_in, whole_at_least
-from ..systems.building import conditions_on, l2_form
 
 _NEWTON_STEPS, _HALVINGS, _EXCHANGES = 200, 40, 50
 

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ..fem.cells import is_nodal
-from ..fem.unknowns import field_rows
+from ..fem.spaces import field_rows, is_nodal
 from ..geometry.base import Measure
 from ..geometry.energy import Energy
 from ..linalg.blocks import Block, column_dots, column_scales, inner

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..fem.unknowns import Field, Load, Loads, dense
-from ..fem.watch import Snapshot
+from ..fem.watch import FormWatch
 from ..geometry.base import Geometry, Measure
 from ..geometry.broken import BrokenTest
 from ..geometry.energy import Energy
@@ -105,10 +105,10 @@ class Problem:
         forms = [part.forms.form for part in (system, geometry.norm) if part and part.forms]
         forms += [choice.inner_product] if isinstance(choice, BrokenTest) else []
         forms += [self._solution_norm] if isinstance(self._solution_norm, ufl.Form) else []
-        self._snapshot = snapshot = system.forms and Snapshot(forms, system.forms.bcs)
+        self._watch = watch = system.forms and FormWatch(forms, system.forms.bcs)
         self.boundary = Lift.zero(system)
-        if snapshot and anywhere(self.comm, snapshot.boundary_values.any()):
-            self.boundary = Lift.solve(geometry, snapshot.boundary_rows, snapshot.boundary_values)
+        if watch and anywhere(self.comm, watch.boundary_values.any()):
+            self.boundary = Lift.solve(geometry, watch.boundary_rows, watch.boundary_values)
         self.lift_error = self.boundary.error(geometry.judge)
         self.lift_norm = max(self.boundary.norm - self.lift_error, 0.0)  # at most the exact lift's
 
@@ -154,8 +154,8 @@ class Problem:
         return dense(block)
 
     def require_unchanged(self) -> None:
-        if self._snapshot:
-            self._snapshot.require_unchanged()
+        if self._watch:
+            self._watch.require_unchanged()
 
 
 def _measure(system: System, geometry: Geometry | None) -> Measure:

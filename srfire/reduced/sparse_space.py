@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..fem.prolongation import prolongation
+from ..fem.spaces import is_function_space
 from ..geometry.energy import Energy
 from ..linalg.blocks import Block, column_dots
 from ..linalg.operators import from_local_rows, local_rows, multiply
@@ -17,7 +18,7 @@ from ..problem import Problem
 from ..schur.incumbent import REDUNDANT
 
 
-class CoarseSpace:
+class SparseSpace:
     """`embedding` is C, without the columns that are not zero on Dirichlet unknowns, and `gram` is C* A C.
 
     To the selection engine it is a geometry that admits only what is orthogonal to C.
@@ -80,7 +81,7 @@ class CoarseSpace:
 
 def _as_matrix(problem: Problem, coarse: Any) -> PETSc.Mat:
     comm, rows = problem.comm, problem.unknowns.rows
-    if hasattr(coarse, "dof_dset") and problem.function_space is not None:
+    if is_function_space(coarse) and problem.function_space is not None:
         return prolongation(coarse, problem.function_space)
     if scipy.sparse.issparse(coarse):
         if coarse.shape[0] != problem.operator.size:

@@ -18,7 +18,7 @@ from ..linalg.noise import Stream, seed_sequence
 from ..problem import Problem
 from ..reduced.solution import Batch, Bounds, Solution, Tolerances
 from ..reduced.space import Space, require_problem, span_columns
-from ..reduced.sparse_space import CoarseSpace
+from ..reduced.sparse_space import SparseSpace
 from ..schur.incumbent import Incumbent
 from ..schur.pools import DensePool
 from ..schur.protocols import Pool
@@ -63,7 +63,7 @@ class BorderedSpace:
         if guarantee == Guarantee.MAJORANT:
             raise ValueError("a bordered space bounds its errors against the discrete solution only")
         self.problem, self.tol, self._seed = problem, real_in("tol", tol, 0), whole_at_least("seed", seed, 0)
-        self.coarse = coarse if isinstance(coarse, CoarseSpace) else CoarseSpace(problem, coarse)
+        self.coarse = coarse if isinstance(coarse, SparseSpace) else SparseSpace(problem, coarse)
         if self.coarse.problem is not problem:
             raise ValueError("the coarse space belongs to another Problem")
         self._requested = guarantee and choose_guarantee(problem.geometry, guarantee)

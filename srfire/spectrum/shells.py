@@ -7,12 +7,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..fem.broken_forms import CellLayout
 from ..fem.element_roots import element_matrices, is_sum_over_cells
+from ..fem.multigrid import multigrid_for
 from ..linalg.blocks import Block, chunks
 from ..linalg.dense import EPSILON, adjoint, ratio
 from ..linalg.operators import LinearMap, Operator
@@ -82,7 +82,7 @@ class Shells(BoundedPencil):
 
     def _system(self, form: ufl.Form) -> System:
         given = self._options.part(krylov=False)
-        default = {"ksp_type": "preonly", "pc_type": "mg" if get_level(form.ufl_domains()[0])[1] else "gamg"}
+        default = {"ksp_type": "preonly", "pc_type": multigrid_for(form.ufl_domains()[0])}
         options = replace(self._options, parameters=default | given, prefix=f"{self._options.prefix}inverse_")
         settings: dict[str, Any] = {"mat_type": None, "compiler_parameters": None, "is_complex": False}
         return form_system(form, self._bcs, None, options, definite=False, cache=None, **settings)

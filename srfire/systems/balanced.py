@@ -1,15 +1,13 @@
 """A multigrid V-cycle, balanced by an exact solve in a coarse space of the user's choice."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import scipy.sparse
-from firedrake import dmhooks
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..fem.form_operator import constrained_rows
+from ..fem.conditions import constrained_rows
+from ..fem.multigrid import SolverContext
 from ..fem.unknowns import FunctionSpaceUnknowns
 from ..linalg.blocks import chunks, inner
 from ..linalg.dense import adjoint, ratio
@@ -27,25 +25,25 @@ class BalancedVCycle(fd.PCBase):
     needs_python_pmat = False
 
     def initialize(self, pc: PETSc.PC) -> None:
-        dm, given = pc.getDM(), self.get_appctx(pc).get("coarse_space")
+        given = self.get_appctx(pc).get("coarse_space")
         if given is None:
             raise ValueError("BalancedVCycle needs its functions, in the solver's appctx['coarse_space']")
-        self._context, space = dmhooks.get_appctx(dm), dmhooks.get_function_space(dm)
-        unknowns = FunctionSpaceUnknowns(space)
+        self._context = context = SolverContext(pc)
+        unknowns = FunctionSpaceUnknowns(context.space)
         given = given.functions() if hasattr(given, "functions") else given
         functions = unknowns.loads(given) if scipy.sparse.issparse(given) else unknowns.functions(given)
         free = np.ones(unknowns.local_size)
-        free[constrained_rows(space, self._context._problem.bcs)] = 0
+        free[constrained_rows(context.space, context.bcs)] = 0
         self._comm, self._functions = unknowns.comm, scipy.sparse.diags_array(free) @ functions
         self._adjoint = adjoint(self._functions)
 
         self._cycle = PETSc.PC().create(pc.comm)
         self._cycle.incrementTabLevel(1, parent=pc)
         self._cycle.setOptionsPrefix(f"{pc.getOptionsPrefix() or ''}balanced_")
-        self._cycle.setDM(dm)
+        self._cycle.setDM(pc.getDM())
         self._cycle.setType("mg")
         self.update(pc)
-        with dmhooks.add_hooks(dm, self, appctx=self._context, save=False):
+        with context.for_inner_solver(pc, self, is_set_up=False):
             self._cycle.setFromOptions()
 
     def update(self, pc: PETSc.PC) -> None:
@@ -69,14 +67,14 @@ class BalancedVCycle(fd.PCBase):
         coarse = self._coarse(x.array_r)
         rest = x.array_r - self._times(coarse)
         self._work[0].array_w[:] = rest
-        with dmhooks.add_hooks(pc.getDM(), self, appctx=self._context):
+        with self._context.for_inner_solver(pc, self, is_set_up=True):
             self._cycle.apply(self._work[0], y)
         smooth = y.array_r.copy()
         y.array_w[:] = coarse + smooth - self._coarse(self._times(smooth))
 
     applyTranspose = apply
 
-    def view(self, pc: PETSc.PC, viewer: Any = None) -> None:
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         super().view(pc, viewer)
         if viewer is not None and hasattr(self, "_cycle"):
             viewer.printfASCII(f"{self._functions.shape[1]} coarse functions balance this preconditioner:\n")

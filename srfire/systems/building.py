@@ -1,11 +1,10 @@
 """Check a user's form or matrix, and make a system of it."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import scipy.sparse
 import ufl
@@ -13,10 +12,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..fem.broken_forms import CellLayout, CellOperator, NormalOperator, inverse_roots, is_broken
+from ..fem.broken_forms import CellLayout, CellOperator, NormalOperator, inverse_roots
+from ..fem.conditions import conditions_on, constrained_rows
 from ..fem.constraints import Constraints, nullspace_basis
-from ..fem.element_roots import is_on_one_mesh
-from ..fem.form_operator import FormOperator, constrained_rows
+from ..fem.form_operator import FormOperator
+from ..fem.forms import l2_form
+from ..fem.spaces import is_broken, is_on_one_mesh, is_restricted
 from ..fem.unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
 from ..linalg.blocks import column_scales
 from ..linalg.definite import random_vectors
@@ -139,14 +140,6 @@ def operator_like(system: System, given: Any, name: str) -> Operator:
     return FormOperator(given, system.forms.bcs, system.forms.compiler_parameters)
 
 
-def l2_form(space: Any, left_out: frozenset[int] = frozenset()) -> ufl.Form:
-    """The L2 inner product, of all but some fields."""
-    if not left_out:
-        return fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
-    pairs = enumerate(zip(fd.TrialFunctions(space), fd.TestFunctions(space), strict=True))
-    return sum(fd.inner(*pair) for number, pair in pairs if number not in left_out) * fd.dx
-
-
 def _require_bilinear(norm: Any, space: Any, name: str, owner: str) -> None:
     if not isinstance(norm, ufl.Form) or len(norm.arguments()) != 2:
         raise TypeError(f"{name} must be given as a UFL bilinear form, got {type(norm).__name__}")
@@ -163,22 +156,9 @@ def _spaces_of(form: Any) -> tuple[Any, Any]:
     test_space, space = (argument.function_space() for argument in form.arguments())
     if any(field.ufl_element().family() == "Real" for field in (*space, *test_space)):
         raise ValueError("a 'Real' field is not supported: declare a nullspace instead of a multiplier")
-    if any(field.boundary_set for field in (*space, *test_space)):
+    if any(map(is_restricted, (*space, *test_space))):
         raise ValueError("a restricted function space is not supported: use the whole space, with bcs")
     return test_space, space
-
-
-def conditions_on(space: Any, bcs: Any) -> list[fd.DirichletBC]:
-    conditions = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
-    for bc in conditions:
-        if not isinstance(bc, fd.DirichletBC):
-            raise TypeError(f"bcs must be DirichletBC objects, got {type(bc).__name__}")
-        owner = bc.function_space()
-        while owner is not None and owner != space:
-            owner = owner.parent
-        if owner is None:
-            raise ValueError("a boundary condition lives on another function space than the form's")
-    return conditions
 
 
 def _fixed(unknowns: Unknowns, stored_rows: NDArray) -> NDArray:

@@ -3,14 +3,12 @@
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from pyop2 import compilation
-from pyop2.configuration import configuration
 
+from ..fem.compiler import keep_kernels_apart
 from ..linalg.blocks import Block, column_scales
 from ..linalg.definite import random_vectors
 from ..linalg.operators import Operator
@@ -26,13 +24,9 @@ def make_ensemble(ranks: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> fd.Ensemb
     """
     if comm.size % whole_at_least("ranks", ranks, 1):
         raise ValueError(f"{comm.size} rank(s) do not split into members of {ranks}")
-    ensemble, shared = fd.Ensemble(comm, ranks), configuration["cache_dir"]
+    ensemble = fd.Ensemble(comm, ranks)
     if 1 < ranks < comm.size:
-        configuration["cache_dir"] = str(Path(shared, f"member-{ensemble.ensemble_rank}"))
-        try:
-            compilation.load("int srfire;", "c", comm=ensemble.comm)  # a communicator keeps the folder of its first
-        finally:
-            configuration["cache_dir"] = shared
+        keep_kernels_apart(ensemble.comm, f"member-{ensemble.ensemble_rank}")
     return ensemble
 
 

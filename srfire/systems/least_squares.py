@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from firedrake.formmanipulation import split_form
 from numpy.typing import NDArray
 
 from ..fem.broken_forms import CellOperator, NormalOperator
 from ..fem.cells import slot_ranges
 from ..fem.element_roots import ElementRoots
+from ..fem.forms import field_blocks
 from ..linalg.blocks import Block, column_scales
 from ..linalg.definite import random_vectors
 from ..linalg.dense import adjoint
@@ -83,8 +83,7 @@ class LeastSquaresSystem(System):
 
     @cached_property
     def trace_fields(self) -> frozenset[int]:
-        blocks = split_form(ufl.Form(self.forms.form.integrals_by_type("cell")))
-        in_cells = {trial for (_, trial), block in blocks if not block.empty()}
+        in_cells = {trial for _, trial in field_blocks(ufl.Form(self.forms.form.integrals_by_type("cell")))}
         return frozenset(range(len(self.unknowns.function_space))) - in_cells
 
     @cached_property

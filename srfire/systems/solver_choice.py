@@ -8,11 +8,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from ..fem.unknowns import set_values, values_of
+from ..fem.multigrid import multigrid_for
+from ..fem.values import set_values, values_of
 from ..linalg.blocks import Block
 from ..linalg.definite import require_positive_curvature
 from ..linalg.operators import MatrixOperator, Operator
@@ -138,7 +138,7 @@ def _preconditioner(
     mesh = system.form.ufl_domains()[0] if system else None
     if "ksp_type" in parameters or operator.size <= DIRECT_LIMIT[mesh.topological_dimension if mesh else 2]:
         return "cholesky"
-    return "mg" if mesh and get_level(mesh)[1] else "gamg"
+    return multigrid_for(mesh)
 
 
 class _FormSolver:

@@ -12,7 +12,9 @@ from petsc4py import PETSc
 from ..fem.constraints import Constraints
 from ..fem.element_roots import ElementRoots
 from ..fem.form_operator import FormOperator
-from ..fem.unknowns import Unknowns, field_rows
+from ..fem.spaces import field_rows
+from ..fem.unknowns import Unknowns
+from ..fem.values import on_nodes
 from ..linalg.blocks import TALL, Block, chunks, column_scales, copy_into
 from ..linalg.definite import random_vectors
 from ..linalg.dense import ratio
@@ -209,7 +211,7 @@ class System:
             self.operator.apply(random_vectors(self.operator, 1)),
             self.constraints.rows,
             self.constraints.nullspace,
-            *(mesh.coordinates.dat.data_ro for mesh in meshes),
+            *(on_nodes(mesh.coordinates) for mesh in meshes),
             sorted(self.options.parameters.items()),
             self.definite,
         )

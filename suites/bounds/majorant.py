@@ -72,7 +72,7 @@ class Case:
         pde = _PROBLEMS[self.kind](self, fd.UnitSquareMesh(self.cells, self.cells, comm=comm))
         try:
             problem = sr.Problem(pde.energy(*pde.arguments), pde.bcs, solver_parameters=_SOLVERS[self.solver])
-            approximation = problem.solve(pde.load)
+            approximation: fd.Function = problem.solve(pde.load)
             approximation.dat.data[:] -= self.damage * (approximation.dat.data_ro - pde.offset)
             bound = sr.certify.Majorant(problem).bound(pde.load, approximation)
         except (ValueError, sr.SolverError):

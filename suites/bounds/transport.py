@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import exprel
 
 import srfire as sr
-from srfire.fem.unknowns import values_of
+from srfire.fem.values import values_of
 from srfire.linalg.operators import local_rows
 
 from .trials import Trial

@@ -110,8 +110,8 @@ def _elliptic(context: Context) -> tuple[list[list[Cell]], list[Claim]]:
         claims.append(size_claim(f"harmonic modes lower the error at contrast {label}", paper, errors.reduction()))
 
     def error(darcy: Darcy, families: list) -> float:
-        space = greedy(darcy.problem, load, families, budget).space
-        return darcy.reference.error(darcy.reference.solve(load), space.solve(load).u.dat.data_ro)
+        answer: fd.Function = greedy(darcy.problem, load, families, budget).space.solve(load).u
+        return darcy.reference.error(darcy.reference.solve(load), answer.dat.data_ro)
 
     mismatched = error(model, [Modes(MODES), HarmonicModes(MODES, shifted)])
     uniform = Darcy(np.ones((cells, cells)), comm=context.comm)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 import srfire as sr
 from srfire.candidates import Discovered, Modes
-from srfire.fem.unknowns import function_of
+from srfire.fem.values import function_of
 
 from ..harness.claims import count_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require

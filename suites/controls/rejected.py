@@ -47,7 +47,7 @@ def _frozen(context: Context) -> tuple[list[Any], list[Claim]]:
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     mass, stiffness = u * v * fd.dx, fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
     rim = fd.DirichletBC(space, fd.min_value(1, fd.max_value(0, fd.max_value(-x, y))), "on_boundary")
-    stream = sr.Problem(stiffness, rim, mat_type="aij").solve(fd.Cofunction(space.dual()))
+    stream: fd.Function = sr.Problem(stiffness, rim, mat_type="aij").solve(fd.Cofunction(space.dual()))
     velocity = fd.as_vector([stream.dx(1), -stream.dx(0)])
     generator = -fd.Constant(DIFFUSION) * stiffness - fd.dot(velocity, fd.grad(u)) * v * fd.dx
     steps = 2 if context.quick else STEPS

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
@@ -85,5 +86,6 @@ def _audit(model: Darcy, reference: Reference, exact: Any, load: NDArray, result
     )
     require(np.all(errors[1:] <= result.envelope + 1e-9), "the errors stay under the finite-run envelope")
     solution = result.space.solve(load)
-    require(reference.error(exact, solution.u.dat.data_ro) <= solution.error, "the online bound is above the error")
+    answer: fd.Function = solution.u
+    require(reference.error(exact, answer.dat.data_ro) <= solution.error, "the online bound is above the error")
     return Path(errors, model.on_grid(solution.u))

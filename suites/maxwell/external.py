@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.refinement.bordered import Enrichment
 
 from ..harness.claims import count_claim
 from ..harness.context import Claim, Context, Outcome, Table, require
@@ -26,7 +25,7 @@ class Enriched:
     model: Any
     low: sr.BorderedSpace
     waves: NDArray
-    found: Enrichment
+    found: sr.Enrichment
 
     @classmethod
     def of(cls, model: Any, tuning: float = 1.0) -> "Enriched":

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
 
-from srfire.fem.cells import nodes_of
+from srfire.fem.spaces import nodes_of
 
 from ..harness import plots
 from ..models.reference import positions

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import firedrake as fd
 import numpy as np
 
 from ..harness.claims import count_claim
@@ -56,7 +57,8 @@ def run(context: Context) -> Outcome:
 
 
 def _direct(model: OnFiredrake) -> np.ndarray:
-    return model.problem().solve(model.load).dat.data_ro
+    solution: fd.Function = model.problem().solve(model.load)
+    return solution.dat.data_ro
 
 
 def _agreement(claim: str, errors: dict[tuple[int, int], tuple[float, float]]) -> Claim:

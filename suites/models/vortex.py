@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import srfire as sr
 from srfire.fem.sampling import Sampler
-from srfire.fem.unknowns import function_of
+from srfire.fem.values import function_of
 
 from .reference import positions, values_of
 

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 
 import srfire as sr
-from srfire.fem.unknowns import values_of
+from srfire.fem.values import values_of
 from srfire.linalg.operators import local_rows
 
 

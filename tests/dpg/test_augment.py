@@ -5,7 +5,7 @@ import scipy.linalg
 import ufl
 
 import srfire as sr
-from srfire.fem.unknowns import values_of
+from srfire.fem.values import values_of
 
 from .cases import Dense, affine_velocity, matrix, tracer
 

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import srfire as sr
-from srfire.fem.unknowns import values_of
+from srfire.fem.values import values_of
 from srfire.linalg.operators import MatrixOperator, multiply
 
 from ..commands import ROOT

@@ -9,7 +9,7 @@ import pytest
 import scipy.special
 import ufl
 
-from srfire.fem.cells import on_cells
+from srfire.fem.values import on_cells
 from srfire.intervals import Interval, NotEnclosed, enclose
 from srfire.intervals.elementary import Elementary
 

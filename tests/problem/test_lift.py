@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import srfire as sr
-from srfire.fem.unknowns import values_of
+from srfire.fem.values import values_of
 
 from .. import pdes
 

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import srfire as sr
-from srfire.fem.unknowns import set_values, values_of
+from srfire.fem.values import set_values, values_of
 from srfire.linalg.operators import multiply
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.interpolation import get_interpolator
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ...fem.kfold import FunctionSpace, can_fold, kfold_space
+from ...fem.kfold import kfold_space
+from ...fem.spaces import FunctionSpace, can_fold
 from ...fem.unknowns import FunctionSpaceUnknowns
+from ...fem.values import interpolation_into, on_nodes
 from ...linalg.blocks import Block
 from ...linalg.parallel import anywhere
 from ...problem import Problem
@@ -103,13 +104,13 @@ class _Stack:
         for field in problem.function_space:
             own, entries = np.split(entries, [field.value_size])
             target = fd.Function(kfold_space(field, len(expressions)))
-            self._parts.append((get_interpolator(fd.interpolate(_folded(field, own), target.function_space())), target))
+            self._parts.append((interpolation_into(target, _folded(field, own)), target))
 
     @PETSc.Log.EventDecorator("srfire.parametric")
     def __call__(self) -> Block:
-        for interpolator, target in self._parts:
-            interpolator.assemble(tensor=target)
-        rows = np.vstack([target.dat.data_ro.reshape(-1, self._count) for _, target in self._parts])
+        for interpolate, _ in self._parts:
+            interpolate()
+        rows = np.vstack([on_nodes(target).reshape(-1, self._count) for _, target in self._parts])
         return np.ascontiguousarray(rows.T).view(self._dtype).T
 
 

@@ -11,12 +11,12 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ...fem.kfold import FunctionSpace, can_fold, scalar_element
 from ...fem.meshes.box import bounding_box
 from ...fem.meshes.nesting import carry
 from ...fem.meshes.triangulation import Location, Triangulation, point_tree
 from ...fem.sampling import node_coordinates
-from ...fem.unknowns import field_rows
+from ...fem.spaces import FunctionSpace, can_fold, field_rows, global_numbers, node_count, scalar_element
+from ...fem.values import on_nodes
 from ...linalg.operators import local_rows
 from ...linalg.parallel import all_reduce, anywhere
 from ...problem import Problem
@@ -49,7 +49,7 @@ class Frame:
                 raise TypeError(f"{name} must be a scalar Function or UFL expression, got {type(given).__name__}")
             if not set(ufl.domain.extract_domains(expression)) <= {mesh}:
                 raise ValueError(f"{name} lives on another mesh than the problem's: interpolate it first")
-            columns.append(fd.Function(self.nodes).interpolate(expression).dat.data_ro_with_halos.copy())
+            columns.append(on_nodes(fd.Function(self.nodes).interpolate(expression), ghosts=True).copy())
         table = np.column_stack(columns)
         if anywhere(mesh.comm, not np.isfinite(table).all() or table.imag.any()):
             raise ValueError(f"{name} is not finite and real")
@@ -102,9 +102,9 @@ def locate(nodes: FunctionSpace, triangulation: Triangulation) -> Location:
 
 def _embeddings(field: FunctionSpace, nodes: FunctionSpace) -> list[scipy.sparse.csr_array]:
     """For each component, the field's owned unknowns in terms of the values at the local nodes."""
-    count, size = nodes.dof_dset.total_size, field.block_size
+    count, size = node_count(nodes, ghosts=True), field.block_size
     if scalar_element(field) == nodes.ufl_element() and can_fold(field):
-        owned = scipy.sparse.eye_array(nodes.dof_dset.size, count)
+        owned = scipy.sparse.eye_array(node_count(nodes), count)
         return [scipy.sparse.kron(owned, np.eye(size)[:, [component]], format="csr") for component in range(size)]
     embeddings = []
     for direction in np.eye(int(np.prod(field.value_shape))):
@@ -113,7 +113,7 @@ def _embeddings(field: FunctionSpace, nodes: FunctionSpace) -> list[scipy.sparse
             interpolation = fd.assemble(fd.interpolate(expression, field.collapse()), mat_type="aij").petscmat
         except NotImplementedError as error:
             raise ValueError(f"Firedrake cannot interpolate into {field.ufl_element()}: pass Functions") from error
-        embeddings.append(local_rows(interpolation)[:, nodes.dof_dset.lgmap.indices])
+        embeddings.append(local_rows(interpolation)[:, global_numbers(nodes)])
     row_sizes = sum(abs(embedding).sum(axis=1) for embedding in embeddings)
     for embedding in embeddings:
         embedding.data[np.abs(embedding.data) < 1e-12 * np.repeat(row_sizes, np.diff(embedding.indptr))] = 0

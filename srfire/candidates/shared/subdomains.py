@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...fem.cells import Ghosts, cell_slots
 from ...fem.element_roots import element_matrices
 from ...fem.meshes.triangulation import Triangulation
+from ...fem.spaces import global_numbers
 from ...geometry.energy import Energy
 from ...linalg.parallel import all_reduce, route
 from ...problem import Problem
@@ -47,9 +48,7 @@ class GroupedCells:
         counts[problem.constraints.rows] = 0
         valences = np.rint(ghosts.fill(counts)[slots, 0].real).astype(int)
         matrices = element_matrices(forms.form, space, forms.compiler_parameters)
-        return cls(
-            groups, matrices, space.dof_dset.lgmap.indices[slots], valences, coarse.points.shape[1], len(coarse.cells)
-        )
+        return cls(groups, matrices, global_numbers(space)[slots], valences, coarse.points.shape[1], len(coarse.cells))
 
     def patches(self, problem: Problem, layers: int) -> NDArray:
         """For each coarse cell, flags on those within `layers` of it. Neighbours share an unknown."""

@@ -10,10 +10,11 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ...fem.cells import on_cells
-from ...fem.form_operator import constrained_rows
-from ...fem.kfold import FunctionSpace
+from ...fem.cells import owned_cells
+from ...fem.conditions import constrained_nodes, constrained_rows, prescribed
 from ...fem.meshes.simplices import facets_in, require_simplices
+from ...fem.spaces import FunctionSpace, is_macro
+from ...fem.values import on_cells, on_nodes
 from ...geometry.energy import Energy
 from ...intervals import enclose, polynomial_degree
 from ...linalg.blocks import largest_entries
@@ -38,7 +39,7 @@ def require_lagrange(problem: Problem) -> FunctionSpace:
     ):
         raise ValueError(f"the majorant needs a scalar Lagrange space, and is not valid for {space.ufl_element()}")
     require_simplices(space.mesh(), "the majorant")
-    if space.mesh().topological_dimension == 1 or space.finat_element.complex.is_macrocell():
+    if space.mesh().topological_dimension == 1 or is_macro(space):
         raise ValueError("the majorant needs one polynomial on each triangle or tetrahedron")
     return space
 
@@ -91,28 +92,28 @@ def dirichlet_facets(problem: Problem, bcs: Sequence[fd.DirichletBC]) -> tuple[N
     if anywhere(space.comm, not np.array_equal(on_facets, problem.constraints.rows)):
         raise ValueError("the majorant needs Dirichlet conditions on whole facets, and not on chosen nodes")
     misfits = (_misfits(bc, lift) for bc in bcs if not _is_held_exactly(bc, lift))
-    return facets_in(space.mesh(), [bc.sub_domain for bc in bcs]), sum(misfits, np.zeros(space.mesh().cell_set.size))
+    return facets_in(space.mesh(), [bc.sub_domain for bc in bcs]), sum(misfits, np.zeros(owned_cells(space.mesh())))
 
 
 def _is_held_exactly(bc: fd.DirichletBC, lift: fd.Function) -> bool:
     """Whether the data are a number or a Function of the space itself, which no other condition overwrites."""
-    data = ufl.as_ufl(bc._original_arg)
+    data = prescribed(bc)
     if isinstance(data, fd.Function) and data.function_space() == lift.function_space():
-        values = data.dat.data_ro_with_halos[bc.nodes]
+        values = on_nodes(data, ghosts=True)[constrained_nodes(bc)]
     elif isinstance(data, fd.Constant | ufl.classes.ScalarValue | ufl.classes.Zero):
         values = complex(data)
     else:
         return False
-    return not anywhere(lift.comm, np.any(lift.dat.data_ro_with_halos[bc.nodes] != values))
+    return not anywhere(lift.comm, np.any(on_nodes(lift, ghosts=True)[constrained_nodes(bc)] != values))
 
 
 def _misfits(bc: fd.DirichletBC, lift: fd.Function) -> NDArray:
     """Bounds on the root mean square of data - lift on each cell's facets. Anything more than rounding is refused."""
-    data, space = ufl.as_ufl(bc._original_arg), lift.function_space()
+    data, space = prescribed(bc), lift.function_space()
     mesh, facets = space.mesh(), facets_in(space.mesh(), [bc.sub_domain])
     # Data that vanish on the boundary do so only up to rounding, in the scale of their other values.
-    size, variation = _spread(space.comm, np.append(lift.dat.data_ro, fd.Function(space).interpolate(data).dat.data_ro))
-    reach, extent = np.max([_spread(space.comm, axis) for axis in mesh.coordinates.dat.data_ro.T], axis=0)
+    size, variation = _spread(space.comm, np.append(on_nodes(lift), on_nodes(fd.Function(space).interpolate(data))))
+    reach, extent = np.max([_spread(space.comm, axis) for axis in on_nodes(mesh.coordinates).T], axis=0)
     allowed = _OF_SIZE * (size + variation * reach / extent) + _OF_VARIATION * variation
 
     def total(norms: NDArray) -> float:

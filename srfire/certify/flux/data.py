@@ -11,8 +11,10 @@ import ufl
 from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
-from ...fem.cells import on_cells
+from ...fem.cells import cell_nodes
+from ...fem.spaces import reference_element
 from ...fem.unknowns import Loads, is_single
+from ...fem.values import cell_constants, on_cells, set_on_nodes
 from ...intervals import enclose, polynomial_degree
 from ...linalg.parallel import anywhere
 from .diffusion import Diffusion, Functional, Sizes
@@ -72,8 +74,7 @@ class Projector:
             "field": fd.VectorFunctionSpace(mesh, "DG", tables.degree + 1),
             "flux": fd.FunctionSpace(mesh, "HDiv Trace", tables.degree),
         }
-        self._resistivity = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0))
-        self._resistivity.dat.data_wo[self._resistivity.cell_node_map().values[:, 0]] = diffusion.resistivity
+        self._resistivity = cell_constants(fd.TensorFunctionSpace(mesh, "DG", 0), diffusion.resistivity)
 
     def __call__(self, load: ufl.Form, name: str, rtol: float) -> Data:
         """`rtol` is the tolerance of the enclosures."""
@@ -127,12 +128,11 @@ class Projector:
     def _integrate(self, integral: ufl.Integral, part: str, datum: Any, degree: int) -> tuple[NDArray, NDArray | float]:
         """The integrals against the orthonormal basis, and the size of the rest on each cell or facet."""
         diffusion, tables, space = self._diffusion, self._diffusion.reference, self._spaces[part]
-        element, kept = space.finat_element, space.ufl_element().degree()
+        element, kept = reference_element(space), space.ufl_element().degree()
         if part == "flux":
-            basis, measures = tables.trace_coefficients(element.fiat_equivalent), diffusion.areas
+            basis, measures = tables.trace_coefficients(element), diffusion.areas
         else:
-            basis = tables.coefficients(getattr(element, "base_element", element).fiat_equivalent)
-            measures = diffusion.volumes[:, None]
+            basis, measures = tables.coefficients(element), diffusion.volumes[:, None]
         rule, inverse = 2 * max(degree, kept), np.linalg.inv(basis)
         nodal = on_cells(fd.assemble(weighted(integral, ufl.inner(datum, fd.TestFunction(space)), rule)))
         moments = np.einsum("ij,cj...->c...i", inverse, nodal, optimize=True)
@@ -141,7 +141,7 @@ class Projector:
             return shaped, 0.0
         projection, means = fd.Function(space), (shaped.T / measures.T).T.reshape(moments.shape)
         values = np.einsum("ij,c...i->cj...", inverse, means, optimize=True)
-        projection.dat.data_wo_with_halos[space.cell_node_map().values] = values
+        set_on_nodes(projection, values, cell_nodes(space))
         rest = datum - projection
         if part == "field":
             return shaped, np.sqrt(self._by_region(integral, ufl.inner(self._resistivity * rest, rest), rule))

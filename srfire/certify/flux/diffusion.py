@@ -9,9 +9,11 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
-from ...fem.cells import Ghosts
+from ...fem.cells import Ghosts, cell_nodes
 from ...fem.meshes.simplices import corners, jacobians
+from ...fem.spaces import global_numbers, reference_element
 from ...linalg.blocks import largest_entries
 from ...linalg.definite import random_vectors
 from ...linalg.parallel import all_reduce
@@ -61,10 +63,10 @@ class Diffusion:
         self.comm = problem.comm
         self.reference = reference(mesh.topological_dimension, space.ufl_element().degree())
         self.cells, self.facets = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "HDiv Trace", 0)
-        self.facet_numbers = self.facets.dof_dset.lgmap.indices[self.facets.cell_node_map().values].astype(int)
-        self._basis = self.reference.coefficients(space.finat_element.fiat_equivalent)
-        self._nodes, self._ghosts = space.cell_node_map().values, Ghosts(space)
-        self._facet_nodes, self._facet_ghosts = self.facets.cell_node_map().values, Ghosts(self.facets)
+        self.facet_numbers = global_numbers(self.facets)[cell_nodes(self.facets)].astype(int)
+        self._basis = self.reference.coefficients(reference_element(space))
+        self._nodes, self._ghosts = cell_nodes(space), Ghosts(space)
+        self._facet_nodes, self._facet_ghosts = cell_nodes(self.facets), Ghosts(self.facets)
 
         simplices = corners(mesh)
         self.jacobians = jacobians(simplices)
@@ -92,7 +94,7 @@ class Diffusion:
     def zero(self) -> Functional:
         tables = self.reference
         shapes = (tables.source_size,), (tables.dimension, tables.size), (tables.dimension + 1, tables.facet_size)
-        return Functional(*(np.zeros((len(self.volumes), *shape), fd.utils.ScalarType) for shape in shapes))
+        return Functional(*(np.zeros((len(self.volumes), *shape), PETSc.ScalarType) for shape in shapes))
 
     def on_cells(self, values: NDArray) -> NDArray:
         """From the owned unknowns to those of each owned cell."""
@@ -112,7 +114,7 @@ class Diffusion:
         return self.sum_into_nodes(self._moments(functional) @ self._basis.T)
 
     def sum_into_nodes(self, by_cell: NDArray) -> NDArray:
-        local = np.zeros(self._ghosts.local_size, np.result_type(by_cell, fd.utils.ScalarType))
+        local = np.zeros(self._ghosts.local_size, np.result_type(by_cell, PETSc.ScalarType))
         np.add.at(local, self._nodes, np.broadcast_to(by_cell, self._nodes.shape))
         return self._ghosts.sum_into_owners(local[:, None])[:, 0]
 

@@ -9,6 +9,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, GeometricQuantity, Grad, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ...fem.forms import node_kind
+
 VALUE = -1  # where an axis would name a derivative
 _SMOOTH = {"spatial_coordinate", "sum", "product", "conj", "indexed", "index_sum", "component_tensor", "list_tensor"}
 _SMOOTH |= {"exp", "sin", "cos", "sinh", "cosh", "tanh", "atan", "erf"}
@@ -65,6 +67,6 @@ def is_smooth_everywhere(expression: Expr) -> bool:
         if isinstance(node, ufl.classes.Power):
             exponent = node.ufl_operands[1]
             return isinstance(exponent, ufl.classes.IntValue) and int(exponent) > 0
-        return node._ufl_handler_name_ in _SMOOTH or not ufl.domain.extract_domains(node)
+        return node_kind(node) in _SMOOTH or not ufl.domain.extract_domains(node)
 
     return all(isinstance(node, ufl.classes.MultiIndex) or is_smooth(node) for node in unique_pre_traversal(expression))

@@ -13,8 +13,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ...fem.cells import Ghosts
+from ...fem.cells import Ghosts, cell_nodes
 from ...fem.meshes.simplices import global_vertices
+from ...fem.spaces import node_count
 from ...linalg.parallel import all_reduce, anywhere, route
 from ...linalg.solvers import cholesky
 from .diffusion import Diffusion, Functional
@@ -33,7 +34,7 @@ class Patches:
         tables, vertices = diffusion.reference, global_vertices(diffusion.mesh)
         self._diffusion, self._parts = diffusion, tables.corners if local else [tables.whole]
         self._shape = tables.dimension if local else 1, tables.facet_size  # of the multipliers on one facet
-        self._facets, self._ghosts = diffusion.facets.cell_node_map().values, Ghosts(diffusion.facets)
+        self._facets, self._ghosts = cell_nodes(diffusion.facets), Ghosts(diffusion.facets)
         self._absorbing, self._leaking = inequalities.absorbing, inequalities.leaking
         # The fields that may be added to one with the right divergence.
         is_exact = not self._absorbing.any()
@@ -112,7 +113,7 @@ class Patches:
             anchors.append((patch, rows[:, 0], blocks[:, 0, 0], outlets))
         entries.append(_pins(diffusion.comm, *map(np.concatenate, zip(*anchors, strict=True))))
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        owned = (diffusion.facets.dof_dset.size * slots * modes, PETSc.DETERMINE)
+        owned = (node_count(diffusion.facets) * slots * modes, PETSc.DETERMINE)
         matrix = PETSc.Mat().create(diffusion.comm)
         matrix.setSizes((owned, owned))
         matrix.setType("aij")

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...linalg.parallel import anywhere
-from ..cells import nodes_of
+from ..cells import owned_cells
+from ..spaces import nodes_of, reference_element
+from ..values import cell_constants, on_cells, set_on_cells
 from .simplices import barycentric, corners, is_cellwise_polynomial, require_simplices
 
 _OUTSIDE = 1e-5  # in barycentric coordinates, which lose digits in a tiny cell
@@ -23,9 +25,7 @@ def refine_cells(mesh: fd.MeshGeometry, marked: NDArray) -> fd.MeshGeometry:
     """Split the flagged owned cells, and as many others as keep the mesh conforming."""
     if hasattr(mesh, "netgen_mesh"):
         raise ValueError("Netgen moves new vertices onto its geometry, so the meshes would not be nested")
-    space = fd.FunctionSpace(mesh, "DG", 0)
-    marker = fd.Function(space)
-    marker.dat.data_wo[space.cell_node_map().values[:, 0]] = marked
+    marker = cell_constants(fd.FunctionSpace(mesh, "DG", 0), marked)
     # Firedrake refines the coordinates of the DMPlex, which do not follow a user's change to the mesh's.
     plex, numbering = mesh.topology_dm, mesh.coordinates.function_space().global_numbering
     nodes = [numbering.getOffset(vertex) for vertex in range(*plex.getDepthStratum(0))]
@@ -86,8 +86,8 @@ def _prolong(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
     if (coarse, degree) not in known:
         known[coarse, degree] = _prolongation(coarse, mesh, degree)
     parents, weights = known[coarse, degree]
-    values = source.interpolate(function).dat.data_ro[source.cell_node_map().values[parents]]
-    target.dat.data_wo[target.cell_node_map().values] = np.einsum("jci,cj...->ci...", weights, values)
+    values = on_cells(source.interpolate(function))[parents]
+    set_on_cells(target, np.einsum("jci,cj...->ci...", weights, values))
     return target
 
 
@@ -97,7 +97,7 @@ def _broken(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> Any:
 
 def _prolongation(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, degree: int) -> tuple[NDArray, NDArray]:
     """Each fine cell's coarse cell, and that cell's basis at the fine cell's nodes."""
-    parents, mesh = np.arange(fine.cell_set.size), fine
+    parents, mesh = np.arange(owned_cells(fine)), fine
     while mesh is not coarse:
         step = coarse_to_fine_cells(mesh._adaptive_parent, mesh, mesh._adaptive_fine_to_coarse_points)[1]
         parents, mesh = step[parents, 0], mesh._adaptive_parent
@@ -105,7 +105,7 @@ def _prolongation(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, degree: int) -
     inside = barycentric(outer, inner)
     if anywhere(fine.comm, np.any(inside < -_OUTSIDE)):
         raise ValueError("the refined mesh is not nested in its ancestor: one of the two has moved")
-    element = fd.FunctionSpace(coarse, "DG", degree).finat_element.fiat_equivalent
+    element = reference_element(fd.FunctionSpace(coarse, "DG", degree))
     nodes = nodes_of(element)
     places = (np.column_stack([1 - nodes.sum(axis=1), nodes]) @ inside)[:, :, 1:]
     table = element.tabulate(0, places.reshape(-1, nodes.shape[1]))[(0,) * nodes.shape[1]]

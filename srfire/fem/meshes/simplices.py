@@ -7,7 +7,9 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from ..cells import on_cells
+from ..cells import owned_cells
+from ..spaces import is_macro
+from ..values import on_cells
 
 
 def require_simplices(mesh: object, purpose: str) -> None:
@@ -54,11 +56,8 @@ def barycentric(simplices: NDArray, points: NDArray) -> NDArray:
 def is_cellwise_polynomial(function: fd.Function) -> bool:
     """Not so for a macro element, or for values at quadrature points."""
     fields = [field for field in function.function_space() if field.ufl_element().family() != "Real"]
-    return not any(
-        "quadrature" in field.ufl_element().family().lower() or field.finat_element.complex.is_macrocell()
-        for field in fields
-    )
+    return not any("quadrature" in field.ufl_element().family().lower() or is_macro(field) for field in fields)
 
 
 def cell_count(mesh: fd.MeshGeometry) -> int:
-    return int(mesh.comm.allreduce(mesh.cell_set.size))
+    return int(mesh.comm.allreduce(owned_cells(mesh)))

@@ -12,9 +12,9 @@ from petsc4py import PETSc
 from ...certify.certificate import Certificate
 from ...certify.error import ExactBound, Guarantee, ProbeBound, Scale
 from ...certify.independence import Fingerprints
-from ...fem.cells import is_nodal
 from ...fem.checkpoint import DataCheckpoint
 from ...fem.constraints import Constraints
+from ...fem.spaces import is_nodal
 from ...fem.stored_fields import describe, read_fields, write_fields
 from ...fem.unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
 from ...geometry.base import Measure
