@@ -1,4 +1,8 @@
-"""Schur-Riesz refinement on Firedrake: small certified spaces that solve many loads fast."""
+"""Schur-Riesz refinement on Firedrake: small certified spaces that solve many loads fast.
+
+Make a `Problem` of a form, `refine` a space for some of its loads, and let that `Space` solve new ones, each with a
+bound on its error. To read the method, start at `refinement/algorithm.py`, and follow it down to `schur/`.
+"""
 
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
 
@@ -15,10 +19,10 @@ from .reduced.solution import Batch, Solution
 from .reduced.space import Space, load
 from .reduced.transfer import Decision, Transfer, safe_transfer
 from .refinement.bordered import BorderedSpace, Enrichment
-from .refinement.frozen import discover, forecast
 from .refinement.policies import Bulk, Greedy
 from .refinement.refine import enrich, refine
 from .refinement.result import Result, Status
+from .refinement.single_step import discover, forecast
 from .spectrum.enclosure import enclose_eigenvalue
 from .systems.balanced import BalancedVCycle
 from .systems.ensemble import make_ensemble

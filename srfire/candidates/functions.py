@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..certify.prospective import Prospect
-from ..fem.unknowns import Field, is_single
+from ..fem.unknowns import Field, Fields, is_single
 from ..linalg.blocks import Block
 from ..problem import Problem
 from .shared.family import Cost, Family, Proposal, Source
@@ -76,3 +76,6 @@ def as_families(candidates: Any) -> list[Family]:
         else:
             families.append(Functions(item))
     return families + [Functions(loose)] * bool(loose)
+
+
+Candidates: TypeAlias = Family | Iterable[Family | Fields] | Fields

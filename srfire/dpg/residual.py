@@ -11,7 +11,7 @@ from ..linalg.definite import random_vectors
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
 from ..problem import Problem
-from ..reduced.space import require_problem
+from ..problem.problem import require_problem
 from ..systems.least_squares import LeastSquaresSystem
 from ..systems.system import System
 

@@ -2,26 +2,27 @@
 
 import ast
 import json
-from typing import Any
 
 import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
 
+from .spaces import Element
+
 
 class DataCheckpoint(fd.CheckpointFile):
     def _pickle(self, names: dict[str, str]) -> np.void:
         return np.void(json.dumps(names).encode())
 
-    def _unpickle(self, stored: np.void) -> Any:
+    def _unpickle(self, stored: np.void) -> dict[str, str]:
         return json.loads(stored.tobytes())
 
-    def _load_ufl_element(self, path: str, name: str) -> Any:
+    def _load_ufl_element(self, path: str, name: str) -> Element:
         return parse_element(self.get_attr(path, name + "_repr"))
 
 
-def _is_vocabulary(item: Any) -> bool:
+def _is_vocabulary(item: object) -> bool:
     kinds = (finat.ufl.FiniteElementBase, ufl.AbstractCell, ufl.sobolevspace.SobolevSpace)
     return issubclass(item, kinds) if isinstance(item, type) else isinstance(item, kinds)
 
@@ -29,10 +30,10 @@ def _is_vocabulary(item: Any) -> bool:
 _VOCABULARY = {name: item for module in (ufl, finat.ufl) for name, item in vars(module).items() if _is_vocabulary(item)}
 
 
-def parse_element(text: str) -> Any:
+def parse_element(text: str) -> Element:
     """An element from its repr, which may name only elements, cells, Sobolev spaces and literals."""
 
-    def build(node: ast.expr) -> Any:
+    def build(node: ast.expr) -> object:
         match node:
             case ast.Name(id=name) if name in _VOCABULARY:
                 return _VOCABULARY[name]

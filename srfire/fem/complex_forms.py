@@ -1,19 +1,28 @@
 """Write a complex problem from its real and imaginary parts, in the same way on either PETSc build."""
 
-from typing import Any
-
 import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ..linalg.pairs import NATIVE_COMPLEX
+from .forms import Expression
 from .kfold import kfold_space
 from .spaces import FunctionSpace, can_fold
 
 
 def complex_space(space: FunctionSpace) -> FunctionSpace:
-    """On a real build, the space with two components (real, imaginary) for each one. On a complex build, itself."""
+    """The space of a complex problem, on either PETSc build.
+
+    Args:
+        space: of its real part.
+
+    Returns:
+        On a real build, a space with two components (real, imaginary) for each one. On a complex build, `space` itself.
+
+    Raises:
+        ValueError: for a symmetric tensor field on a real build.
+    """
     if NATIVE_COMPLEX:
         return space
     if not all(map(can_fold, space)):
@@ -28,7 +37,17 @@ def complex_space(space: FunctionSpace) -> FunctionSpace:
 
 
 def complex_form(real: ufl.Form | None, imaginary: ufl.Form | None = None) -> ufl.Form:
-    """real + i imaginary on `complex_space(V)`, from two linear or two bilinear real forms on V."""
+    """The form real + i imaginary, on either PETSc build.
+
+    Args:
+        real, imaginary: two linear or two bilinear real forms on one space V. Either may be None.
+
+    Returns:
+        A form on `complex_space(V)`, for `Problem(..., is_complex=True)` or as its load.
+
+    Raises:
+        TypeError, ValueError: unless the parts are forms with the same test and trial functions.
+    """
     parts = {power: form for power, form in enumerate((real, imaginary)) if form is not None}
     if not parts or not all(isinstance(form, ufl.Form) and form.arguments() for form in parts.values()):
         raise TypeError("complex_form needs UFL linear or bilinear forms")
@@ -49,7 +68,7 @@ def complex_form(real: ufl.Form | None, imaginary: ufl.Form | None = None) -> uf
     return sum(terms[1:], terms[0])
 
 
-def _part_of(argument: Any, part: int) -> Any:
+def _part_of(argument: fd.Argument, part: int) -> Expression:
     """The real (0) or imaginary (1) part of the complex space's argument, with the shape of this one."""
     space = argument.function_space()
     paired = fd.Argument(complex_space(space), argument.number())

@@ -1,7 +1,7 @@
 """What a problem fixes in advance: Dirichlet unknowns and a nullspace."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -13,8 +13,10 @@ from ..linalg.blocks import Block, Matrix, column_scales, inner, on_used_rows, s
 from ..linalg.dense import adjoint
 from ..linalg.parallel import all_reduce
 from .spaces import field_rows, local_size
-from .unknowns import LoadBlock, Unknowns
+from .unknowns import Fields, LoadBlock, Unknowns
 from .values import values_of
+
+Nullspace: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | PETSc.NullSpace | Fields | None
 
 _INCOMPATIBLE = 1e-8  # share of a load, by magnitude, that may act on the nullspace
 
@@ -54,7 +56,7 @@ class Constraints:
             )
 
 
-def nullspace_basis(unknowns: Unknowns, nullspace: Any) -> Block:
+def nullspace_basis(unknowns: Unknowns, nullspace: Nullspace) -> Block:
     """Orthonormal columns from one of Firedrake's or PETSc's nullspace objects, or from functions."""
     columns = unknowns.functions(_null_vectors(unknowns, nullspace))
     if columns.shape[1] == 0:
@@ -67,7 +69,7 @@ def nullspace_basis(unknowns: Unknowns, nullspace: Any) -> Block:
     return np.asfortranarray(columns)
 
 
-def _null_vectors(unknowns: Unknowns, nullspace: Any) -> Any:
+def _null_vectors(unknowns: Unknowns, nullspace: Nullspace) -> Fields:
     ones = np.ones(unknowns.local_size)
     if nullspace is None:
         return []

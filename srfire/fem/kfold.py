@@ -1,7 +1,5 @@
 """The k-fold copy of a function space, and of a bilinear form on it."""
 
-from typing import Any
-
 import finat.ufl
 import firedrake as fd
 import numpy as np
@@ -13,6 +11,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from ..linalg.blocks import Block
+from .forms import Expression
 from .spaces import FunctionSpace, scalar_element
 
 
@@ -43,7 +42,7 @@ def kfold_action(form: ufl.Form, columns: fd.Function, tests: Argument) -> ufl.F
     return ufl.Form(integrals)
 
 
-def _slice(folded: Any, original: Argument, column: Index) -> Any:
+def _slice(folded: Expression, original: Argument, column: Index) -> Expression:
     """One column of a k-fold function, with the original's shape."""
     axes = ufl.indices(len(original.ufl_shape))
     position = len(original.function_space().shape)
@@ -54,22 +53,22 @@ def _slice(folded: Any, original: Argument, column: Index) -> Any:
 class _Substitute(MultiFunction):
     """Replaces arguments by expressions with a free index, which the zeros beside them must carry too."""
 
-    def __init__(self, replacements: dict[Argument, Any], column: Index) -> None:
+    def __init__(self, replacements: dict[Argument, Expression], column: Index) -> None:
         super().__init__()
         self._replacements, self._column = replacements, column.count()
 
     expr = MultiFunction.reuse_if_untouched
 
-    def argument(self, argument: Argument) -> Any:
+    def argument(self, argument: Argument) -> Expression:
         return self._replacements[argument]
 
-    def list_tensor(self, original: ListTensor, *entries: Any) -> Any:
+    def list_tensor(self, original: ListTensor, *entries: Expression) -> Expression:
         return self.reuse_if_untouched(original, *self._aligned(entries))
 
-    def conditional(self, original: Conditional, condition: Any, *branches: Any) -> Any:
+    def conditional(self, original: Conditional, condition: Expression, *branches: Expression) -> Expression:
         return self.reuse_if_untouched(original, condition, *self._aligned(branches))
 
-    def _aligned(self, operands: tuple[Any, ...]) -> list[Any]:
+    def _aligned(self, operands: tuple[Expression, ...]) -> list[Expression]:
         indexed = next((operand for operand in operands if self._column in operand.ufl_free_indices), None)
         if indexed is None:
             return list(operands)

@@ -12,9 +12,18 @@ from .spaces import FunctionSpace
 
 
 def point_loads(space: FunctionSpace, points: ArrayLike, direction: ArrayLike | None = None) -> scipy.sparse.csc_array:
-    """The loads v -> direction . v(x), a column for each point x. Every rank passes all the points.
+    """The loads v -> direction . v(x), for some points x.
 
-    `direction` has the shape of the space's values, so it also picks the field of a mixed space.
+    Args:
+        space: of the test function v.
+        points: indexed [point, axis]. Every rank passes them all.
+        direction: of the shape of the space's values, so it also picks the field of a mixed space. A scalar needs none.
+
+    Returns:
+        This rank's rows of a sparse block, with a column for each point.
+
+    Raises:
+        ValueError: for a point outside the mesh, or points or a direction of the wrong shape or not finite.
     """
     mesh = space[0].mesh()
     places = np.asarray(points, dtype=float)

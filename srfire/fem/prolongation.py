@@ -1,7 +1,5 @@
 """Sparse matrices that put one finite element space into another."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import scipy.sparse
@@ -11,6 +9,7 @@ from petsc4py import PETSc
 from ..linalg.noise import check_normals
 from ..linalg.operators import from_local_rows, local_rows, multiply
 from ..linalg.parallel import owned_range
+from .forms import Expression
 from .spaces import FunctionSpace, field_rows, is_function_space, local_size
 from .values import set_values
 
@@ -18,9 +17,16 @@ _ROUNDING = 1e-12  # of a row's largest entry
 
 
 def prolongation(coarse: FunctionSpace, fine: FunctionSpace) -> PETSc.Mat:
-    """The matrix that writes each function of `coarse` in the basis of `fine`, which must contain it.
+    """The matrix that writes each function of one space in the basis of another. Mixed spaces go field by field.
 
-    The fine space may have a higher degree, a refined mesh, or both. Mixed spaces go field by field.
+    Args:
+        coarse, fine: the second must contain the first, by a higher degree, a refined mesh, or both.
+
+    Returns:
+        A sparse matrix, with a column for each coarse unknown.
+
+    Raises:
+        TypeError, ValueError: unless they are function spaces with the same fields, and nested.
     """
     if not (is_function_space(coarse) and is_function_space(fine)):
         raise TypeError(f"expected two function spaces, got {type(coarse).__name__} and {type(fine).__name__}")
@@ -49,7 +55,7 @@ def gradients(potentials: FunctionSpace, space: FunctionSpace) -> PETSc.Mat:
     return _nest(blocks)
 
 
-def _embedding(expression: Any, target: FunctionSpace, name: str) -> PETSc.Mat:
+def _embedding(expression: Expression, target: FunctionSpace, name: str) -> PETSc.Mat:
     """Interpolation keeps the norm of a random function only if it loses nothing."""
     (argument,) = ufl.algorithms.extract_arguments(expression)
     source, comm = argument.function_space(), target.comm

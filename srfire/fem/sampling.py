@@ -1,7 +1,5 @@
 """A field's values at any points, many at a time, and the places of a space's nodes."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import scipy
@@ -11,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..linalg.parallel import all_reduce, anywhere
 from .cells import cell_nodes_with_ghosts
+from .forms import Expression
 from .meshes.box import bounding_box
 from .meshes.nesting import carry
 from .meshes.triangulation import point_tree
@@ -62,7 +61,7 @@ class Sampler:
     A point outside the mesh is wrapped where that is periodic, and otherwise takes a nearby value.
     """
 
-    def __init__(self, expression: Any, mesh: fd.MeshGeometry, name: str) -> None:
+    def __init__(self, expression: Expression, mesh: fd.MeshGeometry, name: str) -> None:
         expression = carry(expression, mesh)
         if mesh.extruded or mesh.geometric_dimension > mesh.topological_dimension:
             raise ValueError(f"{name} cannot be sampled on an extruded or immersed mesh")

@@ -1,11 +1,12 @@
 """Blocks of functions in a file, in a form that does not depend on the partition."""
 
-from typing import Any
+from typing import TypedDict
 
 import finat.ufl
 import firedrake as fd
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
+from petsc4py import PETSc
 
 from ..linalg.blocks import Block, column_scales
 from ..linalg.operators import multiply
@@ -14,6 +15,11 @@ from ..linalg.solvers import cholesky
 from .checkpoint import DataCheckpoint, parse_element
 from .kfold import as_block, kfold_space
 from .spaces import FunctionSpace, discontinuous, field_rows, is_nodal, scalar_element
+
+
+class SpaceDescription(TypedDict):
+    mesh: str
+    elements: list[str]
 
 
 class _Carrier:
@@ -47,7 +53,7 @@ class _Carrier:
         return block + solver.solve(multiply(self._sampling, values - self.sample(block), transpose=True))
 
 
-def _facet_moments(field: FunctionSpace) -> tuple[FunctionSpace, Any]:
+def _facet_moments(field: FunctionSpace) -> tuple[FunctionSpace, PETSc.Mat]:
     """The broken space's degree is high enough to hold each facet's bubble times the trace's polynomials."""
     mesh = field.mesh()
     if mesh.extruded:
@@ -58,7 +64,7 @@ def _facet_moments(field: FunctionSpace) -> tuple[FunctionSpace, Any]:
     return space, fd.assemble((moment("+") + moment("-")) * fd.dS + moment * fd.ds, mat_type="aij").petscmat
 
 
-def describe(space: FunctionSpace) -> dict[str, Any]:
+def describe(space: FunctionSpace) -> SpaceDescription:
     if len({field.mesh() for field in space}) > 1:
         raise ValueError("a space whose fields live on different meshes cannot be saved")
     return {"mesh": space[0].mesh().name, "elements": [repr(field.ufl_element()) for field in space]}
@@ -81,7 +87,7 @@ def write_fields(file: DataCheckpoint, space: FunctionSpace, block: Block, name:
 
 
 def read_fields(
-    file: DataCheckpoint, mesh: fd.MeshGeometry, description: dict[str, Any], name: str
+    file: DataCheckpoint, mesh: fd.MeshGeometry, description: SpaceDescription, name: str
 ) -> tuple[FunctionSpace, Block]:
     fields = [fd.FunctionSpace(mesh, parse_element(element)) for element in description["elements"]]
     blocks = [

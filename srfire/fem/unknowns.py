@@ -1,8 +1,8 @@
 """Translate between what users hold (forms, Functions, arrays) and each rank's rows of a block."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Mapping, Sized
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -20,9 +20,11 @@ from .meshes.nesting import carry
 from .spaces import FunctionSpace, can_fold, local_size
 from .values import function_of, values_of
 
+Sparse: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix
+
 # What users pass. A problem that is given as a matrix has arrays for its loads and its functions.
 Load: TypeAlias = ufl.BaseForm | NDArray | PETSc.Vec  # a linear form, a Cofunction, or a sum of them
-Loads: TypeAlias = Load | Iterable[Load] | scipy.sparse.sparray | PETSc.Mat  # a 2-D block has a column for each
+Loads: TypeAlias = Load | Iterable[Load] | Sparse | PETSc.Mat  # a 2-D block has a column for each
 Field: TypeAlias = Expression | NDArray
 Fields: TypeAlias = Field | Iterable[Field]
 LoadBlock: TypeAlias = Block | scipy.sparse.csc_array
@@ -51,7 +53,7 @@ class Unknowns(ABC):
         """Finite loads as columns. A block is not copied, and a sparse one stays sparse."""
         return self._block(loads, self._load_values, "load")
 
-    def functions(self, functions: Field | Iterable[Field], noun: str = "function") -> Block:
+    def functions(self, functions: Fields, noun: str = "function") -> Block:
         """Finite functions as the columns of a new block."""
         return np.array(dense(self._block(functions, self._function_values, noun)), order="F")
 
@@ -61,14 +63,14 @@ class Unknowns(ABC):
     def _function_values(self, function: Field, name: str) -> NDArray:
         return self._array(function, name, ndim=1)
 
-    def _block(self, items: Any, values: Callable[[Any, str], NDArray], noun: str) -> LoadBlock:
+    def _block(self, items: Loads | Fields, values: Callable[[Load | Field, str], NDArray], noun: str) -> LoadBlock:
         if isinstance(items, PETSc.Mat):
             items = items.getDenseArray(readonly=True)
-        if (scipy.sparse.issparse(items) or isinstance(items, np.ndarray)) and items.ndim == 2:
+        if isinstance(items, np.ndarray | Sparse) and items.ndim == 2:
             block = self._array(items, f"the block of {noun}s", ndim=2)
         else:
             items = [items] if is_single(items) else items
-            columns = GrowingBlock(self.local_size, self.dtype, len(items) if hasattr(items, "__len__") else 0)
+            columns = GrowingBlock(self.local_size, self.dtype, len(items) if isinstance(items, Sized) else 0)
             # Each item is read as it comes: a generator may reuse one Constant or one Cofunction for all.
             for i, item in enumerate(items):
                 columns.append(values(item, f"{noun} {i}")[:, None])
@@ -79,9 +81,9 @@ class Unknowns(ABC):
             raise ValueError(f"{noun} {bad[0]} is not finite: it holds a NaN or an infinity")
         return block
 
-    def _array(self, given: Any, name: str, ndim: int) -> Any:
+    def _array(self, given: Load | Sparse, name: str, ndim: int) -> LoadBlock:
         with shared_failure(self.comm):
-            if scipy.sparse.issparse(given):
+            if isinstance(given, Sparse):
                 array = scipy.sparse.csc_array(given) if ndim == 2 else given.toarray().ravel()
             else:
                 array = given.array_r if isinstance(given, PETSc.Vec) else np.asarray(given)
@@ -97,11 +99,11 @@ class Unknowns(ABC):
             raise ValueError(f"{name} must have the same number of columns on every rank")
         return array.astype(self.dtype, copy=False)
 
-    def _local_rows(self, array: Any) -> Any:
+    def _local_rows(self, array: LoadBlock) -> LoadBlock:
         return array
 
 
-def is_single(item: Any) -> bool:
+def is_single(item: object) -> bool:
     """Whether this is one load or function, and no collection of them."""
     if isinstance(item, list | tuple):
         return bool(item) and all(np.isscalar(entry) for entry in item)
@@ -122,7 +124,7 @@ class ArrayUnknowns(Unknowns):
     def wrap(self, values: NDArray) -> NDArray:
         return np.array(values)
 
-    def _local_rows(self, array: Any) -> Any:
+    def _local_rows(self, array: LoadBlock) -> LoadBlock:
         return array[self.rows.start : self.rows.stop] if array.shape[0] == self._size != self.local_size else array
 
 
@@ -142,7 +144,7 @@ class FunctionSpaceUnknowns(Unknowns):
     def wrap(self, values: NDArray) -> fd.Function:
         return function_of(self.function_space, np.ascontiguousarray(values, self.dtype).view(PETSc.ScalarType))
 
-    def _local_rows(self, array: Any) -> Any:
+    def _local_rows(self, array: LoadBlock) -> LoadBlock:
         """A real array may also hold the pairs, as `point_loads` gives them."""
         if self.paired and array.shape[0] == 2 * self.local_size and array.dtype.kind != "c":
             return array[0::2] + 1j * array[1::2]

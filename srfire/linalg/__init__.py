@@ -1,1 +1,6 @@
-"""Distributed tall blocks, operators and block solves, on PETSc and NumPy alone."""
+"""Distributed linear algebra on PETSc and NumPy alone. It holds none of the paper's results.
+
+A *block* is this rank's rows of a tall matrix, and a *matrix* is a small array that every rank holds whole (`blocks`,
+`dense`). `operators` act on blocks, `solvers` invert them, and `definite`, `inertia` and `eigen` probe their spectra.
+`noise` gives random numbers that no partition changes, and `parallel` the same value, or the same error, on every rank.
+"""

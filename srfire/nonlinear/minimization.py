@@ -1,42 +1,39 @@
 """Refinement for a nonlinear energy: minimize in the space, and enlarge it for Newton's linearization there."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from numpy.typing import NDArray
 
-from ..candidates import Responses
-from ..candidates.functions import as_families
-from ..fem.conditions import conditions_on
-from ..fem.form_operator import FormOperator
-from ..fem.forms import l2_form
+from ..candidates.functions import Candidates
+from ..fem.conditions import Conditions
+from ..fem.forms import Options
 from ..fem.unknowns import Field
 from ..fem.values import set_values, values_of
-from ..linalg.blocks import Block, Matrix, inner
-from ..linalg.dense import EPSILON, TIE
-from ..linalg.operators import MatrixOperator
-from ..linalg.pairs import NATIVE_COMPLEX
-from ..linalg.solvers import NotDefinite, SolverError
-from ..problem import Problem
+from ..linalg.blocks import Block
+from ..linalg.dense import TIE
 from ..refinement.policies import Bulk, Greedy
 from ..refinement.refine import refine
+from ..refinement.request import families_of
 from ..refinement.result import Result, Status
 from ..support.arguments import real_in, whole_at_least
+from .energy import NonlinearEnergy
 
-_NEWTON_STEPS, _HALVINGS, _EXCHANGES = 200, 40, 50
+_EXCHANGES = 50
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """The minimizer in one space. `estimate` is Newton's step over the function, in the norm of the linearization.
+    """The minimizer in one space.
 
-    It is infinite where that is not definite. `families` gave the last directions, for which the linearization
-    predicted the fall `predicted` in the energy.
+    Attributes:
+        dimension, energy: of the space, and at the minimizer.
+        estimate: Newton's step over the function, in the norm of the linearization. Infinite if that is not definite.
+        predicted: the fall in the energy that the linearization predicted for the last directions.
+        families: how many of those directions each family gave.
     """
 
     dimension: int
@@ -48,7 +45,13 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Minimizer:
-    """`u` is the first guess plus a combination of `functions`. "converged" rests on an estimate, and is no bound."""
+    """What `minimize` found.
+
+    Attributes:
+        status: as for `refine`, but "converged" rests on an estimate, and is no bound.
+        u, functions: the minimizer is the first guess plus a combination of the functions.
+        history: an entry for each space in turn.
+    """
 
     status: Status
     u: fd.Function
@@ -59,37 +62,51 @@ class Minimizer:
 def minimize(
     energy: ufl.Form,
     u: fd.Function,
-    bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None = None,
+    bcs: Conditions = None,
     tol: float = 1e-2,
     max_dim: int | None = None,
-    candidates: Any = None,
+    candidates: Candidates | None = None,
     incumbent: Iterable[Field] = (),
     *,
     selection: Bulk | Greedy | None = None,
     exchange: bool = False,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: Options | None = None,
     mat_type: str | None = None,
 ) -> Minimizer:
-    """A local minimizer of an `energy`, a form in `u`, on a growing space. `u` is the first guess, and stays so.
+    """Find a local minimizer of an energy E(u) on a growing space.
 
-    Each cycle is one of `refine`, with the second derivative as the form and the first as the load. Where that form
-    is not definite a multiple of the mass is added. With `exchange`, all that follows the incumbent is chosen anew for
-    the latest linearization in each cycle, as long as that lowers the energy.
-    The other arguments are those of `refine` and `Problem`.
+    Each cycle minimizes in the space, and then makes one cycle of `refine` for E''(u) d = -E'(u). Where that form is
+    not definite, a multiple of the mass is added.
+
+    Args:
+        energy: a form in `u`, with no test or trial function.
+        u: the first guess, which stays as it is.
+        tol: on the estimate |d| / |u|, in the norm of E''(u).
+        max_dim, candidates, incumbent, selection: as in `refine`, but the default selection is `Greedy()`.
+        exchange: in each cycle, choose all that follows the incumbent anew, as long as that lowers the energy.
+        bcs, solver_parameters, mat_type: as for `Problem`.
+
+    Returns:
+        The minimizer, and the account of each space.
+
+    Raises:
+        TypeError, ValueError: for a bad argument, a family that refines a mesh, or a complex PETSc build.
+        SolverError: if the energy seems to have no minimum.
     """
     tol = real_in("tol", tol, 0)
-    model = _Energy(energy, u, bcs, {"solver_parameters": solver_parameters, "mat_type": mat_type})
+    model = NonlinearEnergy(energy, u, bcs, solver_parameters, mat_type)
     budget = u.function_space().dim() if max_dim is None else whole_at_least("max_dim", max_dim, 0)
-    families, problem = as_families(Responses() if candidates is None else candidates), model.linearized()[0]
+    families, problem = families_of(candidates), model.linearized()[0]
     if any(family.starting_proposal(problem) for family in families):
         raise ValueError("minimize cannot carry a mesh from cycle to cycle: use Hats and Bubbles in its place")
-    options: dict[str, Any] = {"selection": selection or Greedy(), "guarantee": "exact"}
-    basis = problem.unknowns.functions(refine(problem, model.gradient(), 0, budget, [], incumbent).space.functions())
+    select = partial(refine, candidates=families, selection=selection or Greedy(), guarantee="exact")
+    orthonormalized = refine(problem, model.gradient(), tol=0, max_dim=budget, candidates=[], incumbent=incumbent)
+    basis = problem.unknowns.functions(orthonormalized.space.functions())
     start, history, predicted, counts = basis, [], 0.0, dict[str, int]()
     while True:
         model.descend(basis)
         if exchange and basis.shape[1] > start.shape[1]:
-            basis = _exchanged(model, start, basis, partial(refine, candidates=families, **options))
+            basis = _exchanged(model, start, basis, select)
         size, gradient, (problem, is_shifted) = model.size(), model.gradient(), model.linearized()
         step = problem.geometry.residual_norms(gradient)[0]
         estimate = np.inf if is_shifted else float(step / size) if size else np.inf if step else 0.0
@@ -97,7 +114,7 @@ def minimize(
         status = Status.CONVERGED if estimate <= tol else Status.BUDGET
         if estimate <= tol or basis.shape[1] >= budget:
             break
-        result = refine(problem, -gradient, 0, budget, families, basis, max_cycles=1, **options)
+        result = select(problem, -gradient, tol=0, max_dim=budget, incumbent=basis, max_cycles=1)
         if not result.history:
             status = Status.NO_GAIN if result.status == Status.CONVERGED else result.status
             break
@@ -106,7 +123,7 @@ def minimize(
     return Minimizer(status, model.state.copy(deepcopy=True), list(map(problem.unknowns.wrap, basis.T)), history)
 
 
-def _exchanged(model: "_Energy", start: Block, basis: Block, select: Callable[..., Result]) -> Block:
+def _exchanged(model: NonlinearEnergy, start: Block, basis: Block, select: Callable[..., Result]) -> Block:
     """Fit the minimizer of the quadratic model with as many functions, and keep those if the energy is then lower."""
     for _ in range(_EXCHANGES):
         state, before, problem = values_of(model.state).copy(), model.value(), model.linearized()[0]
@@ -120,80 +137,3 @@ def _exchanged(model: "_Energy", start: Block, basis: Block, select: Callable[..
             break
         basis = trial
     return basis
-
-
-class _Energy:
-    """The form and its derivatives at a `state` of our own."""
-
-    def __init__(self, energy: Any, u: Any, bcs: Any, options: dict[str, Any]) -> None:
-        if not (isinstance(energy, ufl.Form) and isinstance(u, fd.Function)):
-            raise TypeError("minimize needs a UFL form and the Function in it that varies")
-        if energy.arguments() or u not in energy.coefficients():
-            raise ValueError("the energy must be a form that holds u, and no test or trial function")
-        if NATIVE_COMPLEX:
-            raise ValueError("minimize needs a real PETSc build")
-        conditions = conditions_on(u.function_space(), bcs)
-        self.state, self._shift, self._options = u.copy(deepcopy=True), fd.Constant(0.0), options
-        for bc in conditions:
-            bc.apply(self.state)
-        self.guess = values_of(self.state).copy()
-        self._bcs, self._form = fd.homogenize(conditions), ufl.replace(energy, {u: self.state})
-        self._first = fd.derivative(self._form, self.state)
-        second, mass = fd.derivative(self._first, self.state), l2_form(u.function_space())
-        self._shifted, self._comm = second + self._shift * mass, u.function_space().comm
-        self._shell, self._mass = FormOperator(self._shifted), self._trace(FormOperator(mass))
-        if not np.isfinite(self.value()):
-            raise ValueError("the energy is not finite at the first guess")
-
-    def value(self) -> float:
-        return float(fd.assemble(self._form))
-
-    def gradient(self) -> Block:
-        return values_of(fd.assemble(self._first))[:, None].copy()
-
-    def size(self) -> float:
-        column = values_of(self.state)[:, None]
-        return float(np.sqrt(abs(self._curvatures(column)[0, 0])))
-
-    def _curvatures(self, block: Block) -> Matrix:
-        self._shift.assign(0)
-        hessian = MatrixOperator(self._shell.assembled()) if self._options["mat_type"] == "aij" else self._shell
-        return inner(self._comm, block, hessian.apply(block))
-
-    def _trace(self, operator: FormOperator) -> float:
-        return float(self._comm.allreduce(np.abs(operator.diagonal()).sum()))
-
-    def linearized(self) -> tuple[Problem, bool]:
-        """The second derivative with the least shift, in powers of four, that is definite; and if it needed one."""
-        self._shift.assign(0)
-        scale = (self._trace(self._shell) or 1.0) / self._mass
-        for shift in (0.0, *scale * 4.0 ** np.arange(-12, 6)):
-            self._shift.assign(shift)
-            try:
-                return Problem(self._shifted, self._bcs, **self._options), shift > 0
-            except (NotDefinite, SolverError) as error:
-                failure = error
-        raise ValueError(f"no shift makes the energy's second derivative definite: {failure}")
-
-    def descend(self, basis: Block) -> None:
-        """Newton's method within the span, with negative curvature turned round and a backtracking search."""
-        for _ in range(_NEWTON_STEPS if basis.shape[1] else 0):
-            slope, before = inner(self._comm, basis, self.gradient())[:, 0], self.value()
-            curvatures, axes = np.linalg.eigh(self._curvatures(basis))
-            step = -axes @ (axes.T @ slope / np.maximum(np.abs(curvatures), 1e-8))
-            start, promised = values_of(self.state).copy(), -slope @ step
-            if promised <= 100 * EPSILON * max(abs(before), self.size() ** 2):
-                return set_values(self.state, start + basis @ step)
-            if not self._search(start, basis @ step, before, promised):
-                return set_values(self.state, start)
-        if basis.shape[1]:
-            raise SolverError(f"the energy still falls after {_NEWTON_STEPS} Newton steps: it may have no minimum")
-
-    def _search(self, start: NDArray, step: NDArray, before: float, promised: float) -> bool:
-        for length in 0.5 ** np.arange(_HALVINGS):
-            set_values(self.state, start + length * step)
-            if (after := self.value()) < -1e150:
-                raise SolverError("the energy falls without end: it has no minimum")
-            if after < before - 1e-4 * length * promised:
-                return True
-        return False

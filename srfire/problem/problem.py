@@ -1,16 +1,15 @@
 """A form with its boundary conditions, its geometry and its solver."""
 
 import os
-from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
-import scipy.sparse
 import ufl
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
+from ..fem.conditions import Conditions
+from ..fem.constraints import Nullspace
+from ..fem.forms import Options
 from ..fem.unknowns import Field, Load, Loads, dense
 from ..fem.watch import FormWatch
 from ..geometry.base import Geometry, Measure
@@ -19,7 +18,7 @@ from ..geometry.energy import Energy
 from ..geometry.physical import obstacle, physical_measure
 from ..linalg.blocks import Block
 from ..linalg.parallel import anywhere
-from ..systems.building import form_system, matrix_system
+from ..systems.building import SquareMatrix, form_system, matrix_system
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
 from .lift import Lift
@@ -28,30 +27,44 @@ from .lift import Lift
 class Problem:
     """Find u with a(u, v) = F(v) for all v, for one form `a` and many loads F.
 
-    Without a `geometry` the form must be symmetric and coercive, and errors are in its energy norm. With one
-    from `srfire.geometry` it need only be invertible, and with `BrokenTest` it has a `test_space` of its own.
-    `is_complex` says that, on a real PETSc build, the form is the real form of a complex one: see `complex_form`.
-    `cache` is a folder in which offline solves are kept. With an `ensemble` from `make_ensemble`, each member builds
-    the same problem on `ensemble.comm` and makes the same calls, and the members share out each block of solves.
+    Construction checks the form and sets up the solver. The form's data must then stay as they are.
 
-    The other keywords are Firedrake's. The operator is matrix-free unless `mat_type="aij"`, though a direct
-    solver assembles what it factorizes. Construction checks the form and sets up the solver.
+    Args:
+        a: a bilinear form.
+        bcs: Dirichlet conditions, whose data may be inhomogeneous.
+        geometry: the norm of residuals, from `srfire.geometry`. Without one the form must be symmetric and coercive,
+            and errors are in its energy norm. With one it need only be invertible.
+        is_complex: on a real PETSc build, the form is the real form of a complex one: see `complex_form`.
+        cache: a folder in which offline solves are kept.
+        ensemble: from `make_ensemble`. Each member builds the same problem on `ensemble.comm` and makes the same
+            calls, and the members share out each block of solves.
+        solver_parameters, options_prefix, nullspace, form_compiler_parameters: as in Firedrake.
+        mat_type: "aij" assembles the operator. It is matrix-free otherwise, but for what a direct solver factorizes.
+
+    Attributes:
+        function_space, test_space: the same, unless the geometry is `BrokenTest`. None for a matrix.
+        operator: the form on blocks of vectors, by `apply` and `apply_adjoint`. Its `mat` is a PETSc matrix.
+
+    Raises:
+        TypeError, ValueError: for a form that is not bilinear, not finite or singular, or not symmetric and coercive
+            where it must be.
+        SolverError: if the solver fails on a trial load.
     """
 
     def __init__(
         self,
         a: ufl.Form,
-        bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None = None,
+        bcs: Conditions = None,
         *,
         geometry: Geometry | None = None,
         is_complex: bool = False,
         cache: str | os.PathLike | None = None,
         ensemble: fd.Ensemble | None = None,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: Options | None = None,
         options_prefix: str | None = None,
-        nullspace: Any = None,
+        nullspace: Nullspace = None,
         mat_type: str | None = None,
-        form_compiler_parameters: Mapping[str, Any] | None = None,
+        form_compiler_parameters: Options | None = None,
     ) -> None:
         broken_norm = geometry.inner_product if isinstance(geometry, BrokenTest) else None
         system = form_system(
@@ -71,20 +84,29 @@ class Problem:
     @classmethod
     def from_matrix(
         cls,
-        matrix: scipy.sparse.sparray | PETSc.Mat,
+        matrix: SquareMatrix,
         *,
         geometry: Geometry | None = None,
         is_complex: bool = False,
         cache: str | os.PathLike | None = None,
         ensemble: fd.Ensemble | None = None,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: Options | None = None,
         options_prefix: str | None = None,
-        nullspace: Any = None,
+        nullspace: Nullspace = None,
     ) -> "Problem":
-        """The problem of a copy of a matrix. Loads and functions are 1-D arrays, and norms are matrices.
+        """The problem B u = F of a copy of a matrix. Loads and functions are 1-D arrays, and norms are matrices.
 
-        A complex matrix works on either PETSc build, and `is_complex` lets a real one take complex loads.
-        A PETSc matrix keeps its communicator. A SciPy matrix makes a serial problem on each rank that calls.
+        Args:
+            matrix: square, and real or complex on either PETSc build. A PETSc matrix keeps its communicator. A SciPy
+                or NumPy one makes a serial problem on each rank that calls.
+            is_complex: lets a real matrix take complex loads.
+            geometry, cache, ensemble, solver_parameters, options_prefix, nullspace: as for a form.
+
+        Returns:
+            A problem with no function space.
+
+        Raises:
+            TypeError, ValueError, SolverError: as for a form.
         """
         options = SolverOptions.read(solver_parameters, options_prefix, ensemble)
         definite = geometry is None
@@ -135,18 +157,40 @@ class Problem:
         return physical_measure(self.geometry, self._solution_norm)
 
     def require_physical(self) -> None:
+        """Raise a ValueError that gives the `physical_obstacle`, if there is one."""
         if self.physical_obstacle:
             raise ValueError(f"physical_tol needs a bound on the solution's own error, but {self.physical_obstacle}")
 
     def solve(self, load: Load) -> Field:
-        """The full discrete solution."""
+        """Solve the full problem.
+
+        Args:
+            load: a linear form or a Cofunction, or an array.
+
+        Returns:
+            The full discrete solution, with its Dirichlet data.
+
+        Raises:
+            TypeError, ValueError: as `read_loads` does, and for more than one load.
+            SolverError: if the solve fails.
+        """
         loads = self.read_loads(load)
         if loads.shape[1] != 1:
             raise ValueError(f"solve takes one load, got {loads.shape[1]}")
         return self.unknowns.wrap(self.geometry.respond(loads, accuracy=0)[:, 0] + self.lift)
 
     def read_loads(self, loads: Loads) -> Block:
-        """Checked loads as the columns of a block, which `refine` and `solve_many` take without a copy."""
+        """Assemble and check loads once, for several uses.
+
+        Args:
+            loads: one load, a list or a generator of them, or a dense or sparse block with a column for each.
+
+        Returns:
+            This rank's rows of a block, which `refine` and `solve_many` take without a copy.
+
+        Raises:
+            TypeError, ValueError: for a load that is not finite, lives on another space or acts on the nullspace.
+        """
         self.require_unchanged()
         block = self.system.equations.loads(loads)
         self.require_unchanged()  # a generator of loads may have changed a Constant that the form shares
@@ -154,6 +198,7 @@ class Problem:
         return dense(block)
 
     def require_unchanged(self) -> None:
+        """Raise a ValueError if a coefficient, a Constant, the mesh or the boundary data have changed."""
         if self._watch:
             self._watch.require_unchanged()
 
@@ -164,3 +209,9 @@ def _measure(system: System, geometry: Geometry | None) -> Measure:
     if not isinstance(geometry, Geometry):
         raise TypeError(f"geometry must be an instance such as srfire.geometry.TestNorm(form), got {geometry!r}")
     return geometry.bind(system)
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"expected a srfire.Problem, got {type(problem).__name__}")
+    problem.require_unchanged()

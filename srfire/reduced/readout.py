@@ -18,9 +18,12 @@ from .solution import Tolerances
 
 @dataclass(frozen=True)
 class Readings:
-    """`values` has outputs by loads, each within `bounds` of the full solution's.
+    """Some outputs for some loads, whose fields are never formed.
 
-    `errors`, in the `norm` of this name, and `covered` are those of the loads' fields, which are never formed.
+    Attributes:
+        values: indexed [output, load].
+        bounds: on the distance of each value from the full solution's.
+        errors, covered, guarantee, norm: those of the loads' fields, as in `Batch`.
     """
 
     values: Matrix
@@ -32,7 +35,7 @@ class Readings:
 
 
 class Readout:
-    """Maps loads straight to some outputs. It keeps answering for the operator that it was built from.
+    """Maps loads straight to some outputs. Made by `Space.readout`, it keeps answering for the operator of that time.
 
     By Galerkin orthogonality an output's error is at most the error of the load times the error of
     the output taken as a load. So a space that was refined for both gives bounds of second order.
@@ -74,9 +77,17 @@ class Readout:
         return adjoints
 
     def __call__(self, loads: Loads, rates: ArrayLike | None = None) -> Readings:
-        """The outputs for each load, or for each column of `rates`, which combines the loads as wells.
+        """Read the outputs. With a sparse block and a probabilistic guarantee, the cost is independent of the mesh.
 
-        The cost is independent of the mesh if `loads` is a sparse block and the guarantee is probabilistic.
+        Args:
+            loads: as for `Space.solve_many`.
+            rates: combinations of the loads, as of wells, indexed [load, combination]. They then stand for the loads.
+
+        Returns:
+            The outputs, with their bounds.
+
+        Raises:
+            TypeError, ValueError: for a bad load, or rates of the wrong shape or type.
         """
         model, dim, comm = self._model, self._model.basis.shape[1], self._model.unknowns.comm
         bound, scale = model.certificate.bound, model.certificate.scale

@@ -45,13 +45,18 @@ class Tolerances(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Solution:
-    """The answer `u` to one load.
+    """The answer to one load.
 
-    `error` bounds its relative error in the problem's `norm`, with the stated `guarantee`: against the PDE's solution
-    for "majorant", and otherwise against the full discrete one. That norm may be a residual's, which can be small
-    where `u` is far off. `physical_error` bounds |u - exact| / |exact| in `physical_norm`, or is None.
-    The answer is `covered` if `error` is within `tol`, and `physical_error` within `physical_tol` if one was given.
-    `fell_back` marks a full solve.
+    Attributes:
+        u: a Function, or an array for a matrix's problem.
+        error: a bound on its relative error in the problem's norm. That may be a residual's, which can be small where
+            `u` is far off.
+        covered: whether `error` is within `tol`, and `physical_error` within `physical_tol` if one was given.
+        guarantee: what the bounds promise. For "majorant" they are against the PDE's solution, and otherwise against
+            the full discrete one.
+        fell_back: whether this is a full solve.
+        physical_error: a bound on |u - exact| / |exact|, or None.
+        norm, physical_norm: the names of the two bounds' norms.
     """
 
     u: Field
@@ -70,9 +75,12 @@ class Solution:
 
 
 class Batch(Sequence[Solution]):
-    """The answers to many loads. `array` has this rank's unknowns by loads.
+    """The answers to many loads: a sequence of `Solution`s. Made by `solve_many`.
 
-    `errors`, `physical_errors` (or None), `covered` and `fell_back` have one entry a load, as in `Solution`.
+    Attributes:
+        array: this rank's unknowns, with a column for each load.
+        errors, physical_errors, covered, fell_back: an entry for each load, as in `Solution`. The second may be None.
+        guarantee, norm, physical_norm: as in `Solution`.
     """
 
     def __init__(

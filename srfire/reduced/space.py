@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -13,16 +12,19 @@ from ..certify.assessment import Assessment, assess
 from ..certify.error import Guarantee, choose_guarantee
 from ..certify.independence import Fingerprints
 from ..certify.inf_sup import Visibility
-from ..certify.majorant import Majorant
+from ..certify.majorant import Majorant, Resolution
 from ..certify.oracle import NearOracle, near_oracle
 from ..certify.riesz import RieszBounds, successive_riesz
-from ..fem.unknowns import Field, Load, Loads, dense
+from ..fem.unknowns import Field, Fields, Load, LoadBlock, Loads, dense
 from ..linalg.blocks import Block, inner
 from ..linalg.dense import consecutive
 from ..linalg.parallel import anywhere
 from ..problem import Problem
+from ..problem.loads import LoadFamily
+from ..problem.problem import require_problem
 from ..schur.incumbent import Incumbent
-from ..support.arguments import probabilities, real_in, whole_at_least
+from ..support.arguments import real_in, whole_at_least
+from ..systems.building import Norm
 from . import storage
 from .online import ReducedModel
 from .readout import Readout
@@ -30,17 +32,32 @@ from .solution import Batch, Bounds, Solution, Tolerances
 
 
 class Space:
-    """The span of some functions, or of another space's, in which a problem's residual is minimised.
+    """A reduced space V, in which a load's answer is the u that minimises |F - B u| in the problem's norm.
 
-    Redundant functions drop out, and Dirichlet values are set to zero. A load is covered if its `error` is at most
-    `tol`, and its `physical_error` at most `physical_tol` if that is given. `guarantee` is "probabilistic" where the
-    form allows, else "exact". With "majorant", errors are against the PDE's solution, and loads must be forms.
+    `refine` makes one; so does this constructor, from given functions. Redundant ones drop out, and their Dirichlet
+    values are set to zero.
+
+    Args:
+        problem: the form and its conditions.
+        functions: Functions, UFL expressions or arrays, or another space.
+        tol: a load is covered if its `error` is at most this.
+        physical_tol: if given, its `physical_error` must be at most this too.
+        guarantee: "probabilistic", the default where the form allows it, or "exact". With "majorant", errors are
+            against the PDE's solution, and loads must be forms.
+        seed: of the probes.
+
+    Attributes:
+        dim, function_space, test_space: the dimension, and the spaces of its functions and of its loads.
+        problem: None for a loaded space, unless its bounds are exact.
+
+    Raises:
+        TypeError, ValueError: for a bad argument or function, or a guarantee that the form does not allow.
     """
 
     def __init__(
         self,
         problem: Problem,
-        functions: "Field | Iterable[Field] | Space",
+        functions: "Fields | Space",
         *,
         tol: float = 1e-2,
         physical_tol: float | None = None,
@@ -86,31 +103,67 @@ class Space:
     def solve(
         self, load: Load, *, tol: float | None = None, physical_tol: float | None = None, fallback: bool = False
     ) -> Solution:
-        """Solve one load. A tolerance replaces the space's. With `fallback`, an uncovered load gets a full solve."""
+        """Solve one load.
+
+        Args:
+            load: a linear form or a Cofunction, or an array.
+            tol, physical_tol: in place of the space's own, in deciding what is covered.
+            fallback: solve the full problem if the load is not covered.
+
+        Returns:
+            The answer, with its bounds.
+
+        Raises:
+            TypeError, ValueError: as `solve_many` does, and for more than one load.
+        """
         return self.solve_many(load, tol=tol, physical_tol=physical_tol, fallback=fallback)._only()
 
     @PETSc.Log.EventDecorator("srfire.solve_many")
     def solve_many(
         self, loads: Loads, *, tol: float | None = None, physical_tol: float | None = None, fallback: bool = False
     ) -> Batch:
-        """Solve a family of loads together, which is several times faster than one by one."""
-        model, tolerances = self._model, self._tolerances.overridden(tol, physical_tol)
-        resolution = self.majorant and self.majorant.resolve(loads)
-        block = resolution.loads if resolution else model.equations.loads(loads)
+        """Solve a family of loads together, which is several times faster than one by one.
+
+        Args:
+            loads: a list or a generator of loads, or a dense or sparse block with a column for each.
+            tol, physical_tol, fallback: as in `solve`.
+
+        Returns:
+            The answers, in order.
+
+        Raises:
+            TypeError, ValueError: for a bad load, a form whose data have changed, or an option that needs the form of
+                a loaded space.
+        """
+        tolerances = self._tolerances.overridden(tol, physical_tol)
+        resolution = self.majorant.resolve(loads) if self.majorant else None
+        block = resolution.loads if resolution else self._model.equations.loads(loads)
         self._require_unchanged()
-        model.constraints.require_compatible(block)
+        self._model.constraints.require_compatible(block)
+        is_our_copy = isinstance(block, np.ndarray) and not isinstance(loads, np.ndarray | PETSc.Mat)
+        return self._answer(block, tolerances, resolution, fallback=fallback, overwrite=is_our_copy)
+
+    def _answer(
+        self,
+        loads: LoadBlock,
+        tolerances: Tolerances,
+        resolution: Resolution | None = None,
+        *,
+        fallback: bool = False,
+        overwrite: bool = False,
+    ) -> Batch:
+        """For loads that have been read. With `overwrite`, the answers may take their memory."""
         model = self._with_physical(required=tolerances.physical_tol is not None)
 
         def reported(bounds: Bounds) -> Bounds:
             return Bounds(resolution.total(bounds.errors), bounds.norm) if resolution else bounds
 
-        coefficients = inner(model.unknowns.comm, model.tests, block)
-        own, physical = model.bounds(block, coefficients)
+        coefficients = inner(model.unknowns.comm, model.tests, loads)
+        own, physical = model.bounds(loads, coefficients)
         covered = tolerances.met_by(reported(own).errors, reported(physical).errors if physical else None)
         fell_back = ~covered & bool(fallback)
-        uncovered = dense(block[:, fell_back]) if fell_back.any() else None
-        is_our_copy = isinstance(block, np.ndarray) and not isinstance(loads, np.ndarray | PETSc.Mat)
-        fields = model.fields(coefficients, spare=block if is_our_copy else None)
+        uncovered = dense(loads[:, fell_back]) if fell_back.any() else None
+        fields = model.fields(coefficients, spare=loads if overwrite else None)
         if uncovered is not None:
             problem = self._require_problem("fallback")
             judge = problem.geometry.judge
@@ -150,47 +203,84 @@ class Space:
         return self._model
 
     def readout(self, outputs: Loads) -> Readout:
-        """A map from loads to linear outputs, such as the pressures at `point_loads(V, sensors)`."""
+        """Prepare a map from loads to linear outputs, such as the pressures at `point_loads(V, sensors)`.
+
+        Args:
+            outputs: linear functionals, in any form that loads take.
+
+        Returns:
+            What to call with loads.
+
+        Raises:
+            TypeError, ValueError: for a bad output, or a loaded space whose geometry is not the energy.
+        """
         self._require_unchanged()
         model = self._model if self.physical_tol is None else self._with_physical(required=True)
         problem = None if model.tests is model.basis else self._require_problem("readout")
         return Readout(model, outputs, self._tolerances, problem)
 
-    def assess(
-        self, functions: Field | Iterable[Field], loads: Loads, *, weights: ArrayLike | None = None
-    ) -> Assessment:
-        """The novelty, stability and exact gain of one block of candidates. In energy it needs no solve."""
+    def assess(self, functions: Fields, loads: Loads, *, weights: ArrayLike | None = None) -> Assessment:
+        """The novelty, stability and exact gain <b, D^+ b> of one block of candidates. In energy it needs no solve.
+
+        Args:
+            functions: the block.
+            loads, weights: as in `refine`.
+
+        Returns:
+            What the block would add to this space, which stays as it is.
+
+        Raises:
+            TypeError, ValueError: for a bad argument, or a space without its problem.
+        """
         problem = self._require_problem("assess")
-        block = problem.geometry.pull_back(problem.read_loads(loads))
-        law, incumbent = probabilities(weights, block.shape[1]), self._incumbent(problem)
-        return assess(incumbent, problem.unknowns.functions(functions), block, law)
+        family, candidates = LoadFamily.read(problem, loads, weights), problem.unknowns.functions(functions)
+        return assess(self._incumbent(problem), candidates, problem.geometry.pull_back(family.block), family.law)
 
     def near_oracle(
         self,
-        pool: Iterable[Field | Iterable[Field]],
+        pool: Iterable[Fields],
         loads: Loads,
         chosen: int | Sequence[int],
         *,
         weights: ArrayLike | None = None,
         ranking_error: float = 0.0,
     ) -> NearOracle:
-        """Certify some members of a pool, each a function or a block, against the best choice of as many.
+        """Certify some members of a pool against the best choice of as many.
 
-        `chosen` lists their indices in the order of their choice, or is a number to choose greedily. Gains are
-        weighted means of those of `assess`. `ranking_error` declares the relative error in the gains that chose.
+        Args:
+            pool: its members, each a function or a block.
+            loads, weights: as in `refine`. Gains are the weighted means of those of `assess`.
+            chosen: the members' indices in the order of their choice, or a number to choose greedily.
+            ranking_error: the relative error in the gains that chose.
+
+        Returns:
+            The gain of the choice, and the share of the best gain that it is proven to have.
+
+        Raises:
+            TypeError, ValueError: for a bad argument, or a space without its problem.
         """
         problem = self._require_problem("near_oracle")
-        members, block = [problem.unknowns.functions(member) for member in pool], problem.read_loads(loads)
+        members, family = list(map(problem.unknowns.functions, pool)), LoadFamily.read(problem, loads, weights)
         if not members or not all(member.shape[1] for member in members):
             raise ValueError("the pool, and each of its blocks, must hold at least one function")
         innovation = self._incumbent(problem).innovate(np.hstack(members))
-        residual = innovation.products(problem.comm, problem.geometry.pull_back(block))
-        residual *= np.sqrt(probabilities(weights, block.shape[1]))
+        residual = innovation.products(problem.comm, problem.geometry.pull_back(family.block))
+        residual *= np.sqrt(family.law)
         blocks = consecutive([member.shape[1] for member in members])
         return near_oracle(innovation.coordinates, residual, blocks, chosen, ranking_error)
 
     def riesz_bounds(self, levels: Iterable[Iterable[Field]]) -> RieszBounds:
-        """The successive Riesz bound of blocks added one after another, modulo this space."""
+        """Bounds A and B with A |c|^2 <= |sum c_i f_i|^2 <= B |c|^2 modulo this space, for blocks added in turn.
+
+        Args:
+            levels: the blocks of functions f, in their order and at their own scale.
+
+        Returns:
+            The successive Riesz bounds.
+
+        Raises:
+            TypeError, ValueError: for a bad argument, or a space without its problem.
+        """
         problem = self._require_problem("riesz_bounds")
         incumbent, coordinates = self._incumbent(problem), []
         for level in levels:
@@ -198,20 +288,50 @@ class Space:
             coordinates.append((new.represented[self.dim :] * new.norms, new.coordinates * new.norms))
         return successive_riesz(coordinates)
 
-    def inf_sup(self, norm: Any = None, tests: Iterable[Field] | None = None) -> float:
-        """The discrete inf-sup constant in the trial `norm` (L2 by default), against some `tests` or all."""
+    def inf_sup(self, norm: Norm | None = None, tests: Iterable[Field] | None = None) -> float:
+        """The discrete inf-sup constant: the least, over u in this space, of sup_v |a(u, v)| / (|u| |v|).
+
+        Args:
+            norm: of u, as a form or a matrix. The default is L2. The geometry gives the norm of v.
+            tests: functions that span the v. The default is the whole test space.
+
+        Returns:
+            The constant.
+
+        Raises:
+            TypeError, ValueError: for a bad argument, or a space without its problem.
+        """
         problem = self._require_problem("inf_sup")
         visibility = Visibility(problem.geometry, self._incumbent(problem), norm)
         return visibility.constant(None if tests is None else problem.unknowns.functions(tests))
 
-    def paired_tests(self, least: float, norm: Any = None, tests: Iterable[Field] = ()) -> list[Field]:
-        """The optimal test functions that, added to `tests`, raise the inf-sup constant to `least`."""
+    def paired_tests(self, least: float, norm: Norm | None = None, tests: Iterable[Field] = ()) -> list[Field]:
+        """Find the test functions that make this space stable.
+
+        Args:
+            least: the inf-sup constant to reach.
+            norm, tests: as in `inf_sup`, but by default there are no tests yet.
+
+        Returns:
+            The optimal test functions that, added to `tests`, raise the constant to `least`.
+
+        Raises:
+            TypeError, ValueError: for a bad argument, or a space without its problem.
+        """
         problem, least = self._require_problem("paired_tests"), real_in("least", least, 0, open_below=True)
         visibility = Visibility(problem.geometry, self._incumbent(problem), norm)
         return list(map(problem.unknowns.wrap, visibility.paired(problem.unknowns.functions(tests), least).T))
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the space and its mesh to one file, which appears whole or not at all."""
+        """Write the space and its mesh to one file, which appears whole or not at all.
+
+        Args:
+            path: of the HDF5 file, which replaces any that is there.
+
+        Raises:
+            ValueError: for an element or a guarantee that no file can hold without loss.
+            OSError: if the file cannot be written.
+        """
         self._require_unchanged()
         model = self._with_physical(required=self.physical_tol is not None)
         storage.write(path, model, self.problem, self._tolerances)
@@ -238,11 +358,23 @@ class Space:
 
 
 def load(path: str | os.PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Space:
-    """Read a saved space, on any number of ranks. It comes with its own mesh, in `function_space`."""
+    """Read a saved space.
+
+    Args:
+        path: of a file that `save` wrote, on any number of ranks.
+        comm: the ranks that are to share it.
+
+    Returns:
+        The space, with its own mesh in `function_space`.
+
+    Raises:
+        ValueError: for a file that is damaged, of a newer format, or from a PETSc build with other scalars.
+        OSError: if the file cannot be read.
+    """
     return Space._of(*storage.read(path, comm))
 
 
-def span_of(problem: Problem, source: Space | Iterable[Field] | None) -> tuple[Incumbent, Fingerprints | None]:
+def span_of(problem: Problem, source: Space | Fields | None) -> tuple[Incumbent, Fingerprints | None]:
     """The span in this problem's geometry, and the prints of the loads that built it, if it is a space."""
     block = span_columns(problem, source)
     problem.geometry.require_room(block.shape[1])
@@ -252,7 +384,7 @@ def span_of(problem: Problem, source: Space | Iterable[Field] | None) -> tuple[I
     return Incumbent.spanning(problem.geometry, block), known
 
 
-def span_columns(problem: Problem, source: Space | Iterable[Field] | None) -> Block:
+def span_columns(problem: Problem, source: Space | Fields | None) -> Block:
     """A new block of the functions, or of a space's basis."""
     if isinstance(source, Space):
         source = source._model.basis if source.problem is problem else source.functions()
@@ -263,9 +395,3 @@ def problem_of(space: object, purpose: str) -> Problem:
     if not isinstance(space, Space):
         raise TypeError(f"expected a srfire.Space, got {type(space).__name__}")
     return space._require_problem(purpose)
-
-
-def require_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"expected a srfire.Problem, got {type(problem).__name__}")
-    problem.require_unchanged()

@@ -1,6 +1,6 @@
 """A sparse subspace in the energy geometry, and that geometry modulo it."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..fem.prolongation import prolongation
-from ..fem.spaces import is_function_space
+from ..fem.spaces import FunctionSpace, is_function_space
 from ..geometry.energy import Energy
 from ..linalg.blocks import Block, column_dots
 from ..linalg.operators import from_local_rows, local_rows, multiply
@@ -17,6 +17,8 @@ from ..linalg.solvers import NotDefinite, cholesky
 from ..problem import Problem
 from ..schur.incumbent import REDUNDANT
 
+SparseBasis: TypeAlias = FunctionSpace | scipy.sparse.sparray | PETSc.Mat  # a matrix has a column for each function
+
 
 class SparseSpace:
     """`embedding` is C, without the columns that are not zero on Dirichlet unknowns, and `gram` is C* A C.
@@ -24,7 +26,7 @@ class SparseSpace:
     To the selection engine it is a geometry that admits only what is orthogonal to C.
     """
 
-    def __init__(self, problem: Problem, coarse: Any) -> None:
+    def __init__(self, problem: Problem, coarse: SparseBasis) -> None:
         if (
             not isinstance(problem.geometry, Energy)
             or problem.unknowns.paired
@@ -79,7 +81,7 @@ class SparseSpace:
         return duals
 
 
-def _as_matrix(problem: Problem, coarse: Any) -> PETSc.Mat:
+def _as_matrix(problem: Problem, coarse: SparseBasis) -> PETSc.Mat:
     comm, rows = problem.comm, problem.unknowns.rows
     if is_function_space(coarse) and problem.function_space is not None:
         return prolongation(coarse, problem.function_space)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,7 +11,8 @@ from ..fem.unknowns import Field, Loads
 from ..linalg.blocks import Block, chunks, combine, inner
 from ..linalg.dense import ratio
 from ..problem import Problem
-from ..support.arguments import probabilities, real_in, whole_at_least
+from ..problem.loads import LoadFamily
+from ..support.arguments import real_in, whole_at_least
 from .space import Space
 
 _MARGINS = {"betting": betting_margin, "hoeffding": hoeffding_margin, "quadrature": None, "plain": None}
@@ -20,11 +20,15 @@ _MARGINS = {"betting": betting_margin, "hoeffding": hoeffding_margin, "quadratur
 
 @dataclass(frozen=True)
 class Decision:
-    """`space` is the proposal if it was `accepted`, and otherwise the incumbent itself.
+    """The verdict of `safe_transfer`.
 
-    `improvement` is the mean fall in the marking loads' squared relative errors. If `certified`, the fall over
-    their whole law is at least `improvement - margin`, except with probability alpha. `riesz_lower` is that of
-    the proposal's unit functions modulo the incumbent, and 0 if none is new.
+    Attributes:
+        accepted, reason: whether the proposal replaces the incumbent, and why.
+        space: the proposal if it was accepted, and otherwise the incumbent itself.
+        improvement: the mean fall in the marking loads' squared relative errors.
+        margin, certified: if `certified`, the fall over the loads' whole law is at least `improvement - margin`, except
+            with probability alpha.
+        riesz_lower: that of the proposal's unit functions modulo the incumbent, and 0 if none is new.
     """
 
     accepted: bool
@@ -38,9 +42,14 @@ class Decision:
 
 @dataclass(frozen=True)
 class Transfer:
-    """The opening stage of `refine`: propose responses in place of all but the first `keep` incumbent functions.
+    """The opening stage of `refine`: propose operator responses in place of the incumbent's functions.
 
-    The other fields are the arguments of `safe_transfer`.
+    Args:
+        marking, alpha, margin, weights, riesz_floor: as in `safe_transfer`, which decides.
+        keep: how many of the incumbent's first functions the proposal keeps.
+
+    Raises:
+        TypeError, ValueError: for a number out of range, or an unknown margin.
     """
 
     marking: Loads
@@ -67,6 +76,8 @@ def safe_transfer(
 ) -> Decision:
     """Accept the proposal if it improves on the incumbent by more than a margin, and passes the Riesz gate.
 
+    The improvement is the mean of e_incumbent^2 - e_proposal^2 over the marking loads, for relative errors e.
+
     Args:
         incumbent: the space in use.
         proposal: a space of the same problem, or functions that span one.
@@ -76,6 +87,12 @@ def safe_transfer(
             loads are the whole law; or "plain", for no margin and no certificate.
         weights: of the quadrature.
         riesz_floor: what the proposal's Riesz lower bound modulo the incumbent must exceed.
+
+    Returns:
+        The verdict, with the space to use from now on.
+
+    Raises:
+        TypeError, ValueError: for a bad argument, or a marking load that was used to build either space.
     """
     _check(alpha, margin, weights, riesz_floor)
     if not isinstance(incumbent, Space):
@@ -90,13 +107,12 @@ def safe_transfer(
         proposal = Space(
             problem, functions, tol=incumbent.tol, physical_tol=incumbent.physical_tol, guarantee=incumbent.guarantee
         )
-    loads = problem.read_loads(marking)
-    law = probabilities(weights, loads.shape[1])
+    loads = LoadFamily.read(problem, marking, weights)
     if margin != "quadrature":
-        _require_independent(loads, proposal=proposal, incumbent=incumbent)
+        _require_independent(loads.block, proposal=proposal, incumbent=incumbent)
 
-    before, after = _squared_errors(problem, loads, incumbent, proposal)
-    improvement = float(law @ (before - after))
+    before, after = _squared_errors(problem, loads.block, incumbent, proposal)
+    improvement = float(loads.law @ (before - after))
     sampling = _MARGINS[margin]
     # Two spaces that are the same differ by rounding, which must not pass for an improvement.
     allowance = (sampling(before - after, alpha) if sampling else 0.0) + 4 * incumbent._model.certificate.scale.floor
@@ -114,7 +130,7 @@ def safe_transfer(
     return Decision(accepted, space, improvement, allowance, margin != "plain", riesz_lower, reason)
 
 
-def _check(alpha: Any, margin: Any, weights: Any, riesz_floor: Any) -> None:
+def _check(alpha: float, margin: str, weights: ArrayLike | None, riesz_floor: float) -> None:
     if real_in("alpha", alpha, 0, 1, open_below=True) == 1:
         raise ValueError("alpha must be below 1")
     real_in("riesz_floor", riesz_floor, 0)

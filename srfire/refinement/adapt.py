@@ -1,11 +1,12 @@
 """Refine a problem's own mesh until it resolves the loads well enough for a tolerance against the PDE."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import firedrake as fd
 import numpy as np
 import ufl
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from ..candidates.shared.stage import doerfler
@@ -15,6 +16,8 @@ from ..fem.meshes.simplices import cell_count, corners
 from ..linalg.operators import MatrixOperator
 from ..linalg.parallel import anywhere
 from ..problem import Problem
+from ..problem.loads import LoadFamily
+from ..support.arguments import probabilities
 from .result import Level
 
 MAX_CELLS = 100_000
@@ -24,24 +27,32 @@ _SMALLEST_CELL = 1e-8  # relative to its coordinates, below which its geometry h
 
 @dataclass(frozen=True)
 class Adaptation:
-    """The majorant on the last mesh, what it says of the loads there, and an account of each mesh."""
+    """The majorant on the last mesh, the loads there and what it says of them, and an account of each mesh."""
 
     majorant: Majorant
+    loads: LoadFamily
     resolution: Resolution
     levels: list[Level]
 
+    @property
+    def problem(self) -> Problem:
+        return self.majorant.problem
+
 
 @PETSc.Log.EventDecorator("srfire.adapt")
-def adapt(problem: Problem, loads: list[ufl.Form], tol: float, marking: float, max_cells: int) -> Adaptation:
+def adapt(
+    problem: Problem, forms: list[ufl.Form], weights: ArrayLike | None, tol: float, marking: float, max_cells: int
+) -> Adaptation:
     """Solve, estimate, mark and refine. It stops short at `max_cells`, or where a cell cannot be split further."""
-    levels = []
+    law, levels = probabilities(weights, len(forms)), []
+    loads = list(compress(forms, law))
     while True:
         majorant, mesh = Majorant(problem), problem.function_space.mesh()
         resolution = majorant.resolve(loads, _MESH_SHARE * tol)
         levels.append(Level(cell_count(mesh), problem.operator.size, float(resolution.total(0.0).max())))
         finer = _finer_mesh(mesh, resolution.indicators, marking, max_cells)
         if finer is None:
-            return Adaptation(majorant, resolution, levels)
+            return Adaptation(majorant, LoadFamily(resolution.loads, law[law > 0]), resolution, levels)
         problem = _on_mesh(problem, finer)
         del majorant, resolution  # before the larger ones are built
 

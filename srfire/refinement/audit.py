@@ -1,4 +1,9 @@
-"""From a cycle's proposals to the candidates that are proven to help, and their joint gain."""
+"""From a cycle's proposals to the candidates that are proven to help, and their joint gain.
+
+To *screen* is to rank a whole pool by gains that are cheap and may be inexact. To *audit* is to compute the gains of a
+shortlist in full, each with a margin for rounding. A shortlist too large to hold is *streamed*: it is audited from its
+Gram matrix, a few columns at a time, and only the chosen batch is then formed.
+"""
 
 from collections.abc import Callable, Iterator, MutableMapping
 from dataclasses import dataclass, replace
@@ -46,7 +51,8 @@ class Audit:
 
     `columns` and `residual` hold the candidates and the residuals in the innovation's coordinates, and
     `pool_gain` is a lower bound on the gain of all the candidates together. A streamed audit has no
-    `innovation`. `borrowed` says that `residual` came from products that the families supplied.
+    `innovation`. With `has_family_products`, `residual` came from products that the families supplied, and not from the
+    loads. `passes` tells whether some directions pass the inf-sup gate, if there is one.
     """
 
     candidates: list[Candidate]
@@ -55,7 +61,7 @@ class Audit:
     residual: Matrix
     pool_gain: float
     innovation: Innovation | None = None
-    borrowed: bool = False
+    has_family_products: bool = False
     passes: Verdict | None = None
 
 
@@ -94,7 +100,7 @@ class Auditor:
                 return audit
 
     def choose(
-        self, audit: Audit, theta: float, room: int, caution: float, funds: float = np.inf
+        self, audit: Audit, theta: float, room: int, caution: float, cost_left: float = np.inf
     ) -> tuple[Audit, Selection]:
         """A cheap batch with the share `theta` of the pool's gain, and an explicit audit that holds it."""
 
@@ -112,7 +118,7 @@ class Auditor:
             audit = replace(explicit, pool_gain=audit.pool_gain)
             selection = pick(audit, theta * audit.pool_gain)
         # Each block alone is affordable and passes the gate, so at least the first is kept.
-        count = int(np.sum(np.cumsum([audit.candidates[i].cost for i in selection.blocks]) <= funds))
+        count = int(np.sum(np.cumsum([audit.candidates[i].cost for i in selection.blocks]) <= cost_left))
         while count > 1 and audit.passes and not audit.passes(np.hstack(selection.directions[:count])):
             count -= 1
         return audit, Selection(selection.blocks[:count], selection.directions[:count])
@@ -169,8 +175,8 @@ class Auditor:
         incumbent = self._residuals.incumbent
         innovation = incumbent.innovate(columns_of(candidates))
         given = [c.proposal.products[c.indices] for c in candidates if c.proposal.products is not None]
-        borrowed = len(given) == len(candidates) and innovation.rank == len(innovation.norms)
-        if borrowed:
+        has_family_products = len(given) == len(candidates) and innovation.rank == len(innovation.norms)
+        if has_family_products:
             residual = np.linalg.solve(adjoint(innovation.coordinates * innovation.norms), np.vstack(given))
         else:
             residual = innovation.products(incumbent.geometry.comm, self._residuals.loads) * self._residuals.scales
@@ -190,7 +196,9 @@ class Auditor:
         span = range_basis(innovation.coordinates[:, np.concatenate(blocks)], REDUNDANT)
         jointly = rounded_gain(span, compressed, incumbent.geometry.rounding).lower
         pool_gain = max(jointly, best_alone)
-        return Audit(admissible, blocks, innovation.coordinates, residual, pool_gain, innovation, borrowed, passes)
+        return Audit(
+            admissible, blocks, innovation.coordinates, residual, pool_gain, innovation, has_family_products, passes
+        )
 
 
 def best_first(residuals: Residuals, proposals: list[Proposal], max_dim: int) -> Iterator[Candidate]:

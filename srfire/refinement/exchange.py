@@ -4,18 +4,19 @@ Each family is run alone as well as in the mix, and an exchange is kept only if 
 residual. So the mix cannot end worse than a family alone, with or without exchange steps.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..candidates import Family, Proposal
+from ..candidates import Proposal
 from ..candidates.shared.family import Source
 from ..linalg.dense import largest
 from ..schur.screen import SwapScreen
 from ..schur.selection import lost_directions
+from .algorithm import grow
 from .audit import Candidate, columns_of
-from .policies import Policy
+from .report import report
+from .request import Budget, Request
 from .result import Result, Status
 from .run import Run
 from .task import Task
@@ -23,34 +24,42 @@ from .task import Task
 _SWAPS_PER_CANDIDATE = 4  # a cap on the search, which nearly always stops much sooner
 
 
-def refine_with_exchange(
-    task: Task,
-    families: list[Family],
-    policy_for: Callable[[list[Family]], Policy],
-    grow: Callable[[Run, list[Source], Policy], Status],
-) -> Result:
+class Exchange:
     """The best of the mixed run and each family's own, improved by exchanges."""
-    searches = []
-    for members in [families] + [[family] for family in families if len(families) > 1]:
-        run, sources = Run(task), [family.bind(task.problem) for family in members]
-        if grow(run, sources, policy_for(members)) == Status.CONVERGED:
-            return run.result(Status.CONVERGED)
-        stage = run.stage(last_resort=True)
-        search = _Search(task, sources, [proposal for source in sources for proposal in source(stage)])
-        searches.append((search, search.improve(_Fit(task, run.accepted))))
-    mixed, best = searches[0]
-    for _, fit in searches[1:]:
-        if fit.beats(best):
-            best = mixed.improve(fit)
 
-    # Replaying the choice gives a nested history, so the envelope and the work account hold as for any run.
-    run, policy, offers = Run(task), policy_for(families), _as_proposals(best.candidates)
-    status = grow(run, [lambda stage: offers], replace(policy, screen=None, coverage_floor=0.0))
-    return run.result(grow(run, mixed.sources, policy) if status == Status.NO_GAIN else status)
+    def __init__(self, request: Request) -> None:
+        budget = request.budget
+        if request.search.gate or budget != Budget(budget.max_dim):
+            raise ValueError("exchange cannot keep its promise under a gate or max_cycles or max_cost")
+        if budget.max_dim is None:
+            raise ValueError("exchange compares spaces under a fixed budget: give max_dim")
+        self._families, self._policy_for = request.search.families, request.search.policy_for
+
+    def __call__(self, task: Task) -> Result:
+        families, searches = self._families, []
+        for members in [families] + [[family] for family in families if len(families) > 1]:
+            run, sources = Run(task), [family.bind(task.problem) for family in members]
+            if grow(run, sources, self._policy_for(members)) == Status.CONVERGED:
+                return report(run, Status.CONVERGED)
+            stage = run.stage(last_resort=True)
+            swaps = _Swaps(task, sources, [proposal for source in sources for proposal in source(stage)])
+            searches.append((swaps, swaps.improve(_Fit(task, run.accepted))))
+        mixed, best = searches[0]
+        for _, fit in searches[1:]:
+            if fit.beats(best):
+                best = mixed.improve(fit)
+
+        # Replaying the choice gives a nested history, so the envelope and the work account hold as for any run.
+        run, policy, offers = Run(task), self._policy_for(families), _as_proposals(best.candidates)
+        status = grow(run, [lambda stage: offers], replace(policy, screen=None, coverage_floor=0.0))
+        return report(run, grow(run, mixed.sources, policy) if status == Status.NO_GAIN else status)
 
 
 class _Fit:
-    """The incumbent with some candidates added. Blocks that go together come first, and are never exchanged."""
+    """The incumbent with some candidates added. Blocks that go together come first, and are never exchanged.
+
+    `lost` has, for each single candidate, the direction that the space would lose without it.
+    """
 
     def __init__(self, task: Task, candidates: list[Candidate]) -> None:
         self.fixed = [candidate for candidate in candidates if candidate.proposal.together]
@@ -69,7 +78,7 @@ class _Fit:
         return bool(self._score < other._score - 1e-12 * abs(other._score))
 
 
-class _Search:
+class _Swaps:
     """Swaps one candidate at a time for one of the proposals."""
 
     def __init__(self, task: Task, sources: list[Source], proposals: list[Proposal]) -> None:
@@ -87,7 +96,7 @@ class _Search:
     def _best_swap(self, fit: _Fit) -> list[Candidate] | None:
         gains, swaps = [], []
         for proposal in self._proposals:
-            screen = SwapScreen(proposal.pool, fit.residuals, self._task.norms)
+            screen = SwapScreen(proposal.pool, fit.residuals, self._task.pool_norms)
             for leaving, direction in enumerate(fit.lost.T):
                 net = screen.swap_gains(direction)[proposal.indices]
                 for best in largest(net):

@@ -7,10 +7,17 @@ from ..support.arguments import real_in, whole_at_least
 
 @dataclass(frozen=True)
 class Bulk:
-    """Accept a cheap batch that holds the share `theta` of the pool's joint gain.
+    """Accept a cheap batch whose gain is at least `theta` times the joint gain of the audited pool.
 
-    Only the `screen` most promising candidates are audited (None for all of them), and more if
-    those cover less than `coverage_floor`, the paper's alpha_0, of the squared residual.
+    If the pool covers the share alpha of the squared residual, a cycle multiplies that by at most 1 - alpha theta.
+
+    Args:
+        theta: above 0, and at most 1.
+        screen: how many of the most promising candidates are audited, or None for all. More are, if those fall short.
+        coverage_floor: the paper's alpha_0. A run stops with "no_coverage" if alpha stays below it.
+
+    Raises:
+        TypeError, ValueError: for a number out of range.
     """
 
     theta: float = 0.7
@@ -25,9 +32,14 @@ class Bulk:
 
 @dataclass(frozen=True)
 class Greedy:
-    """Accept one candidate a cycle, the best by gain per cost. `screen` and `coverage_floor` are as in `Bulk`.
+    """Accept one candidate a cycle, the best by gain per cost.
 
-    `caution`, from 0 to 1, lowers each audited gain by so many of its standard errors across the loads.
+    Args:
+        screen, coverage_floor: as in `Bulk`.
+        caution: from 0 to 1. It lowers each audited gain by so many of its standard errors across the loads.
+
+    Raises:
+        TypeError, ValueError: for a number out of range.
     """
 
     screen: int | None = 4

@@ -15,23 +15,38 @@ from ..reduced.transfer import Decision
 
 
 class Status(StrEnum):
-    CONVERGED = "converged"  # every declared load is within the tolerance
-    NO_GAIN = "no_gain"  # no candidate has a gain that exceeds its margin
-    NO_COVERAGE = "no_coverage"  # the candidates together hold too little of the residual
-    BUDGET = "budget"  # max_dim, max_cycles or max_cost leaves no room
-    MESH_LIMIT = "mesh_limit"  # the finest mesh allowed is too coarse for the tolerance against the PDE
+    """Why a refinement stopped.
+
+    Attributes:
+        CONVERGED: every declared load is within the tolerance.
+        NO_GAIN: no candidate has a gain that exceeds its margin.
+        NO_COVERAGE: the candidates together hold too little of the residual.
+        BUDGET: `max_dim`, `max_cycles` or `max_cost` leaves no room.
+        MESH_LIMIT: the finest mesh allowed is too coarse for the tolerance against the PDE.
+    """
+
+    CONVERGED = "converged"
+    NO_GAIN = "no_gain"
+    NO_COVERAGE = "no_coverage"
+    BUDGET = "budget"
+    MESH_LIMIT = "mesh_limit"
 
 
 @dataclass(frozen=True)
 class Cycle:
-    """One accepted batch, with the `dimension` and `residual` after it.
+    """One accepted batch. Gains are decreases in the square of the residual.
 
-    The residual bounds the weighted root mean square of the loads' relative errors, and gains are
-    decreases in its square. `alpha` is the share of the squared residual that the pool covered, and
-    `theta` the share of that which was accepted. `predicted_gain` is <b, D^+ b>, within `margin` of
-    the truth; `realised_gain` is the fall in the energy functional. `families` counts the directions
-    that each family gave, and `work` is their cost. `mesh` is that of an `AdaptiveMesh` or a `Quadtree` after
-    the cycle, and `discoveries` are the accepted blocks of `Discovered` families.
+    Attributes:
+        dimension: of the space after it.
+        residual: after it, a bound on the weighted root mean square of the loads' relative errors.
+        alpha: the share of the squared residual that the pool covered.
+        theta: the share of that which was accepted.
+        predicted_gain, margin: <b, D^+ b>, and how far rounding may have moved it.
+        realised_gain: the fall in the energy functional.
+        families: how many directions each family gave.
+        work: their cost.
+        mesh: that of an `AdaptiveMesh` or a `Quadtree` after the cycle.
+        discoveries: the accepted blocks of `Discovered` families.
     """
 
     dimension: int
@@ -49,7 +64,12 @@ class Cycle:
 
 @dataclass(frozen=True)
 class Level:
-    """One of the problem's meshes, and the majorant's largest relative bound on a full discrete solution there."""
+    """One of the meshes through which the majorant refined a problem.
+
+    Attributes:
+        cells, unknowns: their numbers, over all ranks.
+        error: the largest relative bound on a load's full discrete solution there.
+    """
 
     cells: int
     unknowns: int
@@ -58,7 +78,12 @@ class Level:
 
 @dataclass(frozen=True)
 class Shadow:
-    """Whether the shadow's path was `deployed`, and the result of the `other` path."""
+    """The choice between the two paths of a run with a `shadow`.
+
+    Attributes:
+        deployed: whether the result is the shadow's.
+        other: the result of the path that lost.
+    """
 
     deployed: bool
     other: "Result"
@@ -66,12 +91,19 @@ class Shadow:
 
 @dataclass(frozen=True)
 class Result:
-    """`error` is the largest error bound among the declared loads, and `errors` has each one.
+    """A refined space, and the account of its run.
 
-    `physical_error` is their largest too. Where `error` is a residual's, it is None unless `physical_tol` was given.
-    `coverage` is the alpha of the last audit, the diagnostic of "no_coverage". `solves` and
-    `applications` count the columns that the operator solved for and was applied to. `transfer` is the
-    decision of the opening stage, if there was one. Under the majorant, `meshes` has the problem's meshes in turn.
+    Attributes:
+        status: why the run stopped.
+        space: what solves new loads.
+        error, errors: the largest error bound among the declared loads, and each one's.
+        physical_error: their largest too. Where `error` is a residual's, it is None unless `physical_tol` was given.
+        history, initial_residual: the cycles, and the residual before the first.
+        coverage: the alpha of the last audit, the diagnostic of "no_coverage".
+        solves, applications: how many columns the operator solved for and was applied to.
+        transfer: the decision of the opening stage, if there was one.
+        meshes: under the majorant, the problem's meshes in turn.
+        shadow: the other path, if there were two.
     """
 
     status: Status
@@ -91,6 +123,7 @@ class Result:
 
     @property
     def residual(self) -> float:
+        """After the last cycle."""
         return self.history[-1].residual if self.history else self.initial_residual
 
     @property
@@ -100,13 +133,20 @@ class Result:
 
     @property
     def envelope(self) -> NDArray:
-        """The bound on the residual after each cycle that alpha and theta give."""
+        """The bound |r_N|^2 <= |r_0|^2 prod(1 - alpha theta) on the residual after each cycle."""
         return coverage.envelope(
             self.initial_residual, [c.alpha for c in self.history], [c.theta for c in self.history]
         )
 
     def cycles_needed(self, residual: float) -> float:
-        """The most cycles from the start to `residual`, if alpha and theta stay above this run's least values."""
+        """The finite-run certificate, 2 log(|r_0| / residual) / -log(1 - alpha theta).
+
+        Args:
+            residual: the one to reach.
+
+        Returns:
+            The most cycles from the start, if alpha and theta stay above this run's least values. It may be infinite.
+        """
         alpha, theta = (min((getattr(c, name) for c in self.history), default=0.0) for name in ("alpha", "theta"))
         return coverage.cycles_needed(self.initial_residual, residual, alpha, theta)
 

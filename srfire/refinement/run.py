@@ -1,6 +1,5 @@
 """The state of one refinement, and the steps that change it."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -15,11 +14,9 @@ from ..certify.ranking import RankedGain, rounded_gain
 from ..linalg.blocks import Matrix, inner
 from ..linalg.dense import adjoint, ratio, squares
 from ..reduced.online import ReducedModel
-from ..reduced.space import Space
 from ..schur.selection import Selection
 from .adapt import Adaptation
 from .audit import Audit, Auditor, Candidate
-from .result import Cycle, Result, Status
 from .task import Task
 
 # A probe estimate exceeds the truth by more than this for 3 loads in 1000, so aiming this far
@@ -28,18 +25,24 @@ _HEADROOM = 1.35
 
 
 @dataclass(frozen=True)
-class _Batch:
+class Step:
+    """One accepted batch. `ranks` counts the directions that each candidate added, and `mesh` is the one after it.
+
+    `riesz_level` has the candidates' coordinates in the directions that the run had accepted before, and in the new
+    ones. The successive Riesz bound is made of those.
+    """
+
     candidates: list[Candidate]
     ranks: list[int]
     pool_gain: float
-    predicted: RankedGain
-    realised: float
-    level: tuple[Matrix, Matrix]
+    predicted_gain: RankedGain
+    realised_gain: float
+    riesz_level: tuple[Matrix, Matrix]
     mesh: Any
 
 
 @dataclass(frozen=True)
-class _Certified:
+class Certified:
     """The online model, and the bounds that it gives the declared loads."""
 
     model: ReducedModel
@@ -49,14 +52,17 @@ class _Certified:
 
 
 class Run:
+    """A growing space. `errors` are the estimates that steer it, and `coverage` is the alpha of its last audit."""
+
     def __init__(self, task: Task) -> None:
-        self.task = task
+        self.task, gate = task, task.request.search.gate
         self.residuals = task.residuals(task.incumbent.copy())
-        self.auditor = Auditor(self.residuals, task.gate.bind(task.problem.geometry) if task.gate else None, task.norms)
+        self.auditor = Auditor(self.residuals, gate.bind(task.problem.geometry) if gate else None, task.pool_norms)
         self.errors = task.steering.errors(self.residuals)
         self.coverage = 0.0
-        self._batches: list[_Batch] = []
-        self._certificate: _Certified | None = None
+        self.steps: list[Step] = []
+        self._certificate: Certified | None = None
+        # The aim is the relative estimate at which a certificate is likely to pass.
         floors = task.problem.geometry.judge.floor + task.steering.lift_errors
         reachable = np.maximum(task.allowed - floors, 0)
         self._aim = reachable if task.guarantee == Guarantee.EXACT else reachable / (probe_factor() * _HEADROOM)
@@ -67,32 +73,44 @@ class Run:
 
     @property
     def room(self) -> int:
-        return self.task.max_dim - self.dim if len(self._batches) < self.task.max_cycles else 0
+        """The dimensions that may still be added."""
+        return self.task.max_dim - self.dim if len(self.steps) < self.task.request.budget.max_cycles else 0
 
     @property
-    def funds(self) -> float:
-        """What is left of `max_cost`, and a little for the rounding in a sum of costs."""
-        if self.task.max_cost == np.inf:
+    def cost_left(self) -> float:
+        """Of `max_cost`, with a little more for the rounding in a sum of costs."""
+        if (max_cost := self.task.request.budget.max_cost) == np.inf:
             return np.inf
-        return self.task.max_cost * (1 + 1e-12) - sum(candidate.cost for candidate in self.accepted)
+        return max_cost * (1 + 1e-12) - sum(candidate.cost for candidate in self.accepted)
 
     @property
     def accepted(self) -> list[Candidate]:
-        return [candidate for batch in self._batches for candidate in batch.candidates]
+        return [candidate for step in self.steps for candidate in step.candidates]
 
     @property
     def squared_residual(self) -> float:
         return float(squares(self.errors))
 
     def stage(self, *, last_resort: bool) -> Stage:
+        """What the families may know of this cycle."""
         task = self.task
-        state = task.problem, self.residuals, self.room, self.errors, self._goals()
-        density = partial(self._error_density, task.adaptation) if task.adaptation else None
-        return Stage(*state, task.marking, task.seed, last_resort, self._mesh, density, task.steering.exact)
+        return Stage(
+            task.problem,
+            self.residuals,
+            room=self.room,
+            errors=self.errors,
+            goals=self._goals(),
+            marking=task.request.search.marking,
+            seed=task.request.seed,
+            last_resort=last_resort,
+            mesh=self._mesh,
+            error_density=partial(self._error_density, task.adaptation) if task.adaptation else None,
+            errors_are_exact=task.steering.exact,
+        )
 
     @property
     def _mesh(self) -> Any:
-        return self._batches[-1].mesh if self._batches else self.task.first_mesh
+        return self.steps[-1].mesh if self.steps else self.task.first_mesh
 
     def _error_density(self, adaptation: Adaptation, mix: Matrix) -> NDArray:
         errors = adaptation.resolution.responses @ (self.residuals.scales[:, None] * mix)
@@ -104,56 +122,63 @@ class Run:
         return bool(np.all(self.errors <= self._goals()))
 
     def _goals(self) -> NDArray:
+        """For each load, the estimate at which it may stop."""
         return self._aim * self.task.steering.solution_norms(self.residuals, self.errors)
 
     @PETSc.Log.EventDecorator("srfire.accept")
     def accept(self, audit: Audit, selection: Selection) -> None:
         """Enlarge the space by the selection, or by as much of it as meets the tolerance."""
-        geometry, innovation, start = self.task.problem.geometry, audit.innovation, self.dim
-        assert innovation is not None, "Auditor.choose gives an explicit audit"
-        directions = np.hstack(selection.directions)
-        coefficients = adjoint(directions) @ audit.residual
-        self.residuals.accept(*innovation.take_directions(directions), coefficients)
+        assert audit.innovation is not None, "Auditor.choose gives an explicit audit"
+        start, directions = self.dim, np.hstack(selection.directions)
+        self.residuals.accept(*audit.innovation.take_directions(directions), adjoint(directions) @ audit.residual)
         self.errors = self.task.steering.errors(self.residuals)
-        ranks = [block.shape[1] for block in selection.directions]
-        goals = self._goals()
-        while len(ranks) > 1:
-            without_last = np.sqrt(self.errors**2 + squares(coefficients[-ranks[-1] :], axis=0))
-            if np.any(without_last > goals):
-                break
-            self.errors, coefficients = without_last, coefficients[: -ranks.pop()]
-        self.residuals.truncate(start + len(coefficients))
-        if audit.borrowed and self.room > 0 and not self.looks_converged():
-            # Borrowed products may lack a few digits, and later cycles work in just those digits.
+        ranks = self._drop_needless([block.shape[1] for block in selection.directions])
+        if audit.has_family_products and self.room > 0 and not self.looks_converged():
+            # A family's own products may lack a few digits, and later cycles work in just those digits.
             self.residuals.recompute(start)
-            self.errors, coefficients = self.task.steering.errors(self.residuals), self.residuals.coefficients[start:]
+            self.errors = self.task.steering.errors(self.residuals)
 
         kept = selection.blocks[: len(ranks)]
         columns = np.concatenate([audit.blocks[i] for i in kept])
-        own = innovation.coordinates[:, columns]
-        incumbent = self.residuals.incumbent
-        gram = inner(geometry.comm, incumbent.basis[:, start:], incumbent.duals[:, start:])
+        new_part = audit.innovation.coordinates[:, columns]
+        earlier_part = audit.innovation.represented[self.task.incumbent.dim :, columns]
         candidates = [audit.candidates[i] for i in kept]
-        batch = _Batch(
-            candidates=candidates,
-            ranks=ranks,
-            pool_gain=audit.pool_gain,
-            predicted=rounded_gain(own, audit.residual, geometry.rounding),
-            realised=float(np.vdot(coefficients, 2 * coefficients - gram @ coefficients).real),
-            level=(
-                innovation.represented[self.task.incumbent.dim :, columns],
-                adjoint(directions[:, : len(coefficients)]) @ own,
-            ),
-            mesh=reduce(_next_mesh, candidates, self._mesh),
+        self.steps.append(
+            Step(
+                candidates=candidates,
+                ranks=ranks,
+                pool_gain=audit.pool_gain,
+                predicted_gain=rounded_gain(new_part, audit.residual, self.task.problem.geometry.rounding),
+                realised_gain=self._gain_since(start),
+                riesz_level=(earlier_part, adjoint(directions[:, : sum(ranks)]) @ new_part),
+                mesh=reduce(_next_mesh, candidates, self._mesh),
+            )
         )
-        self._batches.append(batch)
         self._certificate = None
-        for candidate in batch.candidates:
+        for candidate in candidates:
             self.auditor.retire(candidate)
+
+    def _drop_needless(self, ranks: list[int]) -> list[int]:
+        """Give back the last blocks while every load meets its goal without them. Returns the ranks of the others."""
+        goals, dim = self._goals(), self.dim
+        while len(ranks) > 1:
+            last_gains = squares(self.residuals.coefficients[dim - ranks[-1] : dim], axis=0)
+            without_last = np.sqrt(self.errors**2 + last_gains)
+            if np.any(without_last > goals):
+                break
+            self.errors, dim = without_last, dim - ranks.pop()
+        self.residuals.truncate(dim)
+        return ranks
+
+    def _gain_since(self, start: int) -> float:
+        """The fall in the energy functional, from the new directions' own Gram matrix. It checks the prediction."""
+        incumbent, coefficients = self.residuals.incumbent, self.residuals.coefficients[start:]
+        gram = inner(self.task.problem.comm, incumbent.basis[:, start:], incumbent.duals[:, start:])
+        return float(np.vdot(coefficients, 2 * coefficients - gram @ coefficients).real)
 
     def certify(self) -> bool:
         """Bound every load's error with probes that the run has not seen. If one is too large, aim lower."""
-        found, physical_tol = self._certified(), self.task.tolerances.physical_tol
+        found, physical_tol = self.certified(), self.task.tolerances.physical_tol
         limits = [(found.relative, self.task.allowed)]
         if physical_tol is not None and found.physical is not None and found.physical is not found.relative:
             # An infinite bound only says that the error may be as large as the solution.
@@ -165,11 +190,14 @@ class Run:
         return not shares
 
     @PETSc.Log.EventDecorator("srfire.certify")
-    def _certified(self) -> _Certified:
+    def certified(self) -> Certified:
+        """The certificate of the space as it is now. Each new one uses up an attempt."""
         if self._certificate is None:
             task, attempt = self.task, next(self.task.attempts)
             incumbent = self.residuals.incumbent
-            model = ReducedModel.of(task.problem, incumbent, task.guarantee, task.fingerprints, task.seed, attempt)
+            model = ReducedModel.of(
+                task.problem, incumbent, task.guarantee, task.fingerprints, task.request.seed, attempt
+            )
             if model.tests is model.basis:
                 coefficients = ratio(self.residuals.coefficients, task.steering.scales)
             else:
@@ -178,37 +206,8 @@ class Run:
                 model = model.with_physical(task.problem, attempt)
             errors = model.certificate.bound(task.loads, coefficients)
             own, physical = model.bounds(task.loads, coefficients, errors)
-            self._certificate = _Certified(model, errors.absolute, own.errors, physical.errors if physical else None)
+            self._certificate = Certified(model, errors.absolute, own.errors, physical.errors if physical else None)
         return self._certificate
-
-    def result(self, status: Status) -> Result:
-        task, system, found = self.task, self.task.problem.system, self._certified()
-        relative, physical = found.relative, found.physical
-        final = self.squared_residual if task.steering.exact else squares(found.absolute * task.steering.scales)
-        # Earlier residuals are the last one plus the gains since, which is sharper than their own bounds.
-        before = final + np.cumsum([0.0] + [batch.realised for batch in reversed(self._batches)])[::-1]
-        history, dim = [], task.incumbent.dim
-        for batch, old, new in zip(self._batches, before[:-1], before[1:], strict=True):
-            dim += sum(batch.ranks)
-            history.append(_cycle(batch, dim, float(old), float(new)))
-        if task.adaptation:
-            relative = physical = task.adaptation.resolution.total(relative)
-            status = Status.MESH_LIMIT if status == Status.CONVERGED else status
-        majorant = task.adaptation.majorant if task.adaptation else None
-        return Result(
-            status=Status.CONVERGED if task.tolerances.met_by(relative, physical).all() else status,
-            space=Space._of(found.model, task.problem, task.tolerances, majorant),
-            error=float(relative.max()),
-            errors=relative,
-            history=history,
-            initial_residual=float(np.sqrt(before[0])),
-            coverage=self.coverage,
-            solves=system.solves - task.counts_before[0],
-            applications=system.applications - task.counts_before[1],
-            _levels=[batch.level for batch in self._batches],
-            meshes=task.adaptation.levels if task.adaptation else [],
-            physical_error=None if physical is None else float(physical.max()),
-        )
 
 
 def _next_mesh(mesh: Any, candidate: Candidate) -> Any:
@@ -216,24 +215,3 @@ def _next_mesh(mesh: Any, candidate: Candidate) -> Any:
     if proposal.refines:
         return proposal.refines(mesh, candidate.indices)
     return mesh if proposal.mesh is None else proposal.mesh
-
-
-def _cycle(batch: _Batch, dim: int, squared_before: float, squared_after: float) -> Cycle:
-    families: Counter[str] = Counter()
-    for candidate, rank in zip(batch.candidates, batch.ranks, strict=True):
-        families[candidate.proposal.family] += rank
-    selected = max(min(batch.predicted.lower, batch.realised), 0.0)
-    covered = max(min(batch.pool_gain, squared_before), selected)
-    return Cycle(
-        dimension=dim,
-        residual=float(np.sqrt(squared_after)),
-        alpha=covered / squared_before,
-        theta=selected / covered,
-        predicted_gain=batch.predicted.gain,
-        realised_gain=batch.realised,
-        margin=batch.predicted.margin,
-        families=dict(families),
-        work=sum(candidate.cost for candidate in batch.candidates),
-        mesh=batch.mesh,
-        discoveries=tuple(c.proposal.discovery for c in batch.candidates if c.proposal.discovery),
-    )

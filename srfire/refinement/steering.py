@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..certify.error import Guarantee
-from ..linalg.blocks import Block, chunks, combine, inner
+from ..linalg.blocks import chunks, combine, inner
 from ..linalg.dense import column_norms, ratio
 from ..linalg.noise import Stream, seed_sequence
 from ..problem import Problem
+from ..problem.loads import LoadFamily
 from ..schur.residuals import Residuals
 
 _FEW_LOADS = 48  # up to here, solving every load costs about as much as drawing probes
@@ -22,10 +23,10 @@ class Steering:
     """
 
     def __init__(
-        self, problem: Problem, loads: Block, weights: NDArray, guarantee: Guarantee, *, tol: float, seed: int, dim: int
+        self, problem: Problem, family: LoadFamily, guarantee: Guarantee, *, tol: float, seed: int, dim: int
     ) -> None:
         self._geometry = geometry = problem.geometry
-        count = loads.shape[1]
+        loads, count = family.block, len(family.law)
         self.exact = guarantee == Guarantee.EXACT or count <= _FEW_LOADS or not geometry.has_probes
         if self.exact:
             self._meter, norms = geometry.meter(loads, accuracy=tol / 100), np.zeros(count)
@@ -37,7 +38,7 @@ class Steering:
             self._sketch = inner(geometry.comm, self._probes, loads)
             norms = column_norms(self._sketch)
         norms = np.hypot(norms, problem.lift_norm)
-        self.scales = ratio(np.sqrt(weights), norms)
+        self.scales = ratio(np.sqrt(family.law), norms)
         self.lift_errors = ratio(np.array(problem.lift_error), norms)  # relative to each solution
         self._lift_norms = self.scales * problem.lift_norm
 

@@ -16,10 +16,14 @@ _DEPENDENT = 1e-12  # eigenvalues of the scaled coarse matrix up to here belong 
 
 
 class BalancedVCycle(fd.PCBase):
-    """P + (I - P A) M (I - A P), with P = Z (Z* A Z)^+ Z*. It is symmetric if M is, so CG accepts it.
+    """The preconditioner P + (I - P A) M (I - A P), with P = Z (Z* A Z)^+ Z*. It is symmetric if M is, so CG takes it.
 
-    Choose it by `pc_type: python` and `pc_python_type: srfire.BalancedVCycle`. Z is `appctx["coarse_space"]`:
-    Functions, a `Space`, or a dense or sparse block. M is multigrid, with the options under `balanced_`.
+    Firedrake makes it, given `pc_type: python` and `pc_python_type: srfire.BalancedVCycle`. Z is the solver's
+    `appctx["coarse_space"]`: Functions, a `Space`, or a dense or sparse block. M is multigrid, with the options under
+    `balanced_`.
+
+    Raises:
+        ValueError: at the first solve, if the context has no coarse space.
     """
 
     needs_python_pmat = False

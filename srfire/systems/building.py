@@ -1,9 +1,8 @@
 """Check a user's form or matrix, and make a system of it."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -13,11 +12,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..fem.broken_forms import CellLayout, CellOperator, NormalOperator, inverse_roots
-from ..fem.conditions import conditions_on, constrained_rows
-from ..fem.constraints import Constraints, nullspace_basis
+from ..fem.conditions import Conditions, conditions_on, constrained_rows
+from ..fem.constraints import Constraints, Nullspace, nullspace_basis
 from ..fem.form_operator import FormOperator
-from ..fem.forms import l2_form
-from ..fem.spaces import is_broken, is_on_one_mesh, is_restricted
+from ..fem.forms import Options, l2_form
+from ..fem.spaces import FunctionSpace, is_broken, is_on_one_mesh, is_restricted
 from ..fem.unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
 from ..linalg.blocks import column_scales
 from ..linalg.definite import random_vectors
@@ -29,19 +28,22 @@ from .least_squares import LeastSquaresSystem, unseen_rows
 from .solver_choice import FormSystem, SolverOptions
 from .system import System
 
+SquareMatrix: TypeAlias = scipy.sparse.sparray | NDArray | PETSc.Mat
+Norm: TypeAlias = ufl.Form | SquareMatrix  # an inner product: a form for a form's problem, a matrix for a matrix's
+
 
 def form_system(
-    form: Any,
-    bcs: Any,
-    nullspace: Any,
+    form: ufl.Form,
+    bcs: Conditions,
+    nullspace: Nullspace,
     options: SolverOptions,
     *,
     mat_type: str | None,
-    compiler_parameters: Mapping | None,
+    compiler_parameters: Options | None,
     is_complex: bool,
     definite: bool,
     cache: str | os.PathLike | None,
-    broken_norm: Any = None,
+    broken_norm: ufl.Form | None = None,
 ) -> System:
     """With a `broken_norm` on the test space, that space need not be the trial space."""
     test_space, space = _spaces_of(form)
@@ -69,7 +71,7 @@ def form_system(
 
 
 def _least_squares_system(
-    forms: FormSystem, norm: Any, options: SolverOptions, cache: Cache | None, *, assembles: bool
+    forms: FormSystem, norm: ufl.Form, options: SolverOptions, cache: Cache | None, *, assembles: bool
 ) -> System:
     test_space, space = _spaces_of(forms.form)
     if not all(map(is_broken, test_space)):
@@ -101,8 +103,8 @@ def _least_squares_system(
 
 
 def matrix_system(
-    matrix: Any,
-    nullspace: Any,
+    matrix: SquareMatrix,
+    nullspace: Nullspace,
     options: SolverOptions,
     *,
     is_complex: bool,
@@ -116,7 +118,7 @@ def matrix_system(
     return System(unknowns, _stored(unknowns, rows), constraints, options, None, definite, folder)
 
 
-def norm_system(system: System, norm: Any, name: str = "the norm") -> System:
+def norm_system(system: System, norm: Norm | None, name: str = "the norm") -> System:
     """An inner product on the system's free unknowns: a form, a matrix, or None for L2 (Euclidean for a matrix)."""
     unknowns, forms = system.unknowns, system.forms
     constraints = replace(system.constraints, nullspace=system.constraints.nullspace[:, :0])
@@ -132,7 +134,7 @@ def norm_system(system: System, norm: Any, name: str = "the norm") -> System:
     return _complex_linear(found) if forms else found
 
 
-def operator_like(system: System, given: Any, name: str) -> Operator:
+def operator_like(system: System, given: Norm, name: str) -> Operator:
     """Another form on the system's space and conditions, or another matrix of its size."""
     if system.forms is None:
         return _stored(system.unknowns, _matching_rows(given, system.operator, name))
@@ -140,14 +142,14 @@ def operator_like(system: System, given: Any, name: str) -> Operator:
     return FormOperator(given, system.forms.bcs, system.forms.compiler_parameters)
 
 
-def _require_bilinear(norm: Any, space: Any, name: str, owner: str) -> None:
+def _require_bilinear(norm: object, space: FunctionSpace, name: str, owner: str) -> None:
     if not isinstance(norm, ufl.Form) or len(norm.arguments()) != 2:
         raise TypeError(f"{name} must be given as a UFL bilinear form, got {type(norm).__name__}")
     if any(argument.function_space() != space for argument in norm.arguments()):
         raise ValueError(f"{name} lives on another function space than {owner}")
 
 
-def _spaces_of(form: Any) -> tuple[Any, Any]:
+def _spaces_of(form: ufl.Form) -> tuple[FunctionSpace, FunctionSpace]:
     """The test space and the trial space."""
     if not isinstance(form, ufl.Form):
         raise TypeError(f"a problem needs a UFL bilinear form, got {type(form).__name__}; see Problem.from_matrix")
@@ -179,7 +181,7 @@ def _complex_linear(system: System) -> System:
     return system
 
 
-def _rows_of(matrix: Any) -> tuple[MPI.Intracomm, scipy.sparse.csr_array]:
+def _rows_of(matrix: SquareMatrix) -> tuple[MPI.Intracomm, scipy.sparse.csr_array]:
     """A copy of this rank's rows."""
     if not (isinstance(matrix, PETSc.Mat | np.ndarray) or scipy.sparse.issparse(matrix)):
         raise TypeError(f"expected a SciPy sparse matrix or a PETSc Mat, got {type(matrix).__name__}")
@@ -197,7 +199,7 @@ def _rows_of(matrix: Any) -> tuple[MPI.Intracomm, scipy.sparse.csr_array]:
     return MPI.COMM_SELF, rows
 
 
-def _matching_rows(norm: Any, operator: Operator, name: str) -> scipy.sparse.csr_array:
+def _matching_rows(norm: SquareMatrix, operator: Operator, name: str) -> scipy.sparse.csr_array:
     rows = _rows_of(norm)[1]
     if rows.shape[0] == operator.size:
         rows = rows[operator.rows.start : operator.rows.stop]

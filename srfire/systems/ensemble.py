@@ -17,10 +17,20 @@ from ..support.arguments import whole_at_least
 
 
 def make_ensemble(ranks: int, comm: MPI.Intracomm = MPI.COMM_WORLD) -> fd.Ensemble:
-    """A Firedrake Ensemble with so many `ranks` in each member, whose members keep their compiled kernels apart.
+    """A Firedrake Ensemble whose members keep their compiled kernels apart.
 
     In one folder, a member can add a kernel between the look-ups of another's ranks. Those then fall out of step,
     and PyOP2 files a library under the wrong kernel's name.
+
+    Args:
+        ranks: in each member.
+        comm: all the ranks.
+
+    Returns:
+        The ensemble, for `Problem(..., ensemble=...)`.
+
+    Raises:
+        TypeError, ValueError: unless `ranks` is a whole number that divides the size of `comm`.
     """
     if comm.size % whole_at_least("ranks", ranks, 1):
         raise ValueError(f"{comm.size} rank(s) do not split into members of {ranks}")

@@ -11,6 +11,8 @@ import ufl
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
+from ..fem.constraints import Nullspace
+from ..fem.forms import Options
 from ..fem.multigrid import multigrid_for
 from ..fem.values import set_values, values_of
 from ..linalg.blocks import Block
@@ -53,8 +55,8 @@ class FormSystem:
 
     form: ufl.Form
     bcs: Sequence[fd.DirichletBC]
-    nullspace: Any
-    compiler_parameters: Mapping | None
+    nullspace: Nullspace
+    compiler_parameters: Options | None
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class SolverOptions:
 
     @classmethod
     def read(
-        cls, solver_parameters: Mapping | None, options_prefix: str | None, ensemble: fd.Ensemble | None = None
+        cls, solver_parameters: Options | None, options_prefix: str | None, ensemble: fd.Ensemble | None = None
     ) -> "SolverOptions":
         if not isinstance(ensemble, fd.Ensemble | None):
             raise TypeError(f"ensemble must be a firedrake.Ensemble, got {type(ensemble).__name__}")
@@ -126,9 +128,7 @@ def is_direct(operator: Operator, options: SolverOptions, system: FormSystem | N
     return _preconditioner(operator, options.parameters, system, definite) in _FACTORIZATIONS
 
 
-def _preconditioner(
-    operator: Operator, parameters: Mapping[str, Any], system: FormSystem | None, definite: bool
-) -> str:
+def _preconditioner(operator: Operator, parameters: Options, system: FormSystem | None, definite: bool) -> str:
     if "pc_type" in parameters:
         return parameters["pc_type"]
     if parameters.get("ksp_type", "preonly") != "preonly" or parameters.get("mat_type") == "matfree":
@@ -144,7 +144,7 @@ def _preconditioner(
 class _FormSolver:
     """Firedrake's own solver, for geometric multigrid, field splits and Python preconditioners."""
 
-    def __init__(self, system: FormSystem, parameters: Mapping[str, Any], prefix: str) -> None:
+    def __init__(self, system: FormSystem, parameters: Options, prefix: str) -> None:
         self._arguments, self.iterations = (system, parameters, prefix), 0
         space = system.form.arguments()[0].function_space()
         self._load, self._solution = fd.Cofunction(space.dual()), fd.Function(space)

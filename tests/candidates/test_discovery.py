@@ -11,7 +11,7 @@ import srfire as sr
 from srfire.candidates import Discovered, DiscoveryError, Hats, Modes, StandIns
 from srfire.candidates.shared.expressions import Parametric
 from srfire.candidates.shared.search import Point
-from srfire.refinement.frozen import _stage
+from srfire.refinement.single_step import _stage
 
 from .. import pdes
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import srfire as sr
-from srfire.fem import stored_fields
 from srfire.fem.checkpoint import parse_element
+from srfire.reduced.storage import spaces
 
 from .. import pdes
 
@@ -113,7 +113,7 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
     def fail(*arguments):
         raise OSError("no space left")
 
-    monkeypatch.setattr(stored_fields, "write_fields", fail)
+    monkeypatch.setattr(spaces, "write_fields", fail)
     for target, cause in [
         (path, "no space left"),
         (path.parent / "absent" / "x", "does not exist"),

@@ -1,5 +1,7 @@
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -105,3 +107,9 @@ def test_a_cache_that_cannot_be_written_is_named_and_loses_nothing(tmp_path):
     (tmp_path / "gone").rmdir()
     with pytest.warns(UserWarning, match="could not write"):
         assert folder.remember(lambda: np.arange(3), "key").tolist() == [0, 1, 2]
+
+
+def test_an_entry_of_version_1_is_found_and_read(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("version-1"), tmp_path / "cache")
+    found = cache.Cache(folder, fd.COMM_SELF).remember(lambda: pytest.fail("a miss"), "responses", False, np.eye(2))
+    assert np.array_equal(found, np.arange(6.0).reshape(3, 2))

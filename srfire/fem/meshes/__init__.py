@@ -1,1 +1,1 @@
-"""Meshes of simplices: their geometry, their refinement, and what carries over to a finer one."""
+"""The geometry of meshes: any mesh's bounding box, and for simplices their refinement and what carries over to it."""

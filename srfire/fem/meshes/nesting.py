@@ -1,7 +1,7 @@
 """Refine marked cells, and carry forms and functions to the refined mesh exactly."""
 
 from functools import cache
-from typing import Any
+from typing import TypeVar
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -13,9 +13,12 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...linalg.parallel import anywhere
 from ..cells import owned_cells
-from ..spaces import nodes_of, reference_element
+from ..forms import Expression
+from ..spaces import FunctionSpace, nodes_of, reference_element
 from ..values import cell_constants, on_cells, set_on_cells
 from .simplices import barycentric, corners, is_cellwise_polynomial, require_simplices
+
+Item = TypeVar("Item")
 
 _OUTSIDE = 1e-5  # in barycentric coordinates, which lose digits in a tiny cell
 _PROLONGATIONS: WeakKeyDictionary = WeakKeyDictionary()  # by fine mesh
@@ -38,7 +41,7 @@ def refine_cells(mesh: fd.MeshGeometry, marked: NDArray) -> fd.MeshGeometry:
         stored[:] = original
 
 
-def ancestors(mesh: Any) -> list[fd.MeshGeometry]:
+def ancestors(mesh: fd.MeshGeometry) -> list[fd.MeshGeometry]:
     """The meshes from which `refine_marked_elements` made this one, the nearest first."""
     found = []
     while (mesh := getattr(mesh, "_adaptive_parent", None)) is not None:
@@ -46,7 +49,7 @@ def ancestors(mesh: Any) -> list[fd.MeshGeometry]:
     return found
 
 
-def carry(item: Any, mesh: Any) -> Any:
+def carry(item: Item, mesh: fd.MeshGeometry) -> Item:
     """A form, expression or Function of an ancestor of the mesh, on the mesh itself. Anything else is left alone."""
     older = ancestors(mesh)
     if not older:
@@ -62,12 +65,12 @@ def carry(item: Any, mesh: Any) -> Any:
     return carried(item) if isinstance(item, ufl.classes.Expr) else item
 
 
-def _mesh_of(terminal: Any) -> Any:
+def _mesh_of(terminal: Expression) -> fd.MeshGeometry:
     domains = ufl.domain.extract_domains(terminal)
     return domains[0] if len(domains) == 1 else None
 
 
-def _move(terminal: Any, mesh: fd.MeshGeometry) -> Any:
+def _move(terminal: Expression, mesh: fd.MeshGeometry) -> Expression:
     if isinstance(terminal, ufl.classes.GeometricQuantity):
         return type(terminal)(mesh)
     if isinstance(terminal, ufl.Argument):
@@ -91,7 +94,7 @@ def _prolong(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
     return target
 
 
-def _broken(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> Any:
+def _broken(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> FunctionSpace:
     return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", degree)
 
 

@@ -1,7 +1,6 @@
 """Affine simplices, given as arrays of their corners."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -33,7 +32,7 @@ def global_vertices(mesh: fd.MeshGeometry) -> NDArray:
     return space.dof_dset.lgmap.block_indices[space.cell_node_map().values].astype(int)
 
 
-def facets_in(mesh: fd.MeshGeometry, sub_domains: Iterable[Any]) -> NDArray:
+def facets_in(mesh: fd.MeshGeometry, sub_domains: Iterable[int | str | tuple]) -> NDArray:
     """Flags on each owned cell's facets. Facet i faces corner i."""
     space = fd.FunctionSpace(mesh, "HDiv Trace", 0)
     marker = fd.Function(space)

@@ -1,4 +1,4 @@
-"""Saved spaces. docs/formats.md describes the file."""
+"""Saved spaces: `spaces.py` says what a file holds, and `container.py` guards it. docs/formats.md has the format."""
 
 from .spaces import read, write
 

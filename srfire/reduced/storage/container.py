@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import h5py
 from mpi4py import MPI
@@ -15,13 +15,15 @@ from ...fem.checkpoint import DataCheckpoint
 from ...linalg.parallel import shared_failure
 from ...support.atomic import partial_path
 
+Header: TypeAlias = dict[str, Any]  # as JSON holds it
+
 FORMAT_VERSION = 2  # a space without a test space of its own is still written as version 1
 _TRAILER = b"srfire-sha256:"
 _TRAILER_SIZE = len(_TRAILER) + hashlib.sha256().digest_size
 
 
 @contextmanager
-def writing(path: Path, header: dict[str, Any], comm: MPI.Intracomm) -> Iterator[DataCheckpoint]:
+def writing(path: Path, header: Header, comm: MPI.Intracomm) -> Iterator[DataCheckpoint]:
     """A file that takes the place of `path` only once it is complete and on disk."""
     path = path.resolve()
     partial = comm.bcast(partial_path(path))
@@ -50,7 +52,7 @@ def writing(path: Path, header: dict[str, Any], comm: MPI.Intracomm) -> Iterator
             partial.unlink(missing_ok=True)
 
 
-def read_header(path: Path, comm: MPI.Intracomm) -> dict[str, Any]:
+def read_header(path: Path, comm: MPI.Intracomm) -> Header:
     """Check the file on one rank, before any parallel reader can trip over it."""
     header = None
     with shared_failure(comm):
@@ -59,7 +61,7 @@ def read_header(path: Path, comm: MPI.Intracomm) -> dict[str, Any]:
     return comm.bcast(header)
 
 
-def _checked_header(path: Path) -> dict[str, Any]:
+def _checked_header(path: Path) -> Header:
     with path.open("rb") as stream:
         size = max(stream.seek(0, os.SEEK_END) - _TRAILER_SIZE, 0)
         stream.seek(size)

@@ -3,7 +3,6 @@
 import os
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -41,7 +40,7 @@ _MATRICES = ("matrix", "test_norm", "physical_matrix")
 
 def write(path: str | os.PathLike, model: ReducedModel, problem: Problem | None, tolerances: Tolerances) -> None:
     unknowns, space, bound = model.unknowns, model.unknowns.function_space, model.certificate.bound
-    header: dict[str, Any] = {
+    header: container.Header = {
         **tolerances._asdict(),
         "guarantee": bound.guarantee,
         "is_physical": model.physical is not None and model.physical.bound is bound,
@@ -105,12 +104,12 @@ def _certificates(model: ReducedModel, tolerances: Tolerances) -> dict[str, Cert
     return {"": own}
 
 
-def _join(parts: dict[str, Block], header: dict[str, Any], key: str) -> Block:
+def _join(parts: dict[str, Block], header: container.Header, key: str) -> Block:
     header[key] = [[name, part.shape[1]] for name, part in parts.items()]
     return np.hstack(list(parts.values()))
 
 
-def _split(block: Block, header: dict[str, Any], key: str) -> dict[str, Block]:
+def _split(block: Block, header: container.Header, key: str) -> dict[str, Block]:
     names, widths = zip(*header[key], strict=True)
     return dict(zip(names, np.split(block, np.cumsum(widths)[:-1], axis=1), strict=True))
 
@@ -148,7 +147,8 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
         matrices = {name: arrays.read_matrix(data, name, comm) for name in _MATRICES if f"{name}_values" in data}
     basis, lift = parts["basis"], parts["lift"][:, 0]
     # The earliest files name no norm, and their bounds may have trusted a solver, so they get no physical one.
-    header = {"norm": "unnamed norm" if "tests" in parts else "energy", "lift_error": 0.0} | header
+    header.setdefault("norm", "unnamed norm" if "tests" in parts else "energy")
+    header.setdefault("lift_error", 0.0)
 
     problem = None
     constraints = Constraints(comm, np.zeros(0, int), parts["nullspace"])  # the columns vanish on Dirichlet rows
@@ -191,7 +191,7 @@ def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Pr
 
 
 def _problem(
-    unknowns: Unknowns, parts: dict[str, Block], matrices: dict[str, PETSc.Mat], header: dict[str, Any]
+    unknowns: Unknowns, parts: dict[str, Block], matrices: dict[str, PETSc.Mat], header: container.Header
 ) -> Problem:
     numbers = np.ascontiguousarray(parts["number"][:, 0]).view(PETSc.ScalarType).real.astype(int)
     stored = {name: MatrixOperator(arrays.renumber(mat, numbers, unknowns.comm)) for name, mat in matrices.items()}
