@@ -1,7 +1,7 @@
 """Families of candidates, one to a file. Any list of them competes on one scale."""
 
 from .adaptive import AdaptiveMesh
-from .discovered import Discovered, Discovery
+from .discovered import Discovered
 from .functions import Functions
 from .harmonic import HarmonicModes, harmonic_coordinates
 from .ideal import ideal_multiscale
@@ -14,7 +14,7 @@ from .optical import OpticalModes
 from .profiles import Interfaces, Profiles
 from .quadtree import Quadtree
 from .responses import Responses
-from .shared.family import Family, Proposal
+from .shared.family import Discovery, Family, Proposal
 from .shared.search import DiscoveryError
 from .shared.stage import Stage
 from .singular import CornerSingularities

@@ -3,9 +3,9 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeGuard
 
 import firedrake as fd
 import numpy as np
@@ -13,35 +13,21 @@ import scipy
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..fem.unknowns import Field, is_single
+from ..fem.forms import Expression, Options
+from ..fem.unknowns import Field, Fields, is_single
 from ..linalg.dense import TIE
 from ..linalg.noise import Stream
 from ..problem import Problem
 from ..schur.quotient import Quotient
 from ..support.arguments import real_in, whole_at_least
-from .shared.expressions import Parametric
-from .shared.family import Cost, Family, Proposal, Source
+from .shared.expressions import ParametricBlock
+from .shared.family import Cost, Discovery, Family, Proposal, Source
 from .shared.frame import require_mesh
-from .shared.search import METHODS, DiscoveryError, OptimizerFailed, Point, Search
+from .shared.search import METHODS, DiscoveryError, OptimizerFailed, Search, SearchPoint
 from .shared.stage import Stage
 
 MAX_FUNCTIONS = 256  # they are compiled into one kernel
 _CHECKS = 32  # at most so many corners of the box, and so many points inside, are tried in advance
-
-
-@dataclass(frozen=True)
-class Discovery:
-    """The best block found. `gain` is the fall in the weighted mean of the loads' squared relative errors.
-
-    `gradient` is the gain's, `riesz_lower` is A_C, and `functions` are the block's leading combinations.
-    """
-
-    parameters: dict[fd.Constant, float]
-    depth: int
-    gain: float
-    gradient: dict[fd.Constant, float]
-    riesz_lower: float
-    functions: list[Field] = field(repr=False)
 
 
 class Discovered(Family):
@@ -63,16 +49,16 @@ class Discovered(Family):
 
     def __init__(
         self,
-        functions: Any,
+        functions: Fields | Callable[[Expression], Fields],
         bounds: Mapping[fd.Constant, tuple[float, float]] | None = None,
         *,
-        maps: Sequence[Callable[[Any], Any]] = (),
+        maps: Sequence[Callable[[Expression], Expression]] = (),
         rank: int | None = None,
         starts: int = 4,
         riesz_floor: float = 1e-8,
-        penalty: Any = 0.0,
+        penalty: Expression | float | Callable[[int], Expression | float] = 0.0,
         method: str = "SLSQP",
-        options: Mapping[str, Any] | None = None,
+        options: Options | None = None,
         name: str | None = None,
         cost: Cost | None = None,
     ) -> None:
@@ -122,29 +108,29 @@ class Discovered(Family):
             family.penalty(parameters)
         return lambda stage: self._find(stage, families)
 
-    def _by_depth(self, problem: Problem) -> Iterator[tuple[int, Parametric]]:
+    def _by_depth(self, problem: Problem) -> Iterator[tuple[int, ParametricBlock]]:
         position = fd.SpatialCoordinate(require_mesh(problem)[0].mesh())
         coordinates = list(enumerate(itertools.accumulate(self._maps, lambda h, step: step(h), initial=position)))
         for depth, coordinate in coordinates[1:] or coordinates:
-            expressions = _listed(self._functions(coordinate)) if callable(self._functions) else self._functions
+            expressions = _listed(self._functions(coordinate) if callable(self._functions) else self._functions)
             if self._rank and self._rank > len(expressions):
                 raise ValueError(f"rank is {self._rank}, but the family {self.name!r} has {len(expressions)} functions")
             penalty = self._penalty(depth) if _is_recipe(self._penalty) else self._penalty
-            yield depth, Parametric(problem, expressions, self._constants, penalty, self.name)
+            yield depth, ParametricBlock(problem, expressions, self._constants, penalty, self.name)
 
     def _spread(self, count: int, random: np.random.Generator) -> NDArray:
         low, high = self._search.low, self._search.high
         return low + (high - low) * scipy.stats.qmc.LatinHypercube(len(low), seed=random).random(count)
 
     @PETSc.Log.EventDecorator("srfire.discover")
-    def _find(self, stage: Stage, families: dict[int, Parametric]) -> Discovery:
+    def _find(self, stage: Stage, families: dict[int, ParametricBlock]) -> Discovery:
         search = self._search
         present = np.clip([constant.values()[0].real for constant in self._constants], search.low, search.high)
         starts = [
             present,
             *self._spread((self._starts - 1) * any(search.high > search.low), stage.random(Stream.STARTS)),
         ]
-        best: tuple[int, Point] | None = None
+        best: tuple[int, SearchPoint] | None = None
         reason = DiscoveryError("no direction of it is new and gains anything")
         for depth, family in families.items():
             stable = (
@@ -169,18 +155,19 @@ class Discovered(Family):
         return Discovery(parameters, depth, point.gain.gain, gradient, point.riesz_lower, functions)
 
 
-def _is_recipe(item: Any) -> bool:
+def _is_recipe(item: object) -> TypeGuard[Callable]:
+    """Whether this is a Python function. A UFL expression is callable too."""
     return callable(item) and not hasattr(item, "ufl_shape")
 
 
-def _listed(functions: Field | Iterable[Field]) -> list[Field]:
+def _listed(functions: Fields) -> list[Field]:
     found = [functions] if is_single(functions) else list(itertools.islice(functions, MAX_FUNCTIONS + 1))
     if len(found) > MAX_FUNCTIONS:
         raise ValueError(f"a family to discover is limited to {MAX_FUNCTIONS} functions")
     return found
 
 
-def _read_bounds(bounds: Any) -> tuple[list[fd.Constant], NDArray, NDArray]:
+def _read_bounds(bounds: object) -> tuple[list[fd.Constant], NDArray, NDArray]:
     if not isinstance(bounds, Mapping) or not all(isinstance(c, fd.Constant) and not c.ufl_shape for c in bounds):
         raise TypeError("bounds must be a dict from scalar Constants to (low, high)")
     ends = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from ..linalg.blocks import Block
 from ..problem import Problem
 from .shared.family import Cost, Family, Proposal, Source
 from .shared.stage import Stage
+
+Candidates: TypeAlias = Family | Fields | Iterable[Family | Fields]
 
 
 class Functions(Family):
@@ -27,7 +29,7 @@ class Functions(Family):
 
     def __init__(
         self,
-        functions: Field | Iterable[Field],
+        functions: Fields,
         *,
         together: bool = False,
         prospect: Prospect | Callable[[Stage], Prospect] | None = None,
@@ -58,7 +60,7 @@ def all_functions(problem: Problem, families: list[Family]) -> Block:
     return np.hstack([unknowns.functions([]), *(unknowns.functions(family.functions(problem)) for family in families)])
 
 
-def as_families(candidates: Any) -> list[Family]:
+def as_families(candidates: Candidates) -> list[Family]:
     """Families from a list that mixes them with loose functions, which form one family, and lists of functions."""
     if isinstance(candidates, Family):
         return [candidates]
@@ -76,6 +78,3 @@ def as_families(candidates: Any) -> list[Family]:
         else:
             families.append(Functions(item))
     return families + [Functions(loose)] * bool(loose)
-
-
-Candidates: TypeAlias = Family | Iterable[Family | Fields] | Fields

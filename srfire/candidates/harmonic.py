@@ -1,14 +1,15 @@
 """Modes in harmonic coordinates, which bend with a rough coefficient as the solution does."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 
 from ..fem.conditions import constrained_rows
 from ..fem.form_operator import FormOperator
+from ..fem.forms import Expression
 from ..fem.meshes.nesting import carry
 from ..fem.sampling import Sampler, between
 from ..fem.spaces import FunctionSpace, node_count
@@ -35,7 +36,7 @@ class HarmonicModes(Modes):
     def __init__(
         self,
         count: int | Sequence[int] = 8,
-        coefficient: Any = None,
+        coefficient: Expression | float | None = None,
         *,
         depth: int | None = None,
         name: str | None = None,
@@ -45,23 +46,21 @@ class HarmonicModes(Modes):
         self._coefficient, self._depth = coefficient, None if depth is None else whole_at_least("depth", depth, 0)
 
     def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
-        system = problem.system.forms
+        forms = problem.system.forms
         if self._coefficient is not None:
             spaces = dict.fromkeys(frame.nodes for frame in components)
             solved = {nodes: harmonic_coordinates(nodes, carry(self._coefficient, nodes.mesh())) for nodes in spaces}
-        elif system and problem.system.definite and problem.function_space == components[0].nodes:
-            options = {
-                "solver_parameters": problem.system.options.parameters,
-                "form_compiler_parameters": system.compiler_parameters,
-            }
-            solved = {problem.function_space: _extend_coordinates(system.form, problem, **options)}
+        elif forms and problem.system.definite and problem.function_space == components[0].nodes:
+            solved = {problem.function_space: _extend_coordinates(forms.form, lender=problem)}
         else:
             raise ValueError("HarmonicModes needs a coefficient, unless the form is coercive and scalar Lagrange")
         solved = {nodes: _dyadic(coordinates, self._depth) for nodes, coordinates in solved.items()}
         return [np.column_stack([on_nodes(f, ghosts=True).real for f in solved[frame.nodes]]) for frame in components]
 
 
-def harmonic_coordinates(space: FunctionSpace, coefficient: Any, depth: int | None = None) -> list[fd.Function]:
+def harmonic_coordinates(
+    space: FunctionSpace, coefficient: Expression | float, depth: int | None = None
+) -> list[fd.Function]:
     """The F_i with div(coefficient grad F_i) = 0 that equal the unit-box coordinates on the whole boundary.
 
     With a `depth` they are multilinear between their values on the grid of 2**depth cells a side.
@@ -83,14 +82,17 @@ def _dyadic(coordinates: list[fd.Function], depth: int | None) -> list[fd.Functi
     return [function_of(space, column) for column in values.T]
 
 
-def _extend_coordinates(form: Any, problem: Problem | None = None, **options: Any) -> list[fd.Function]:
-    """A `problem` of the form lends its solver, if it holds the whole boundary fixed."""
+def _extend_coordinates(form: ufl.Form, lender: Problem | None = None) -> list[fd.Function]:
+    """A `lender` is a problem of this form. It lends its options, and its solver too if it fixes the whole boundary."""
     space = form.arguments()[0].function_space()
     has_lids = space.mesh().extruded and not space.mesh().extruded_periodic
     boundary = ["on_boundary", *(["bottom", "top"] if has_lids else [])]
     bcs = [fd.DirichletBC(space, 0, part) for part in boundary]
+    solver = lender.system.options.parameters if lender else None
+    compiler = lender.system.forms.compiler_parameters if lender and lender.system.forms else None
+    problem = lender
     if not problem or anywhere(space.comm, not np.array_equal(constrained_rows(space, bcs), problem.constraints.rows)):
-        problem = Problem(form, bcs, **options)
+        problem = Problem(form, bcs, solver_parameters=solver, form_compiler_parameters=compiler)
     positions = node_positions(space)[: problem.unknowns.local_size]
-    defects = FormOperator(form, (), options.get("form_compiler_parameters")).apply(positions)
+    defects = FormOperator(form, (), compiler).apply(positions)
     return [problem.unknowns.wrap(column) for column in (positions - problem.geometry.respond(defects)).T]

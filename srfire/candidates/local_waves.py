@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
 
+from ..fem.forms import Expression
 from ..fem.meshes.box import bounding_box
 from ..fem.sampling import Sampler
 from ..problem import Problem
@@ -40,7 +40,7 @@ class LocalWaves(PlaneWaves):
         start: int = 2,
         levels: int = 3,
         *,
-        index: Any = None,
+        index: Expression | float | None = None,
         name: str | None = None,
         cost: Cost | None = None,
     ) -> None:

@@ -1,13 +1,13 @@
 """Modes in optical-path coordinates, which stretch each axis by a refractive index."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
 import ufl
 from numpy.typing import NDArray
 
+from ..fem.forms import Expression
 from ..fem.sampling import Sampler, between
 from ..problem import Problem
 from .modes import Modes
@@ -23,7 +23,12 @@ class OpticalModes(Modes):
     name = "optical"
 
     def __init__(
-        self, count: int | Sequence[int], index: Any, *, name: str | None = None, cost: Cost | None = None
+        self,
+        count: int | Sequence[int],
+        index: Expression | float,
+        *,
+        name: str | None = None,
+        cost: Cost | None = None,
     ) -> None:
         super().__init__(count, name=name, cost=cost)
         self._index = read_index(index)
@@ -38,7 +43,7 @@ class OpticalModes(Modes):
         return [between(table, frame.points) for frame in components]
 
 
-def read_index(index: Any) -> ufl.classes.Expr:
+def read_index(index: Expression | float) -> Expression:
     expression = ufl.as_ufl(index)
     if expression.ufl_shape:
         raise ValueError(f"the refractive index must be a scalar, got the shape {expression.ufl_shape}")

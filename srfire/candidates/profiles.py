@@ -1,11 +1,11 @@
 """Bumps or steps across a curved coordinate, such as a flow's label, times envelopes along it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..fem.forms import Expression
 from ..problem import Problem
 from ..schur.pools import JoinedPool
 from ..support.arguments import finite_array
@@ -26,10 +26,10 @@ class Profiles(Pooled):
 
     def __init__(
         self,
-        coordinate: Any,
+        coordinate: Expression | Sequence[Expression],
         centres: ArrayLike,
         widths: ArrayLike,
-        envelopes: Sequence[Any] = (1.0,),
+        envelopes: Sequence[Expression | float] = (1.0,),
         *,
         name: str | None = None,
         cost: Cost | None = None,

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,13 +11,13 @@ from numpy.typing import NDArray
 
 from ..fem.cells import cell_nodes_with_ghosts, point_keys
 from ..fem.sampling import node_coordinates, periods
-from ..fem.spaces import FunctionSpace, is_function_space, node_count
+from ..fem.spaces import FunctionSpace, boundary_nodes, is_function_space, node_count
 from ..fem.values import function_of
 from ..linalg.blocks import chunks
 from ..linalg.parallel import all_reduce, shared_failure
 from ..support.arguments import real_in, whole_at_least
 from .streamlines import ENTERS_ELSEWHERE, RECIRCULATES, STAGNATES, Streamlines
-from .tracing import LEAST_TOLERANCE
+from .tracing import LEAST_TOLERANCE, GivenVelocity
 
 MAX_STATIONS = 2_000_000
 _SAMPLES = 256
@@ -47,7 +46,7 @@ class Characteristics:
 
 def characteristics(
     space: FunctionSpace,
-    velocity: Any,
+    velocity: GivenVelocity,
     labels: int | None = 65,
     *,
     tol: float = 1e-7,
@@ -86,7 +85,7 @@ def characteristics(
     return Characteristics(across, distance, flow.inflow, float(all_reduce(mesh.comm, error, MPI.MAX)))
 
 
-def _require_scalar_lagrange(space: Any) -> None:
+def _require_scalar_lagrange(space: FunctionSpace) -> None:
     if not is_function_space(space):
         raise TypeError(f"expected a function space, got {type(space).__name__}")
     if len(space) > 1 or space.value_shape or space.ufl_element().family() not in ("Lagrange", "Q"):
@@ -108,7 +107,7 @@ class _Nodes:
         cells = cells[np.lexsort(unit[cells].mean(axis=1).round(9).T)]
         centres[cells] = unit[cells].mean(axis=1, keepdims=True)
         self._centres, self.points = centres[:owned], (unit + _NUDGE * (centres - unit))[:owned]
-        inside = ~np.isin(np.arange(owned), fd.DirichletBC(space, 0, "on_boundary").nodes)
+        inside = ~np.isin(np.arange(owned), boundary_nodes(space))
         self._refuse(np.arange(owned), STAGNATES * (flow.is_still & inside))
 
     def trace(self, members: NDArray, tol: float) -> NDArray:

@@ -1,7 +1,5 @@
 """Streamlines in the unit bounding box, turned so that the flow enters where the first coordinate is zero."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
@@ -10,7 +8,7 @@ from numpy.typing import NDArray
 from ..fem.meshes.box import bounding_box
 from ..linalg.dense import largest, ratio
 from ..linalg.parallel import all_reduce
-from .tracing import Paths, read_velocity
+from .tracing import GivenVelocity, Paths, read_velocity
 
 LONGEST = 12.0  # a streamline that has not reached the inflow after so many sides of the box never does
 _STAGNANT = 1e-13  # of the greatest speed
@@ -21,7 +19,9 @@ RECIRCULATES, STAGNATES, ENTERS_ELSEWHERE = 1, 2, 3
 class Streamlines:
     """They are followed at unit speed, so slow ones cost no more. `nodes` are any points spread over the mesh."""
 
-    def __init__(self, mesh: fd.MeshGeometry, velocity: Any, nodes: NDArray, inflow: tuple[int, int] | None) -> None:
+    def __init__(
+        self, mesh: fd.MeshGeometry, velocity: GivenVelocity, nodes: NDArray, inflow: tuple[int, int] | None
+    ) -> None:
         self.comm, self._velocity = mesh.comm, read_velocity(velocity, mesh)
         self._low, self._sides = bounding_box(mesh)
         rates = self._velocity(nodes) / self._sides

@@ -1,9 +1,9 @@
 """Follow many points through a steady velocity field at once."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,19 +12,21 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from ..fem.forms import Expression
 from ..fem.meshes.box import bounding_box
 from ..fem.sampling import Sampler
 from ..linalg.parallel import anywhere, shared_failure
 from ..support.arguments import real_in
 
 Velocity = Callable[[NDArray], NDArray]  # from points to vectors, both indexed [point, axis]
+GivenVelocity: TypeAlias = Expression | Sequence[float] | NDArray | Velocity
 LEAST_TOLERANCE = 1e-13
 _LONGEST_STEP = 0.125  # of the bounding box: a longer one could pass over a feature unseen
 _CHECKS = np.array([0.15, 0.5])  # of a step; one place alone is blind to a kink at some others
 _PATIENCE, _LEAST_PROGRESS = 400, 1e-4  # so many tries must cover this share of a path's horizon
 
 
-def read_velocity(velocity: Any, mesh: fd.MeshGeometry) -> Velocity:
+def read_velocity(velocity: GivenVelocity, mesh: fd.MeshGeometry) -> Velocity:
     """From a Function, a UFL expression, a constant vector, or a NumPy function of points. It is collective."""
     dimension = mesh.geometric_dimension
     if isinstance(velocity, list | tuple | np.ndarray):
@@ -124,7 +126,9 @@ class Paths:
         return np.abs(tangents - velocities).max(axis=(0, 2))
 
 
-def flow_map(mesh: fd.MeshGeometry, velocity: Any, points: ArrayLike, time: float, *, tol: float = 1e-7) -> NDArray:
+def flow_map(
+    mesh: fd.MeshGeometry, velocity: GivenVelocity, points: ArrayLike, time: float, *, tol: float = 1e-7
+) -> NDArray:
     """Where a steady flow takes each rank's points in some time. A negative time gives the inverse map.
 
     `tol` is the error of a step, relative to the mesh's bounding box. Points are not wrapped on a periodic mesh.

@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse
+import ufl
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from ..fem.form_operator import WIDTH
 from ..linalg.blocks import Block, chunks, column_dots, column_scales
@@ -14,6 +17,8 @@ from ..linalg.dense import squares
 from ..systems.checked_solves import Solved
 from ..systems.system import System
 
+# A bilinear form, or a matrix where the problem is given as one.
+InnerProduct: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat | NDArray
 # The errors of approximations to some of a family's loads, each load multiplied by its scale.
 Meter = Callable[[slice, NDArray, Block], NDArray]
 
@@ -26,7 +31,7 @@ PROBE_ACCURACY = 5e-3  # of a probe whose product with a residual of unit norm i
 class Geometry(ABC):
     """A choice of norm, which any number of problems may share. `norm` is the one that it gives to solutions."""
 
-    norm: Any = None
+    norm: InnerProduct | None = None
 
     @abstractmethod
     def bind(self, system: System) -> "Measure":

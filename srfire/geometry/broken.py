@@ -1,9 +1,9 @@
 """The discontinuous Petrov-Galerkin geometry: the dual of a test norm that is a sum over cells."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Block
@@ -26,7 +26,7 @@ UNDETERMINED = (
 class BrokenTest(Geometry):
     """For a form whose test space is broken and richer than its trial space. `inner_product` is a form on the tests."""
 
-    inner_product: Any
+    inner_product: ufl.Form
 
     def __post_init__(self) -> None:
         if self.inner_product is None:

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import ufl
 
-from ..fem.unknowns import dense
+from ..fem.unknowns import Fields, Load, Loads, dense
 from ..linalg.blocks import Block, combine, inner
 from ..schur.incumbent import Incumbent
 from ..support.arguments import whole_at_least
@@ -25,7 +25,7 @@ class Setting:
     images: DualNorm
     patches: System
 
-    def loads(self, loads: Any) -> Block:
+    def loads(self, loads: Loads) -> Block:
         block = dense(self.system.equations.loads(loads))
         self.system.constraints.require_compatible(block)
         return block
@@ -56,8 +56,8 @@ class SpectralModes(CoarseSpace):
 class EnergyMinimizing(CoarseSpace):
     """The functions of least `energy`, a coercive form, for given products with some functions, the `moments`."""
 
-    energy: Any
-    moments: Any
+    energy: ufl.Form
+    moments: Fields
 
     def extend(self, setting: Setting, span: Incumbent) -> None:
         moments = setting.system.unknowns.functions(self.moments, "moment")
@@ -70,7 +70,7 @@ class EnergyMinimizing(CoarseSpace):
 class RecycledArnoldi(CoarseSpace):
     """`rank` Arnoldi vectors of the operator, preconditioned by the patches, from the solve for an earlier `load`."""
 
-    load: Any
+    load: Load
     rank: int
 
     def __post_init__(self) -> None:
@@ -88,7 +88,7 @@ class RecycledArnoldi(CoarseSpace):
 class CrossLoad(CoarseSpace):
     """Of what is new in the responses to some `loads`, the `rank` directions that are largest for their images."""
 
-    loads: Any
+    loads: Loads
     rank: int
 
     def __post_init__(self) -> None:

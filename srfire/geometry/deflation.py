@@ -1,7 +1,6 @@
 """Deflation: the ideal norm on the modes nearest resonance, and one scale on all the others."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ..schur.incumbent import Incumbent
 from ..support.arguments import whole_at_least
 from ..systems.checked_solves import Solved
 from ..systems.system import System
-from .base import Geometry
+from .base import Geometry, InnerProduct
 from .energy import Energy
 from .residual import Invertible, MinimumResidual
 
@@ -26,7 +25,7 @@ class Deflation(Geometry):
     """
 
     modes: int = 24
-    norm: Any = None
+    norm: InnerProduct | None = None
 
     def __post_init__(self) -> None:
         whole_at_least("modes", self.modes, 1)
@@ -77,7 +76,7 @@ def resonant_modes(measure: Invertible, mass: Energy, count: int) -> Block:
     def amplify(functions: Block) -> Block:
         return system.solve(mass.dual(system.solve(mass.dual(functions))), adjoint=True)
 
-    size = column_scales(comm, amplify(measure._trial[:, :1]))[0]
+    size = column_scales(comm, amplify(measure.trial[:, :1]))[0]
     vectors = dominant_subspace(system.operator, lambda block: amplify(block) / size, count)
     measure.admit(vectors)
     span = Incumbent.spanning(mass, vectors)

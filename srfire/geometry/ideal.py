@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from ..linalg.blocks import Block
 from ..systems.checked_solves import Solved, solve_until
 from ..systems.system import System
-from .base import PROBE_ACCURACY, Geometry, without_error
+from .base import PROBE_ACCURACY, Geometry, InnerProduct, without_error
 from .energy import Energy
 from .residual import Invertible, physical_norm
 
@@ -19,7 +18,7 @@ from .residual import Invertible, physical_norm
 class Ideal(Geometry):
     """Measure the error itself, in `norm` (L2 by default). Each declared load and each function costs a solve."""
 
-    norm: Any = None
+    norm: InnerProduct | None = None
 
     def bind(self, system: System) -> "PhysicalError":
         return PhysicalError.of(system, self.norm)
@@ -40,7 +39,7 @@ class PhysicalError(Invertible):
         self.calibrated(self.solve_error if system.is_exact else 0.0)
 
     @classmethod
-    def of(cls, system: System, norm: Any, like: Invertible | None = None) -> "PhysicalError":
+    def of(cls, system: System, norm: InnerProduct | None, like: Invertible | None = None) -> "PhysicalError":
         """In a user's `norm`. Another measure of the same system lends its trials of the solver."""
         name = "given" if norm is not None else "L2" if system.forms else "Euclidean"
         return cls(system, physical_norm(system, norm), name, like)

@@ -1,7 +1,6 @@
 """An incomplete factorization P in place of the ideal norm's B: M = P^-* H P^-1."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ..linalg.blocks import Block
 from ..linalg.definite import random_vectors
@@ -9,7 +8,7 @@ from ..linalg.solvers import SolverError
 from ..support.arguments import whole_at_least
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
-from .base import Geometry
+from .base import Geometry, InnerProduct
 from .preconditioned import Preconditioned
 from .residual import MinimumResidual, physical_norm
 
@@ -22,7 +21,7 @@ class IncompleteFactorization(Geometry):
     """
 
     levels: int = 1
-    norm: Any = None
+    norm: InnerProduct | None = None
 
     def __post_init__(self) -> None:
         whole_at_least("levels", self.levels, 0)

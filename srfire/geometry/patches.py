@@ -3,12 +3,11 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..fem.cells import Ghosts, cell_slots
 from ..fem.meshes.box import bounding_box
@@ -33,15 +32,16 @@ class Colour:
     weights: NDArray
 
 
-def read_boxes(patches: Any, mesh: fd.MeshGeometry) -> NDArray:
+def read_boxes(patches: int | ArrayLike, mesh: fd.MeshGeometry) -> NDArray:
     """Indexed [patch, low or high corner, axis]. A number asks for so many to a side, which overlap by half."""
     low, sides = bounding_box(mesh)
-    count = whole_at_least("patches", patches, 1) ** len(low) if np.ndim(patches) == 0 else len(patches)
+    per_side = whole_at_least("patches", patches, 1) if np.ndim(patches) == 0 else None
+    count = per_side ** len(low) if per_side else np.shape(patches)[0]
     if count > MAX_PATCHES:
         raise ValueError(f"there would be {count:,} patches, and the limit is {MAX_PATCHES:,}")
-    if np.ndim(patches) == 0:
-        corners = np.array(list(itertools.product(range(patches), repeat=len(low))))
-        return low + sides * np.stack([corners, corners + 2], axis=1) / (patches + 1)
+    if per_side:
+        corners = np.array(list(itertools.product(range(per_side), repeat=len(low))))
+        return low + sides * np.stack([corners, corners + 2], axis=1) / (per_side + 1)
     boxes = finite_array("patches", patches)
     boxes = boxes[:, :, None] if boxes.ndim == 2 else boxes
     if boxes.shape[1:] != (2, len(low)) or np.any(boxes[:, 0] > boxes[:, 1]):

@@ -1,20 +1,18 @@
 """A norm of the solution's own error, beside a geometry that measures a residual."""
 
-from typing import Any
-
 import numpy as np
 
-from ..fem.spaces import is_on_one_mesh
+from ..fem.spaces import FunctionSpace, is_on_one_mesh
 from ..linalg.blocks import Block
 from ..systems.building import norm_system
 from ..systems.checked_solves import Solved
-from .base import ROUNDING_SAFETY, Measure, without_error
+from .base import ROUNDING_SAFETY, InnerProduct, Measure, without_error
 from .broken import BrokenNorm
 from .ideal import PhysicalError
 from .residual import Invertible
 
 
-def physical_measure(geometry: Measure, norm: Any) -> Measure:
+def physical_measure(geometry: Measure, norm: InnerProduct | None) -> Measure:
     """In a user's `norm`, or else in L2. There must be no `obstacle`."""
     if geometry.judge.is_physical:
         return geometry.judge
@@ -24,7 +22,7 @@ def physical_measure(geometry: Measure, norm: Any) -> Measure:
     return PhysicalError.of(geometry.system, norm, like=geometry)
 
 
-def obstacle(geometry: Measure, norm: Any) -> str | None:
+def obstacle(geometry: Measure, norm: InnerProduct | None) -> str | None:
     """Why the solution's own error cannot be bounded, if it cannot."""
     space = geometry.system.unknowns.function_space
     if geometry.judge.is_physical or norm is not None:
@@ -37,7 +35,7 @@ def obstacle(geometry: Measure, norm: Any) -> str | None:
     return None
 
 
-def _lives_in_cells(field: Any) -> bool:
+def _lives_in_cells(field: FunctionSpace) -> bool:
     return field.ufl_element().family() != "HDiv Trace"
 
 

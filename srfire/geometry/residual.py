@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from ..linalg.solvers import NOT_FINITE, RESONANT, require_accurate
 from ..systems.building import norm_system
 from ..systems.checked_solves import Amplification, Solved, solve_until
 from ..systems.system import System
-from .base import Measure, Meter
+from .base import InnerProduct, Measure, Meter
 from .energy import Energy
 
 _RESONANT_NOISE = 1e-3  # of a product; this much rounding means a condition number of about 1e13
@@ -28,8 +28,8 @@ class Invertible(Measure):
 
     def __init__(self, system: System, norm: System | None = None, like: "Invertible | None" = None) -> None:
         super().__init__(system, norm)
-        self._trial: Block = like._trial if like else system.remember(lambda: _try_solver(system), "trial")
-        self.solve_error = float(largest_entries(self.comm, self._trial)[1])
+        self.trial: Block = like.trial if like else system.remember(lambda: _try_solver(system), "trial")
+        self.solve_error = float(largest_entries(self.comm, self.trial)[1])
         require_accurate(self.solve_error)
         self.rounding, self._worst_rounding, self._like = 4 * EPSILON, 0.0, like
 
@@ -42,7 +42,7 @@ class Invertible(Measure):
         """Measure the rounding, once the norm is set up."""
 
         def measure() -> NDArray:
-            smooth, _, noise = np.hsplit(self._trial, 3)
+            smooth, _, noise = np.hsplit(self.trial, 3)
             return ratio(4 * self.residual_norms(noise), self.norms(smooth))
 
         self.rounding = max(self.rounding, floor)
@@ -50,7 +50,7 @@ class Invertible(Measure):
 
         def at_worst() -> NDArray:
             # An inexact solver's trial may have missed the very mode that B shrinks most.
-            worst = self._trial[:, :1] if self.system.is_exact else self.amplification.samples
+            worst = self.trial[:, :1] if self.system.is_exact else self.amplification.samples
             return ratio(self.residual_norms(self.system.rounding_of(worst)), self.norms(worst))
 
         self._worst_rounding = float(self.system.remember(at_worst, "worst rounding", *self._key).max())
@@ -134,7 +134,7 @@ class MinimumResidual(Invertible):
         return free
 
 
-def physical_norm(system: System, norm: Any) -> System:
+def physical_norm(system: System, norm: InnerProduct | None) -> System:
     """A user's norm of solutions, checked, or the default one. It need not see traces."""
     if norm is None or system.trace_fields:
         return norm_system(system, norm)

@@ -1,7 +1,6 @@
 """The dual of a test norm: M = R^-1."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +9,7 @@ from ..linalg.blocks import Block
 from ..systems.building import operator_like
 from ..systems.checked_solves import Solved
 from ..systems.system import System
-from .base import Geometry
+from .base import Geometry, InnerProduct
 from .energy import Energy
 from .residual import MinimumResidual
 
@@ -23,8 +22,8 @@ class TestNorm(Geometry):
     """
 
     __test__ = False  # for pytest, which collects classes by name
-    inner_product: Any
-    norm: Any = None
+    inner_product: InnerProduct
+    norm: InnerProduct | None = None
 
     def __post_init__(self) -> None:
         if self.inner_product is None:

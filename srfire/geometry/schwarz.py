@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..fem.spaces import is_on_one_mesh
 from ..linalg.blocks import Block, combine, inner
@@ -14,7 +14,7 @@ from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in
 from ..systems.cache import fingerprint
 from ..systems.system import System
-from .base import Geometry
+from .base import Geometry, InnerProduct
 from .coarse_spaces import CoarseSpace, Setting
 from .energy import Energy
 from .patch_solves import PatchSolver, PatchSystem
@@ -32,10 +32,10 @@ class Schwarz(Geometry):
     `coarse` is one of `SpectralModes`, `EnergyMinimizing`, `RecycledArnoldi` and `CrossLoad`, or a list of them.
     """
 
-    patches: Any = 3
+    patches: int | ArrayLike = 3
     impedance: float | None = None
     coarse: CoarseSpace | Sequence[CoarseSpace] = ()
-    norm: Any = None
+    norm: InnerProduct | None = None
 
     def __post_init__(self) -> None:
         if self.impedance is not None:

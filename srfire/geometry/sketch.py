@@ -1,7 +1,6 @@
 """The adjoint Petrov sketch: M = Z Z* with B* Z = S, so that Z* r = S* (error) for isotropic probes S."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +13,7 @@ from ..linalg.parallel import anywhere
 from ..support.arguments import whole_at_least
 from ..systems.checked_solves import Solved
 from ..systems.system import System
-from .base import Geometry, Meter
+from .base import Geometry, InnerProduct, Meter
 from .ideal import Ideal, PhysicalError
 from .residual import MinimumResidual
 
@@ -29,7 +28,7 @@ class AdjointSketch(Geometry):
 
     selection: int = 128
     fitting: int = 256
-    norm: Any = None
+    norm: InnerProduct | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -5,9 +5,11 @@ steps, `values` runs those on `taylor` models and intervals, and `subdivision` s
 """
 
 from .degree import is_affine, polynomial_degree
-from .enclosure import Enclosure
+from .enclosure import EnclosedExpression
 from .fields import NotEnclosed
 from .interval import Interval
 from .subdivision import enclose
 
-__all__ = ["Enclosure", "Interval", "NotEnclosed", "enclose", "is_affine", "polynomial_degree"]
+Enclosure = EnclosedExpression  # the name under which dpg imports it
+
+__all__ = ["EnclosedExpression", "Interval", "NotEnclosed", "enclose", "is_affine", "polynomial_degree"]

@@ -53,7 +53,8 @@ def _guarded(tape: Tape, branch: int, known: dict[int, Limits]) -> int:
         derived, given = _forward(tape, place, [limits[i] for i in operands]), known.get(place, _ANYTHING)
         limits[place] = max(derived[0], given[0]), min(derived[1], given[1])
         arguments = [rewritten[i] for i in operands]
-        if operation == "apply" and detail.name in ("power", "ln") and tape.steps[operands[0]].operation != "maximum":
+        has_domain = isinstance(detail, Elementary) and detail.name in ("power", "ln")
+        if has_domain and tape.steps[operands[0]].operation != "maximum":
             if limits[operands[0]][0] == 0:
                 arguments = [tape.maximum(arguments[0], tape.zero)]
             elif limits[operands[0]][1] == 0:

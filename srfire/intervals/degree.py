@@ -1,7 +1,6 @@
 """Prove from an expression that it is one polynomial on each cell."""
 
 import math
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -17,7 +16,7 @@ from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
 
 
-def polynomial_degree(expression: Any, mesh: fd.MeshGeometry | None = None) -> float:
+def polynomial_degree(expression: Expr | complex, mesh: fd.MeshGeometry | None = None) -> float:
     """An n such that the expression lies in P_n on each simplex, or in Q_n on each other cell; or else infinity.
 
     The variables are the reference cell's, and Constants have their present values. Unlike UFL's estimate, a finite

@@ -17,7 +17,7 @@ _SUMS = 1 + 2.0**-30  # covers the rounding of a sum over millions of pieces
 
 
 @dataclass(frozen=True)
-class Batch:
+class EnclosedPieces:
     """The pieces come last: coefficients[output, monomial], ranges[output], remainders[L^1 L^2 or L^inf, output]."""
 
     pieces: Pieces
@@ -25,10 +25,10 @@ class Batch:
     remainders: NDArray
     ranges: Interval
 
-    def __getitem__(self, flags: NDArray) -> "Batch":
+    def __getitem__(self, flags: NDArray) -> "EnclosedPieces":
         if flags.all():
             return self
-        return Batch(
+        return EnclosedPieces(
             self.pieces[flags], self.coefficients[..., flags], self.remainders[..., flags], self.ranges[:, flags]
         )
 
@@ -39,7 +39,7 @@ class Batch:
         return (np.linalg.norm(basis.root[:count, :count] @ self.coefficients, axis=1) + rounding) * UP
 
 
-class Enclosure:
+class EnclosedExpression:
     """An expression f as m + r, for a polynomial m on each piece of some cells or facets, and a bounded remainder r.
 
     Results are indexed like the flags that chose the cells or facets, and are zero where those are false. They are
@@ -53,7 +53,7 @@ class Enclosure:
         program: Program,
         regions: Regions,
         basis: Monomials,
-        batches: list[Batch],
+        batches: list[EnclosedPieces],
         measures: NDArray,
         accuracy: float,
         converged: bool,
@@ -109,7 +109,7 @@ class Enclosure:
         )
         projections = np.linalg.solve(gram, moments.reshape(size, -1)).reshape(moments.shape)
 
-        def rest(batch: Batch) -> NDArray:
+        def rest(batch: EnclosedPieces) -> NDArray:
             own = np.einsum(
                 "aik,aok->oik", self._monomials(batch.pieces.corners, size), projections[..., batch.pieces.owners]
             )
@@ -123,7 +123,7 @@ class Enclosure:
             values, rests = values[:, :half] + 1j * values[:, half:], rests[:, :half, :half] + rests[:, half:, half:]
         return regions.spread(values), regions.spread(rests)
 
-    def _orthonormal(self, batch: Batch) -> NDArray:
+    def _orthonormal(self, batch: EnclosedPieces) -> NDArray:
         """The polynomials' coefficients in a basis that is orthonormal on each piece."""
         return self._basis.root[:, : batch.coefficients.shape[1]] @ batch.coefficients
 

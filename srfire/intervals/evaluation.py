@@ -1,8 +1,8 @@
 """Run a program on some pieces."""
 
+from collections.abc import Hashable
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -25,10 +25,9 @@ class Evaluation:
         return self.program.tape.run(self.program.outputs, self.leaf)
 
     def coordinates(self) -> list[Value]:
-        field, top = self.program.coordinates, len(self.program.coordinates.centre)
-        return [self.leaf(Derivative(field, axis, "real", (0,) * top)) for axis in range(self.pieces.places.shape[2])]
+        return [self.leaf(self.program.position(axis)) for axis in range(self.pieces.places.shape[2])]
 
-    def leaf(self, detail: Any) -> Value:
+    def leaf(self, detail: Hashable) -> Value:
         if isinstance(detail, Derivative):
             return self._derivative(detail)
         if isinstance(detail, Normal):
@@ -37,6 +36,7 @@ class Evaluation:
         elif isinstance(detail, Between):
             limits = Interval(np.array(detail.lower), np.array(detail.upper))
         else:
+            assert isinstance(detail, Fraction)
             nearest = float(detail)
             limits = Interval.rounded(nearest, nearest, Fraction(nearest) != detail)
         count = len(self.pieces)

@@ -3,8 +3,9 @@
 from functools import cache, reduce
 from itertools import pairwise, product
 from math import factorial, perm, prod
-from typing import Any
+from typing import TypeAlias
 
+import finat
 import firedrake as fd
 import numpy as np
 import ufl
@@ -17,6 +18,7 @@ from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
 from .interval import EVERYTHING, Interval
 
+FinatElement: TypeAlias = finat.finiteelementbase.FiniteElementBase
 TRACE = "HDiv Trace"
 _INTERPOLATION_ULPS = 64  # assumed of Firedrake's interpolation of a polynomial, beside its largest value in the cell
 
@@ -25,7 +27,7 @@ class NotEnclosed(ValueError):
     """An expression holds something for which there is no enclosure."""
 
 
-class Field:
+class NodalField:
     """A nodal Function, in the powers of the offset from the reference cell's `centre`.
 
     A Function of a trace space has another polynomial for each facet.
@@ -82,7 +84,7 @@ class Field:
 
 
 @cache
-def _in_cell(element: Any, degree: int) -> tuple[list[tuple[int, ...]], NDArray]:
+def _in_cell(element: FinatElement, degree: int) -> tuple[list[tuple[int, ...]], NDArray]:
     """The exponents, and the basis functions' Taylor coefficients at the centre, indexed [0, exponent, node]."""
     centre, is_simplex = np.mean(element.cell.get_vertices(), axis=0), element.cell.is_simplex()
     exponents = [e for e in product(range(degree + 1), repeat=len(centre)) if sum(e) <= degree or not is_simplex]
@@ -90,7 +92,7 @@ def _in_cell(element: Any, degree: int) -> tuple[list[tuple[int, ...]], NDArray]
 
 
 @cache
-def _on_facets(element: Any, degree: int) -> tuple[list[tuple[int, ...]], NDArray]:
+def _on_facets(element: FinatElement, degree: int) -> tuple[list[tuple[int, ...]], NDArray]:
     """The same for a trace element on a simplex, indexed [facet, exponent, the facet's node], by an exact fit."""
     cell, top, expansions = element.cell, element.cell.get_spatial_dimension(), []
     exponents = [e for e in product(range(degree + 1), repeat=top) if sum(e) <= degree]
@@ -102,7 +104,7 @@ def _on_facets(element: Any, degree: int) -> tuple[list[tuple[int, ...]], NDArra
     return exponents, np.array(expansions)
 
 
-def tabulate(element: Any, point: NDArray, derivative: tuple[int, ...]) -> NDArray:
+def tabulate(element: FinatElement, point: NDArray, derivative: tuple[int, ...]) -> NDArray:
     """A derivative of each basis function of a FInAT element. FIAT has no product of three, so it is formed here."""
     element = getattr(element, "product", element)
     if not hasattr(element, "factors"):

@@ -6,7 +6,6 @@ and underflow is ignored. Callers silence NumPy's warnings, since infinities are
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -47,7 +46,7 @@ class Interval:
     def radius(self) -> NDArray:
         return (self - self.middle).magnitude
 
-    def __getitem__(self, index: Any) -> "Interval":
+    def __getitem__(self, index: NDArray | tuple[slice, NDArray]) -> "Interval":
         return Interval(self.lower[index], self.upper[index])
 
     def __neg__(self) -> "Interval":

@@ -5,17 +5,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..fem.forms import node_kind
+from ..fem.forms import Expression, node_kind
 from .branches import choose
-from .fields import Field, NotEnclosed
+from .fields import NodalField, NotEnclosed
 from .pairs import Pair
 from .pullback import in_reference_terms
 from .tape import Tape
@@ -39,6 +40,7 @@ _ARITHMETIC: dict[str, Callable[..., Pair]] = {
     "imag": lambda a: a.of_real(a.imag),
 }
 
+ConstantRanges = Mapping[fd.Constant, tuple[ArrayLike, ArrayLike]]  # (lower, upper) for each
 Binding = dict[int, int]  # the values of the free indices
 
 
@@ -61,14 +63,14 @@ class Normal:
 class Derivative:
     """A leaf: the real or imaginary part of a reference derivative of one component of a field."""
 
-    field: Field
+    field: NodalField
     component: int
     part: str
     derivative: tuple[int, ...]
 
 
 class _Entry(NamedTuple):
-    node: Any
+    node: Expression
     component: tuple[int, ...]
     binding: Binding
 
@@ -77,7 +79,7 @@ class Program:
     """`outputs` are the real parts of an expression's components, and then the imaginary parts if it `is_complex`."""
 
     def __init__(
-        self, expression: Any, mesh: fd.MeshGeometry, constants: Mapping[fd.Constant, Any], *, on_facets: bool
+        self, expression: Expression, mesh: fd.MeshGeometry, constants: ConstantRanges, *, on_facets: bool
     ) -> None:
         expression, fields = in_reference_terms(expression, mesh)
         self.tape, self.shape, self.coordinates = Tape(), expression.ufl_shape, fields[ufl.SpatialCoordinate(mesh)]
@@ -85,16 +87,22 @@ class Program:
         self.is_complex = not all(pair.is_real for pair in pairs)
         self.outputs = [pair.real for pair in pairs] + [pair.imag for pair in pairs] * self.is_complex
 
+    def position(self, axis: int) -> Derivative:
+        """The leaf of one physical coordinate."""
+        return Derivative(self.coordinates, axis, "real", (0,) * len(self.coordinates.centre))
+
 
 class _Lowering:
     """A rule for each kind of node gives one entry of it: one component, for one binding of its free indices."""
 
-    def __init__(self, tape: Tape, fields: dict[Any, Field], constants: Mapping[Any, Any], on_facets: bool) -> None:
+    def __init__(
+        self, tape: Tape, fields: dict[Expression, NodalField], constants: ConstantRanges, on_facets: bool
+    ) -> None:
         self._tape, self._fields, self._constants, self._on_facets = tape, fields, constants, on_facets
-        self._entries: dict[Any, dict[tuple, Pair]] = {}
-        self._choices: dict[Any, Callable[[int, int], int]] = {}
+        self._entries: dict[Expression, dict[tuple, Pair]] = {}
+        self._choices: dict[Expression, Callable[[int, int], int]] = {}
 
-    def components(self, expression: Any) -> list[Pair]:
+    def components(self, expression: Expression) -> list[Pair]:
         for node in unique_post_traversal(expression):
             if isinstance(node, classes.Condition):
                 self._choices[node] = self._choice(node)
@@ -108,7 +116,7 @@ class _Lowering:
                 }
         return list(self._entries[expression].values())
 
-    def _rule(self, node: Any) -> Callable[[_Entry], Pair]:
+    def _rule(self, node: Expression) -> Callable[[_Entry], Pair]:
         name = next((name for kinds, name in _FAMILIES if isinstance(node, kinds)), node_kind(node))
         if name in _ARITHMETIC:
             return lambda entry: _ARITHMETIC[name](*self._operands(entry))
@@ -116,7 +124,7 @@ class _Lowering:
             raise NotEnclosed(f"there is no enclosure of {type(node).__name__}")
         return getattr(self, f"_of_{name}")
 
-    def _at(self, node: Any, component: tuple[int, ...], binding: Binding) -> Pair:
+    def _at(self, node: Expression, component: tuple[int, ...], binding: Binding) -> Pair:
         return self._entries[node][component, tuple(binding[index] for index in node.ufl_free_indices)]
 
     def _operands(self, entry: _Entry) -> list[Pair]:
@@ -224,7 +232,7 @@ class _Lowering:
         choice, (yes, no) = self._choices[condition], (self._at(b, entry.component, entry.binding) for b in branches)
         return Pair(self._tape, choice(yes.real, no.real), choice(yes.imag, no.imag))
 
-    def _choice(self, node: Any) -> Callable[[int, int], int]:
+    def _choice(self, node: Expression) -> Callable[[int, int], int]:
         """A condition, as a function that chooses between the values for true and for false."""
         select, name = partial(choose, self._tape), node_kind(node)
         if name in ("and_condition", "or_condition", "not_condition"):

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import combinations, permutations
-from typing import Any
 
 import FIAT
 import firedrake as fd
@@ -97,7 +96,7 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.owners)
 
-    def __getitem__(self, index: Any) -> "Pieces":
+    def __getitem__(self, index: NDArray | slice) -> "Pieces":
         return Pieces(*(getattr(self, field.name)[index] for field in fields(self)))
 
     @property

@@ -1,7 +1,5 @@
 """Write an expression in terms of nodal Functions and their derivatives on the reference cell."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -11,10 +9,11 @@ from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ..fem.forms import Expression
 from ..fem.spaces import discontinuous, scalar_element
 from ..fem.values import on_nodes
 from .degree import polynomial_degree
-from .fields import TRACE, Field, NotEnclosed
+from .fields import TRACE, NodalField, NotEnclosed
 
 _NODAL = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 _CELL_SIZES = (
@@ -26,24 +25,26 @@ _CELL_SIZES = (
 )
 
 
-def in_reference_terms(expression: Any, mesh: fd.MeshGeometry) -> tuple[Any, dict[Any, Field]]:
-    """With no tensor algebra and no physical derivative, and a Field for the coordinates and for each Function."""
+def in_reference_terms(
+    expression: Expression, mesh: fd.MeshGeometry
+) -> tuple[Expression, dict[Expression, NodalField]]:
+    """With no tensor algebra and no physical derivative, and a NodalField for the coordinates and for each Function."""
     if operators := ufl.algorithms.extract_base_form_operators(expression):
         raise NotEnclosed(f"there is no enclosure of {type(operators[0]).__name__}: assemble it into a Function")
     if expression.ufl_free_indices or ufl.algorithms.extract_arguments(expression):
         raise NotEnclosed("there is no enclosure of an expression with a free index, or a test or trial function")
     if any(domain is not mesh for domain in ufl.domain.extract_domains(expression)):
         raise NotEnclosed("there is no enclosure of an expression that lives on another mesh")
-    expression, fields = expand_derivatives(expression), {ufl.SpatialCoordinate(mesh): Field(mesh.coordinates)}
+    expression, fields = expand_derivatives(expression), {ufl.SpatialCoordinate(mesh): NodalField(mesh.coordinates)}
 
-    def nodal(terminal: Any) -> Any:
+    def nodal(terminal: Expression) -> Expression:
         if isinstance(terminal, fd.Function) and len(terminal.function_space()) > 1:
             parts = map(nodal, terminal.subfunctions)
             return ufl.as_vector([part[c] if c else part for part in parts for c in np.ndindex(part.ufl_shape)])
         if isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real":
             return fd.Constant(np.reshape(on_nodes(terminal), terminal.ufl_shape))
         function = terminal if _is_nodal(terminal) else _interpolated(terminal, mesh)
-        fields[function] = Field(function, is_interpolant=function is not terminal)
+        fields[function] = NodalField(function, is_interpolant=function is not terminal)
         return function
 
     terminals = [t for t in traverse_unique_terminals(expression) if isinstance(t, (fd.Function, *_CELL_SIZES))]
@@ -54,7 +55,7 @@ def in_reference_terms(expression: Any, mesh: fd.MeshGeometry) -> tuple[Any, dic
     return expression, fields
 
 
-def _is_nodal(terminal: Any) -> bool:
+def _is_nodal(terminal: Expression) -> bool:
     """Whether its unknowns are the values of one polynomial on each cell."""
     if not isinstance(terminal, fd.Function):
         return False
@@ -65,7 +66,7 @@ def _is_nodal(terminal: Any) -> bool:
     return is_nodal and element.family() in (*_NODAL, TRACE)
 
 
-def _interpolated(terminal: Any, mesh: fd.MeshGeometry) -> fd.Function:
+def _interpolated(terminal: Expression, mesh: fd.MeshGeometry) -> fd.Function:
     degree, shape = polynomial_degree(terminal, mesh), terminal.ufl_shape
     if degree == np.inf:
         raise NotEnclosed(f"{str(terminal)!r} is not one polynomial on each cell: interpolate it into a Lagrange space")

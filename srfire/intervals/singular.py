@@ -6,10 +6,10 @@ of t then follows from how little of the piece has t < s. That covers poles and 
 a plane that follows the axes. The centre is sought among the program's numbers and the short binary fractions.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,6 @@ from ..linalg.dense import EPSILON
 from .elementary import Elementary, angle
 from .evaluation import Evaluation
 from .interval import EVERYTHING, Interval
-from .lowering import Derivative
 from .taylor import UP
 
 _LOGARITHM = 1 / 32  # the power of 1/t that stands in for a logarithm
@@ -170,12 +169,11 @@ def _grow(evaluation: Evaluation, box: Interval, centre: NDArray, axes: list[int
     offsets, sectors = box - centre, list(product(axes, (-1, 1)))
     reach = np.array([offsets.upper[axis] if sign > 0 else -offsets.lower[axis] for axis, sign in sectors])
     reach = np.where(reach > 0, reach, np.nan)
+    positions: dict[Hashable, int] = {evaluation.program.position(axis): axis for axis in axes}
 
-    def leaf(detail: Any) -> Growth:
-        is_position = isinstance(detail, Derivative) and detail.field is evaluation.program.coordinates
-        if not (is_position and detail.component in axes and not any(detail.derivative)):
+    def leaf(detail: Hashable) -> Growth:
+        if (axis := positions.get(detail)) is None:
             return Growth.within(evaluation.leaf(detail).range, reach)
-        axis = detail.component
         signs = np.array([[sign * (axis == leading)] for leading, sign in sectors])
         free = Interval(np.sign(offsets.lower[axis]), np.sign(offsets.upper[axis])).hull(Interval.of(0))
         return Growth(centre[axis] + 0 * reach, 1 + 0 * reach, Interval.of(signs).where(signs != 0, free), reach)

@@ -1,9 +1,7 @@
 """Enclose an expression on a mesh, and split the pieces on which too little is known of it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,15 +9,16 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..fem.forms import Expression
 from ..linalg.dense import ratio
 from ..linalg.parallel import all_reduce, shared_failure
 from ..support.arguments import real_in, whole_at_least
 from .degree import is_affine
-from .enclosure import Batch, Enclosure
+from .enclosure import EnclosedExpression, EnclosedPieces
 from .evaluation import Evaluation
 from .fields import NotEnclosed
 from .interval import Interval
-from .lowering import Program
+from .lowering import ConstantRanges, Program
 from .monomials import monomials
 from .pieces import Pieces, Regions
 from .singular import singular_means
@@ -33,7 +32,7 @@ _NORMS = (1, 2, np.inf)
 
 
 def enclose(
-    expression: Any,
+    expression: Expression | complex,
     mesh: fd.MeshGeometry,
     where: NDArray | None = None,
     *,
@@ -41,9 +40,9 @@ def enclose(
     norm: float = 2,
     rtol: float = 1e-3,
     atol: float = 0.0,
-    constants: Mapping[fd.Constant, Any] | None = None,
+    constants: ConstantRanges | None = None,
     max_pieces: int = MAX_PIECES,
-) -> Enclosure:
+) -> EnclosedExpression:
     """Enclose a UFL expression of any shape on a rank's cells, or on facets of them. All ranks must call.
 
     The result holds almost everywhere, whether or not the tolerance was met, if the expression is defined there.
@@ -79,10 +78,10 @@ def enclose(
 
 
 @dataclass
-class _Open:
+class _Splittable:
     """A batch, with what steers the splitting. `errors` and `sizes` add up to the norms' powers."""
 
-    batch: Batch
+    batch: EnclosedPieces
     errors: NDArray
     sizes: NDArray
     planes: NDArray
@@ -101,7 +100,7 @@ class _Partition:
         self._is_polyhedral = is_affine(mesh) and is_flat and regions.dimension > 0
         whole = regions.whole()
         self._measures = _measures(mesh, regions, whole)
-        self._open: list[_Open] = []
+        self._open: list[_Splittable] = []
         self._accuracy = np.inf
         self._add(whole)
 
@@ -135,7 +134,7 @@ class _Partition:
         planes = np.concatenate([entry.planes[mark] for entry, mark in zip(self._open, marks, strict=True)])
         for entry, mark in zip(self._open, marks, strict=True):
             entry.is_live &= ~mark
-        has_cut = planes.any(axis=(1, 2))
+        has_cut = np.asarray(planes.any(axis=(1, 2)))
         halves = pieces[~has_cut].bisected()
         for times in range(1, 2 * self._regions.dimension):
             halves = halves.bisected() if count << times <= min(_FEW, room) else halves
@@ -143,9 +142,9 @@ class _Partition:
         self._add(new)
         return int(all_reduce(self._comm, len(new)))
 
-    def finished(self, *, converged: bool) -> Enclosure:
+    def finished(self, *, converged: bool) -> EnclosedExpression:
         batches = [entry.batch[entry.is_live] for entry in self._open]
-        return Enclosure(
+        return EnclosedExpression(
             self._program, self._regions, self._basis, batches, self._measures.upper, self._accuracy, converged
         )
 
@@ -155,7 +154,7 @@ class _Partition:
     def _add(self, pieces: Pieces) -> None:
         self._open += [self._evaluate(chunk) for chunk in _chunks(pieces) if len(chunk) or not self._open]
 
-    def _evaluate(self, pieces: Pieces) -> _Open:
+    def _evaluate(self, pieces: Pieces) -> _Splittable:
         values = Evaluation(self._program, self._regions, pieces, self._basis).outputs()
         count, measures = max(len(v.model.coefficients) for v in values), self._measures[pieces.owners]
         coefficients = np.array([value.model.padded(count) for value in values])
@@ -167,7 +166,7 @@ class _Partition:
             means = singular_means(singular, (measures.lower * pieces.fractions)[is_singular])
             known = remainders[:, :, is_singular]
             remainders[:, :, is_singular] = np.where(known == np.inf, means, known)
-        batch = Batch(pieces, coefficients, remainders, ranges)
+        batch = EnclosedPieces(pieces, coefficients, remainders, ranges)
 
         errors = np.hypot.reduce(remainders[_NORMS.index(self._norm)], axis=0, initial=0)
         errors[remainders[1].sum(axis=0) == np.inf] = np.inf
@@ -178,7 +177,7 @@ class _Partition:
         planes = np.zeros((len(pieces), self._regions.dimension + 1, 2))
         if cut := best_cut(*((value.cut, 1) for value in values)):
             planes = np.where((cut.gain >= largest / 8) & (cut.gain > 0), cut.planes, 0).T
-        return _Open(batch, errors, sizes, planes, np.ones(len(pieces), bool))
+        return _Splittable(batch, errors, sizes, planes, np.ones(len(pieces), bool))
 
 
 def _chunks(pieces: Pieces) -> list[Pieces]:

@@ -3,11 +3,22 @@
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 from .elementary import Elementary
 
 _POLYNOMIAL = ("leaf", "add", "neg", "mul", "square")
+
+
+class Arithmetic(Protocol):
+    """What a tape runs on. It also has +, *, - and abs, and a method for "square", "maximum" and "angle"."""
+
+    def apply(self, function: Elementary) -> Self: ...
+
+    def select(self, above: Self, otherwise: Self, *, is_polynomial: bool) -> Self: ...
+
+
+Number = TypeVar("Number", bound=Arithmetic)
 
 
 class Step(NamedTuple):
@@ -15,7 +26,7 @@ class Step(NamedTuple):
 
     operation: str
     operands: tuple[int, ...]
-    detail: Any = None
+    detail: Hashable = None
 
 
 class Tape:
@@ -100,10 +111,10 @@ class Tape:
                     last_use.setdefault(operand, place)
         return dict(sorted(last_use.items()))
 
-    def run(self, outputs: Sequence[int], leaf: Callable[[Any], Any]) -> list[Any]:
+    def run(self, outputs: Sequence[int], leaf: Callable[[Hashable], Number]) -> list[Number]:
         """Run the steps that the outputs need, in the arithmetic of what `leaf` returns."""
         last_use = self.needed(outputs)
-        values: dict[int, Any] = {}
+        values: dict[int, Number] = {}
         for place in last_use:
             step = self.steps[place]
             values[place] = _perform(step, *(values[i] for i in step.operands)) if step.operands else leaf(step.detail)
@@ -113,11 +124,11 @@ class Tape:
         return [values[place] for place in outputs]
 
 
-def _perform(step: Step, first: Any, *others: Any) -> Any:
-    if step.operation == "apply":
+def _perform(step: Step, first: Number, *others: Number) -> Number:
+    if isinstance(step.detail, Elementary):
         return first.apply(step.detail)
     if step.operation == "select":
-        return first.select(*others, is_polynomial=step.detail)
+        return first.select(*others, is_polynomial=bool(step.detail))
     if step.operation in ("add", "mul", "neg", "abs"):
         return getattr(operator, step.operation)(first, *others)
     return getattr(first, step.operation)(*others)

@@ -1,17 +1,18 @@
 """An interval that holds the lowest eigenvalue, from an approximate eigenvector."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..fem.conditions import Conditions
+from ..fem.forms import Options
+from ..fem.unknowns import Field
 from ..support.arguments import real_in
 from ..systems.solver_choice import SolverOptions
 from .complement import Complement, Correction
 from .gap import Gap
-from .pencil import BoundedPencil, read_pencil
+from .pencil import BoundedPencil, FormOrMatrix, read_pencil
 from .shells import Shells
 from .shifts import Shifts
 
@@ -42,16 +43,16 @@ class EigenvalueEnclosure:
 
 @PETSc.Log.EventDecorator("srfire.enclose_eigenvalue")
 def enclose_eigenvalue(
-    operator: Any,
-    vector: Any,
-    mass: Any = None,
-    bcs: Any = None,
+    operator: FormOrMatrix,
+    vector: Field,
+    mass: FormOrMatrix | None = None,
+    bcs: Conditions = None,
     *,
     method: str = "lanczos",
     gap_tol: float = 1e-8,
     shift: float | None = None,
     second_at_least: float | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
+    solver_parameters: Options | None = None,
     options_prefix: str = "srfire_eigenvalue_",
 ) -> EigenvalueEnclosure:
     """Enclose the lowest eigenvalue of H x = lambda M x, far more tightly than the vector's Rayleigh quotient gives it.

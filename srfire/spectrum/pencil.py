@@ -1,7 +1,7 @@
 """A user's eigenproblem and vector, checked and brought to one form: real, symmetric and of order one."""
 
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -10,16 +10,19 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..fem.conditions import Conditions
+from ..fem.unknowns import Field
 from ..linalg.blocks import Block, largest_entries
-from ..linalg.dense import EPSILON
 from ..linalg.operators import LinearMap, MatrixOperator, from_local_rows, is_diagonal, local_rows
 from ..linalg.pairs import NATIVE_COMPLEX, as_pairs
 from ..linalg.parallel import anywhere
 from ..systems.building import form_system, matrix_system, norm_system
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
+from .definite import product_rounding
 from .symmetrizer import symmetrize
 
+FormOrMatrix: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat | NDArray
 Map = TypeVar("Map", bound=LinearMap)
 
 INDEFINITE_MASS = "the mass is not positive definite"
@@ -56,8 +59,10 @@ class BoundedPencil:
         return self.pencil.rounding * (self._norms[0] + abs(shift) * self._norms[1]) / self.least_mass
 
 
-def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil[MatrixOperator]:
-    system = _system(operator, bcs, is_complex=any(map(_is_complex, (vector, mass))))
+def read_pencil(
+    operator: FormOrMatrix, vector: Field, mass: FormOrMatrix | None, bcs: Conditions
+) -> Pencil[MatrixOperator]:
+    system = _system(operator, bcs, is_complex=_is_complex(vector) or _is_complex(mass))
     comm, paired = system.comm, system.unknowns.paired
     free = np.setdiff1d(np.arange(system.stored.local_size), system.constraints.rows, assume_unique=True)
     matrix = _restricted(system, free, "the operator")
@@ -88,8 +93,7 @@ def read_pencil(operator: Any, vector: Any, mass: Any, bcs: Any) -> Pencil[Matri
         raise ValueError(f"the operator is not symmetric, and has no diagonal symmetrizer: {cause}")
 
     matrix, weight = _symmetric_part(matrix), _symmetric_part(weight)
-    width = comm.allreduce(max(np.diff(m.getValuesCSR()[0]).max(initial=0) for m in (matrix, weight)), MPI.MAX)
-    rounding = (width + 8) * EPSILON + defect + mass_defect
+    rounding = product_rounding(matrix, weight) + defect + mass_defect
     vectors = _divided(comm, vectors / scales.array_r[:, None], log_weights)
     return Pencil(MatrixOperator(matrix), MatrixOperator(weight), vectors, unit, float(rounding), log_weights)
 
@@ -99,18 +103,32 @@ def require_real_build() -> None:
         raise ValueError("eigenvalue enclosures need a real PETSc build: on a complex one, MUMPS gives no inertia")
 
 
-def _system(operator: Any, bcs: Any, *, is_complex: bool) -> System:
+def system_of_form(form: ufl.Form, bcs: Conditions, options: SolverOptions, *, mat_type: str | None) -> System:
+    """A real one, which need not be definite."""
+    return form_system(
+        form,
+        bcs,
+        None,
+        options,
+        mat_type=mat_type,
+        compiler_parameters=None,
+        is_complex=False,
+        definite=False,
+        cache=None,
+    )
+
+
+def _system(operator: FormOrMatrix, bcs: Conditions, *, is_complex: bool) -> System:
     require_real_build()
     options = SolverOptions.read(None, None)
     if isinstance(operator, ufl.Form):
-        settings: dict[str, Any] = {"mat_type": "aij", "compiler_parameters": None, "is_complex": False}
-        return form_system(operator, bcs, None, options, definite=False, cache=None, **settings)
+        return system_of_form(operator, bcs, options, mat_type="aij")
     if bcs is not None:
         raise ValueError("bcs apply to a form: take the fixed rows and columns out of a matrix instead")
     return matrix_system(operator, None, options, is_complex=is_complex, definite=False, cache=None)
 
 
-def _is_complex(given: Any) -> bool:
+def _is_complex(given: Field | FormOrMatrix) -> bool:
     return (isinstance(given, np.ndarray | list | tuple) or scipy.sparse.issparse(given)) and np.iscomplexobj(given)
 
 
@@ -123,7 +141,7 @@ def _restricted(system: System, free: NDArray, name: str) -> PETSc.Mat:
     return matrix
 
 
-def read_vectors(system: System, vector: Any, free: NDArray) -> Block:
+def read_vectors(system: System, vector: Field, free: NDArray) -> Block:
     block = system.unknowns.functions(vector, "vector")
     if block.shape[1] != 1:
         raise ValueError(f"expected one approximate eigenvector, got {block.shape[1]}")

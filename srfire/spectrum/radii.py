@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import ufl
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..support.arguments import real_in
 from .complement import Complement
-from .pencil import read_pencil
+from .pencil import FormOrMatrix, read_pencil
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class ResidualRadii:
     symmetrizer: NDArray = field(repr=False)
 
 
-def residual_radii(matrix: Any, vector: Any, value: float | None = None) -> ResidualRadii:
+def residual_radii(matrix: FormOrMatrix, vector: NDArray, value: float | None = None) -> ResidualRadii:
     """They need no gap and no factorization. The default `value` makes the weighted radius least."""
     if isinstance(matrix, ufl.Form):
         raise TypeError("residual_radii takes a SciPy or PETSc matrix, and not a form")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,17 +10,19 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..fem.broken_forms import CellLayout
+from ..fem.conditions import Conditions
 from ..fem.element_roots import element_matrices, is_sum_over_cells
 from ..fem.multigrid import multigrid_for
+from ..fem.unknowns import Field
 from ..linalg.blocks import Block, chunks
 from ..linalg.dense import EPSILON, adjoint, ratio
 from ..linalg.operators import LinearMap, Operator
 from ..linalg.parallel import all_reduce, anywhere
-from ..systems.building import form_system, norm_system
+from ..systems.building import norm_system
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
 from .complement import Complement
-from .pencil import ASYMMETRY, INDEFINITE_MASS, BoundedPencil, Pencil, read_vectors, require_real_build
+from .pencil import ASYMMETRY, INDEFINITE_MASS, BoundedPencil, Pencil, read_vectors, require_real_build, system_of_form
 
 _CELLS_AT_ONCE = 4096
 _SINGULAR_MASS = 1e-10
@@ -30,7 +31,9 @@ _SINGULAR_MASS = 1e-10
 class Shells(BoundedPencil):
     """`least_mass` is Wathen's bound: no eigenvalue of the scaled M lies below those of all its scaled elements."""
 
-    def __init__(self, form: Any, vector: Any, mass: Any, bcs: Any, options: SolverOptions) -> None:
+    def __init__(
+        self, form: ufl.Form, vector: Field, mass: ufl.Form | None, bcs: Conditions, options: SolverOptions
+    ) -> None:
         require_real_build()
         if not isinstance(form, ufl.Form):
             raise TypeError(f"second_at_least is for forms, got {type(form).__name__}: a matrix's gap can be proven")
@@ -84,8 +87,7 @@ class Shells(BoundedPencil):
         given = self._options.part(krylov=False)
         default = {"ksp_type": "preonly", "pc_type": multigrid_for(form.ufl_domains()[0])}
         options = replace(self._options, parameters=default | given, prefix=f"{self._options.prefix}inverse_")
-        settings: dict[str, Any] = {"mat_type": None, "compiler_parameters": None, "is_complex": False}
-        return form_system(form, self._bcs, None, options, definite=False, cache=None, **settings)
+        return system_of_form(form, self._bcs, options, mat_type=None)
 
     def _norm_and_skew(self, layout: CellLayout, matrices: NDArray, name: str) -> tuple[float, float]:
         """A bound on the norm of the scaled matrix, by the row sums of its terms' sizes, and its relative asymmetry."""

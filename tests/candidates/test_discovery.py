@@ -9,8 +9,8 @@ from pyop2 import global_kernel
 
 import srfire as sr
 from srfire.candidates import Discovered, DiscoveryError, Hats, Modes, StandIns
-from srfire.candidates.shared.expressions import Parametric
-from srfire.candidates.shared.search import Point
+from srfire.candidates.shared.expressions import ParametricBlock
+from srfire.candidates.shared.search import SearchPoint
 from srfire.refinement.single_step import _stage
 
 from .. import pdes
@@ -42,11 +42,11 @@ def test_the_gradients_agree_with_centred_differences(name, rank):
     case = pdes.case(name)
     problem = case.problem(mat_type="aij", geometry=sr.geometry.RawResidual() if case.is_complex else None)
     space = sr.Space(problem, case.loads(2, seed=1)[0].riesz_representation("l2"), guarantee="exact")
-    stage, family = _stage(space, case.loads(2), [1, 3], 0, ""), Parametric(problem, bumps(case.space), BOUNDS, 0)
+    stage, family = _stage(space, case.loads(2), [1, 3], 0, ""), ParametricBlock(problem, bumps(case.space), BOUNDS, 0)
     place, step = np.array([0.4, 5.0]), 1e-5
-    centre = Point(stage, family, place, rank)
+    centre = SearchPoint(stage, family, place, rank)
     for axis, move in enumerate(step * np.eye(2)):
-        ahead, behind = (Point(stage, family, place + sign * move, rank) for sign in (1, -1))
+        ahead, behind = (SearchPoint(stage, family, place + sign * move, rank) for sign in (1, -1))
         assert centre.gain_gradient[axis] == pytest.approx((ahead.gain.gain - behind.gain.gain) / (2 * step), rel=1e-6)
         assert centre.stability_gradient[axis] == pytest.approx((ahead.stability - behind.stability) / (2 * step), 1e-6)
 

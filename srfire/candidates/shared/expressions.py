@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +9,7 @@ import ufl
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ...fem.forms import Expression
 from ...fem.kfold import kfold_space
 from ...fem.spaces import FunctionSpace, can_fold
 from ...fem.unknowns import FunctionSpaceUnknowns
@@ -19,7 +19,7 @@ from ...linalg.parallel import anywhere
 from ...problem import Problem
 
 
-class Parametric:
+class ParametricBlock:
     """One kernel gives all the values and one all the derivatives, whatever the parameters.
 
     It works on copies of the Constants, so the user's keep their values, and the form may share them.
@@ -28,9 +28,9 @@ class Parametric:
     def __init__(
         self,
         problem: Problem,
-        expressions: Sequence[Any],
+        expressions: Sequence[Expression],
         constants: Sequence[fd.Constant],
-        penalty: Any,
+        penalty: Expression | float,
         name: str = "",
     ) -> None:
         unknowns = problem.unknowns
@@ -95,7 +95,7 @@ class Parametric:
 class _Stack:
     """Interpolates many expressions in one loop for each field, so that they share their common terms."""
 
-    def __init__(self, problem: Problem, expressions: Sequence[Any]) -> None:
+    def __init__(self, problem: Problem, expressions: Sequence[Expression]) -> None:
         self._dtype, self._count, self._parts = problem.unknowns.dtype, len(expressions), []
         entries = np.empty((*expressions[0].ufl_shape, len(expressions)), dtype=object)
         for *index, column in np.ndindex(entries.shape):
@@ -114,7 +114,7 @@ class _Stack:
         return np.ascontiguousarray(rows.T).view(self._dtype).T
 
 
-def _folded(field: FunctionSpace, entries: NDArray) -> Any:
+def _folded(field: FunctionSpace, entries: NDArray) -> Expression:
     """Entries indexed [component, column], as a value of the k-fold space."""
     tensor = np.moveaxis(entries.reshape(*field.value_shape, -1), -1, len(field.shape))
     # Firedrake would still pass a kernel the Constants that differentiation removes.

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
+import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,10 +15,25 @@ from ...linalg.blocks import Block, Matrix, column_scales
 from ...problem import Problem
 from ...schur.pools import DensePool
 from ...schur.protocols import Pool
-from .stage import Stage
+from .stage import RunMesh, Stage
 
 MAX_CANDIDATES = 2_000_000
-Cost = float | Sequence[float] | Callable[[Any], float]
+Cost: TypeAlias = float | Sequence[float] | Callable[[int], float] | Callable[[tuple], float]  # of a label
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """The best block found. `gain` is the fall in the weighted mean of the loads' squared relative errors.
+
+    `gradient` is the gain's, `riesz_lower` is A_C, and `functions` are the block's leading combinations.
+    """
+
+    parameters: dict[fd.Constant, float]
+    depth: int
+    gain: float
+    gradient: dict[fd.Constant, float]
+    riesz_lower: float
+    functions: list[Field] = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -38,10 +54,10 @@ class Proposal:
     together: bool = False
     prospect: Prospect | None = None
     products: Matrix | None = None
-    mesh: Any = None
+    mesh: RunMesh | None = None
     least_room: float = 0
-    refines: Callable[[Any, NDArray], Any] | None = None
-    discovery: Any = None
+    refines: Callable[[RunMesh, NDArray], RunMesh] | None = None
+    discovery: Discovery | None = None
 
     @property
     def indices(self) -> NDArray:
@@ -99,10 +115,10 @@ class Family:
         block /= column_scales(problem.comm, block)
         return self.offer(DensePool(problem.comm, block), range(block.shape[1]))
 
-    def offer(self, pool: Pool, labels: Iterable[Any]) -> Proposal:
+    def offer(self, pool: Pool, labels: Iterable[int] | Iterable[tuple]) -> Proposal:
         """A proposal of a whole pool, priced by its candidates' labels."""
-        costs = np.asarray([self.cost(label) for label in labels] if callable(self.cost) else self.cost, dtype=float)
-        name = self.name or type(self).__name__
+        prices = list(map(self.cost, labels)) if callable(self.cost) else self.cost  # type: ignore[arg-type]
+        costs, name = np.asarray(prices, dtype=float), self.name or type(self).__name__
         if costs.shape not in ((), (pool.size,)):
             raise ValueError(f"the family {name!r} has {pool.size} candidates, but costs of shape {costs.shape}")
         if not np.all(np.isfinite(costs) & (costs > 0)):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +10,7 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ...fem.forms import Expression
 from ...fem.meshes.box import bounding_box
 from ...fem.meshes.nesting import carry
 from ...fem.meshes.triangulation import Location, Triangulation, point_tree
@@ -40,7 +40,7 @@ class Frame:
     fixed: NDArray
     plain: scipy.sparse.csr_array
 
-    def values(self, expressions: Sequence[Any], name: str) -> NDArray:
+    def values(self, expressions: Sequence[Expression | float], name: str) -> NDArray:
         """Of real scalar expressions at the nodes, a column for each."""
         mesh, columns = self.nodes.mesh(), []
         for given in expressions:

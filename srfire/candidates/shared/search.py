@@ -1,20 +1,19 @@
 """Climb the quotient gain over a box of parameters, with SciPy's optimizers."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
 from ...certify.ranking import rounded_gain
+from ...fem.forms import Options
 from ...linalg.blocks import Block, column_dots
 from ...linalg.dense import squares
 from ...schur.incumbent import REDUNDANT
 from ...schur.quotient import Quotient
-from .expressions import Parametric
+from .expressions import ParametricBlock
 from .stage import Stage
 
 _WITH_CONSTRAINTS = ("slsqp", "trust-constr", "cobyla", "cobyqa")
@@ -31,10 +30,10 @@ class OptimizerFailed(DiscoveryError):
     """The search itself did not converge."""
 
 
-class Point:
+class SearchPoint:
     """A family at some parameters, judged on its `rank` leading directions against a frozen space."""
 
-    def __init__(self, stage: Stage, family: Parametric, parameters: NDArray, rank: int) -> None:
+    def __init__(self, stage: Stage, family: ParametricBlock, parameters: NDArray, rank: int) -> None:
         self._stage, self._family, self.parameters = stage, family, parameters
         self._block = family.values(parameters)
         self.quotient = quotient = Quotient(stage.residuals, self._block)
@@ -88,25 +87,25 @@ class Search:
     high: NDArray
     riesz_floor: float
     method: str
-    options: Mapping[str, Any]
+    options: Options
 
-    def climb(self, stage: Stage, family: Parametric, start: NDArray, rank: int) -> Point | DiscoveryError:
+    def climb(self, stage: Stage, family: ParametricBlock, start: NDArray, rank: int) -> SearchPoint | DiscoveryError:
         """A local maximum, or the reason that there is none."""
         free = self.high > self.low
-        sides, last = (self.high - self.low)[free], Point(stage, family, start, rank)
+        sides, last = (self.high - self.low)[free], SearchPoint(stage, family, start, rank)
 
-        def at(unit: NDArray) -> Point:
+        def at(unit: NDArray) -> SearchPoint:
             nonlocal last
             parameters = self.low.copy()
             parameters[free] += np.clip(unit, 0, 1) * sides
             if not np.array_equal(parameters, last.parameters):
-                last = Point(stage, family, parameters, rank)
+                last = SearchPoint(stage, family, parameters, rank)
             return last
 
         if free.any():
             floor = np.log(self.riesz_floor) + _SLACK
             stable = {"type": "ineq", "fun": lambda unit: at(unit).stability - floor}
-            settings: dict[str, Any] = {"method": self.method, "options": dict(self.options), "tol": 1e-9}
+            settings: dict[str, object] = {"method": self.method, "options": dict(self.options), "tol": 1e-9}
             if self.method not in _WITHOUT_GRADIENTS:
                 settings["jac"] = lambda unit: -at(unit).objective_gradient[free] * sides
                 stable["jac"] = lambda unit: at(unit).stability_gradient[free] * sides

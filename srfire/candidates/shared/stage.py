@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Protocol, TypeAlias
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -18,6 +19,17 @@ from ...schur.residuals import Residuals
 
 _MARKING_MIXTURES = 32
 _SECTIONS = 256  # of the bracket on a threshold, all tested in one reduction
+
+
+class DyadicCells(Protocol):
+    """The tree of a `Quadtree`, as a run and its user see it."""
+
+    @property
+    def cells(self) -> NDArray:
+        """The leaves in the unit bounding box, indexed [cell, low or high corner, axis]."""
+
+
+RunMesh: TypeAlias = fd.MeshGeometry | DyadicCells  # what an `AdaptiveMesh` or a `Quadtree` refines during a run
 
 
 @dataclass(frozen=True)
@@ -38,7 +50,7 @@ class Stage:
     marking: float
     seed: int
     last_resort: bool = False
-    mesh: Any = None
+    mesh: RunMesh | None = None
     error_density: Callable[[Matrix], NDArray] | None = None
     errors_are_exact: bool = False
 
