@@ -79,9 +79,8 @@ class AdaptiveMesh(Family):
 
         @lru_cache(_REMEMBERED)
         def modes(level: MeshView, marked: bytes) -> Proposal:
-            return self._offer(
-                "p", problem, level.modes(range(self._degree + 1, highest + 1), np.frombuffer(marked, bool))
-            )
+            degrees = range(self._degree + 1, highest + 1)
+            return self._offer("p", problem, level.modes(degrees, np.frombuffer(marked, bool)))
 
         next_mesh = lru_cache(_REMEMBERED)(partial(self._next_mesh, problem))
 
@@ -91,8 +90,9 @@ class AdaptiveMesh(Family):
             current = known.get(stage.mesh) or replace(levels[0], triangulation=Triangulation.of(stage.mesh))
             offered = {stage.mesh: current}
             marks = cache(lambda level: level.marked(stage).tobytes())
-            proposals, trial = [modes(current, marks(current))] if highest > self._degree else [], current
-            while step := own_finer.get(trial) if self._mesh is None else refined(trial, marks(trial)):
+            proposals = [modes(current, marks(current))] if highest > self._degree else []
+            trial = current
+            while step := (own_finer.get(trial) if self._mesh is None else refined(trial, marks(trial))):
                 trial, block = step, next_mesh(current, step)
                 # New vertices can all miss the error, or an incumbent may hold them: then look one mesh further.
                 if block.least_room > stage.room or _sees_residual(block, stage):
@@ -130,11 +130,10 @@ class AdaptiveMesh(Family):
 
 
 def _sees_residual(block: Proposal, stage: Stage) -> bool:
+    """Whether some function of the block has a product with the residuals that stands above cancellation."""
     residuals = stage.residuals
     mix = np.random.default_rng(0).uniform(1, 2, (residuals.count, 1))
-    parts = (
-        residuals.loads @ (residuals.scales[:, None] * mix),
-        residuals.incumbent.duals @ (residuals.coefficients @ mix),
-    )
-    net, gross = block.pool.products(parts[0] - parts[1]), block.pool.products(abs(parts[0]) + abs(parts[1]))
+    load = residuals.loads @ (residuals.scales[:, None] * mix)
+    explained = residuals.incumbent.duals @ (residuals.coefficients @ mix)
+    net, gross = block.pool.products(load - explained), block.pool.products(abs(load) + abs(explained))
     return bool(np.abs(net).max(initial=0) > _ORTHOGONAL * np.abs(gross).max(initial=0))

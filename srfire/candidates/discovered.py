@@ -126,18 +126,14 @@ class Discovered(Family):
     def _find(self, stage: Stage, families: dict[int, ParametricBlock]) -> Discovery:
         search = self._search
         present = np.clip([constant.values()[0].real for constant in self._constants], search.low, search.high)
-        starts = [
-            present,
-            *self._spread((self._starts - 1) * any(search.high > search.low), stage.random(Stream.STARTS)),
-        ]
+        more = self._starts - 1 if any(search.high > search.low) else 0
+        starts = [present, *self._spread(more, stage.random(Stream.STARTS))]
         best: tuple[int, SearchPoint] | None = None
         reason = DiscoveryError("no direction of it is new and gains anything")
         for depth, family in families.items():
-            stable = (
-                int(np.sum(Quotient(stage.residuals, family.values(start)).widths ** 2 >= search.riesz_floor))
-                for start in starts
-            )
-            rank = min(self._rank or max(stable), max(stage.room, 1))
+            widths = (Quotient(stage.residuals, family.values(start)).widths for start in starts)
+            stable_ranks = (int(np.sum(each**2 >= search.riesz_floor)) for each in widths)
+            rank = min(self._rank or max(stable_ranks), max(stage.room, 1))
             for start in starts if rank else []:
                 point = search.climb(stage, family, start, rank)
                 if isinstance(point, DiscoveryError):
@@ -147,10 +143,8 @@ class Discovered(Family):
         if best is None:
             raise type(reason)(f"nothing was discovered in the family {self.name!r}: {reason}")
         depth, point = best
-        parameters, gradient = (
-            dict(zip(self._constants, map(float, values), strict=True))
-            for values in (point.parameters, point.gain_gradient)
-        )
+        parameters = dict(zip(self._constants, map(float, point.parameters), strict=True))
+        gradient = dict(zip(self._constants, map(float, point.gain_gradient), strict=True))
         functions = list(map(stage.problem.unknowns.wrap, point.functions().T))
         return Discovery(parameters, depth, point.gain.gain, gradient, point.riesz_lower, functions)
 

@@ -77,4 +77,4 @@ def as_families(candidates: Candidates) -> list[Family]:
             loose.append(item)
         else:
             families.append(Functions(item))
-    return families + [Functions(loose)] * bool(loose)
+    return [*families, Functions(loose)] if loose else families

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from itertools import islice
 
-import numpy as np
-
 from ..linalg.blocks import Block
 from ..linalg.noise import Stream
 from ..problem import Problem
@@ -12,7 +10,7 @@ from ..schur.euclidean import Euclidean
 from ..schur.incumbent import Incumbent
 from ..support.arguments import whole_at_least
 from .shared.family import Cost, Family, Proposal, Source, require_pool_size
-from .shared.stage import Stage
+from .shared.stage import Stage, load_mix
 
 
 class Krylov(Family):
@@ -39,11 +37,8 @@ class Krylov(Family):
         return source
 
     def _arnoldi(self, stage: Stage) -> Block:
-        problem, count = stage.problem, stage.residuals.count
-        mix = (
-            np.eye(count) if count <= self._width else stage.random(Stream.RESPONSES).normal(size=(count, self._width))
-        )
-        unknowns, block = problem.unknowns, stage.residuals.mixtures(mix)
+        problem, unknowns = stage.problem, stage.problem.unknowns
+        block = stage.residuals.mixtures(load_mix(stage, self._width, Stream.RESPONSES))
         apply: Callable[[Block], Block] = problem.system.apply
         if problem.system.test_unknowns:  # only the normal equations are square
             block, apply = problem.geometry.pull_back(block), problem.geometry.dual

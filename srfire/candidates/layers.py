@@ -10,9 +10,10 @@ from ..fem.meshes.box import bounding_box
 from ..problem import Problem
 from ..schur.pools import JoinedPool
 from ..support.arguments import real_in, whole_at_least
-from .modes import TensorPool, mode_table
+from .modes import mode_table
 from .shared.family import Cost, Pooled, Proposal, require_pool_size
 from .shared.frame import frames
+from .shared.separable import TensorPool
 
 
 class OutflowLayers(Pooled):
@@ -56,7 +57,7 @@ class OutflowLayers(Pooled):
             for axis in map(int, faces):
                 tables = [mode_table(*side, self._modes) for side in zip(frame.points.T, frame.fixed, strict=True)]
                 tables[axis] = _ramps(frame.points[:, axis], self._velocity[axis] * sides[axis] / self._diffusions)
-                pools.append(TensorPool(problem.comm, frame, tables))
+                pools.append(TensorPool(frame, tables))
                 labels += [(component, axis, *index) for index in np.ndindex(*(table.shape[1] for table in tables))]
         return self.offer(JoinedPool(pools), labels)
 

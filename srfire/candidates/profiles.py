@@ -9,9 +9,9 @@ from ..fem.forms import Expression
 from ..problem import Problem
 from ..schur.pools import JoinedPool
 from ..support.arguments import finite_array
-from .modes import TensorPool
 from .shared.family import Cost, Pooled, Proposal, require_pool_size
 from .shared.frame import frames
+from .shared.separable import TensorPool
 
 
 class Profiles(Pooled):
@@ -35,9 +35,8 @@ class Profiles(Pooled):
         cost: Cost | None = None,
     ) -> None:
         super().__init__(name=name, cost=cost)
-        self._coordinates, self._envelopes = (
-            list(given) if isinstance(given, list | tuple) else [given] for given in (coordinate, envelopes)
-        )
+        self._coordinates = list(coordinate) if isinstance(coordinate, list | tuple) else [coordinate]
+        self._envelopes = list(envelopes) if isinstance(envelopes, list | tuple) else [envelopes]
         if not (self._coordinates and self._envelopes):
             raise ValueError("give at least one coordinate and one envelope")
         grid = finite_array("centres", centres), finite_array("widths", widths, positive=True)
@@ -45,15 +44,16 @@ class Profiles(Pooled):
 
     def proposal(self, problem: Problem) -> Proposal:
         components = frames(problem)
-        counts = [len(self._envelopes), *[self._shapes(self._centres[None]).shape[1]] * len(self._coordinates)]
+        per_coordinate = self._shapes(self._centres[None]).shape[1]
+        counts = [len(self._envelopes)] + [per_coordinate] * len(self._coordinates)
         require_pool_size(self, len(components) * np.prod(counts, dtype=object))
         pools = []
         for frame in components:
             tables = [frame.values(self._envelopes, "an envelope")]
-            for label in frame.values(self._coordinates, "the coordinate").T:
-                bumps = self._shapes((label[:, None] - self._centres) / self._widths)
+            for coordinate in frame.values(self._coordinates, "the coordinate").T:
+                bumps = self._shapes((coordinate[:, None] - self._centres) / self._widths)
                 tables.append(np.where(bumps < 1e-11, 0, bumps))  # a bump outside the mesh must not survive as its tail
-            pools.append(TensorPool(problem.comm, frame, tables))
+            pools.append(TensorPool(frame, tables))
         return self.offer(JoinedPool(pools), np.ndindex(len(components), *counts))
 
     def _shapes(self, offsets: NDArray) -> NDArray:

@@ -77,10 +77,11 @@ class Quadtree(Family):
         return replace(Family().propose(problem, self.functions(problem)), mesh=Tree(tuple(split)))
 
     def bind(self, problem: Problem) -> Source:
-        hats = [grid for grid in Hats(self._levels).grids(problem) if np.all(grid[1][:, 1] > self._start)]
+        hats = [(m, labels) for m, labels in Hats(self._levels).grids(problem) if np.all(labels[:, 1] > self._start)]
         levels = range(self._start, max(self._levels, self._start + 1)) if self._degree > 1 else []
         bubbles = [grid for level in levels for grid in Bubbles(self._degree, level).grids(problem)]
-        offers = [self._offer(problem, *kind) for kind in (("h", hats, 1), ("p", bubbles, self._degree)) if kind[1]]
+        kinds = ("h", hats, 1), ("p", bubbles, self._degree)
+        offers = [self._offer(problem, kind, grids, degree) for kind, grids, degree in kinds if grids]
 
         def source(stage: Stage) -> list[Proposal]:
             if not isinstance(stage.mesh, Tree):

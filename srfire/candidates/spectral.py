@@ -56,8 +56,9 @@ class LocalSpectral(Family):
         comm = problem.comm
         cells = GroupedCells.of(problem, Triangulation.of(self._mesh))
         patches = cells.patches(problem, self._layers)
-        owners = np.arange(len(patches)) * comm.size // len(patches)
-        local = cells.exchange(problem, np.array([patches[owners == rank].any(axis=0) for rank in range(comm.size)]))
+        owners = np.arange(len(patches)) * comm.size // len(patches)  # the rank that solves each coarse cell's patch
+        wanted = np.array([patches[owners == rank].any(axis=0) for rank in range(comm.size)])
+        local = cells.exchange(problem, wanted)
         moments, homes = local.moments(self._cutoff, self._most)
         counts = all_reduce(comm, np.bincount(homes, minlength=len(patches)) * (owners == comm.rank))
         starts = np.cumsum(counts) - counts

@@ -5,9 +5,9 @@ import numpy as np
 from ..problem import Problem
 from ..schur.pools import JoinedPool
 from ..support.arguments import whole_at_least
-from .modes import TensorPool
 from .shared.family import Cost, Pooled, Proposal
 from .shared.frame import frames
+from .shared.separable import TensorPool
 
 _DEEPEST = 30  # deeper compositions see only the rounding in a coordinate
 
@@ -32,6 +32,6 @@ class ComposedTents(Pooled):
         pools = []
         for frame in components:
             tables = [1 - np.abs(2 * (np.outer(axis, periods) % 1) - 1) for axis in frame.points.T]
-            pools.append(TensorPool(problem.comm, frame, [np.where(table < 1e-9, 0, table) for table in tables]))
+            pools.append(TensorPool(frame, [np.where(table < 1e-9, 0, table) for table in tables]))
         indices = np.ndindex(len(components), *[self._depth] * components[0].points.shape[1])
         return self.offer(JoinedPool(pools), ((first, *(i + 1 for i in rest)) for first, *rest in indices))

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 from ..fem.meshes.box import bounding_box
-from ..linalg.blocks import Block, Matrix, chunks
-from ..linalg.parallel import all_reduce
+from ..linalg.blocks import Block, Matrix
 from ..problem import Problem
 from ..schur.pools import FormulaPool, JoinedPool
 from ..schur.protocols import Pool
 from ..support.arguments import real_in, whole_at_least
-from .modes import mode_table, row_products
+from .modes import mode_table
 from .shared.family import Cost, Pooled, Proposal, require_pool_size
 from .shared.frame import Frame, frames
+from .shared.separable import TensorPool
 
 _ENTRIES_AT_ONCE = 2**18
+Envelopes = Callable[[NDArray, NDArray], Block]  # windows on an axis, from the positions and its Dirichlet flags
 
 
 class PlaneWaves(Pooled):
@@ -56,11 +55,7 @@ class PlaneWaves(Pooled):
         return mode_table(position, fixed, 1)
 
     def _pool(
-        self,
-        problem: Problem,
-        windows: int,
-        envelopes: Callable[[NDArray, NDArray], Block],
-        index: NDArray | None = None,
+        self, problem: Problem, windows: int, envelopes: Envelopes, index: NDArray | None = None
     ) -> tuple[Pool, tuple[int, ...]]:
         """For at most so many `windows` to a side; and the shape of its labels. `index` has a value for each window."""
         components = frames(problem)
@@ -71,8 +66,8 @@ class PlaneWaves(Pooled):
         vectors = self._wavenumbers[:, None, None] * _unit_vectors(self._directions, len(sides))
         parts, pools = 1 if problem.unknowns.is_complex else 2, []
         for frame in components:
-            tables = list(map(envelopes, frame.points.T, frame.fixed))
-            pools.append(_WavePool(problem.comm, frame, low + frame.points * sides, tables, vectors, parts, index))
+            tables, points = list(map(envelopes, frame.points.T, frame.fixed)), low + frame.points * sides
+            pools.append(_WavePool(frame, tables, points=points, vectors=vectors, parts=parts, index=index))
         return JoinedPool(pools), (len(pools), *pools[0].shape)
 
 
@@ -126,40 +121,37 @@ def sine_windows(position: NDArray, fixed: NDArray, count: int, stride: float) -
     return np.where(np.abs(places - 0.5) < 0.5 - 1e-11, np.sin(np.pi * places), 0)
 
 
-class _WavePool(FormulaPool):
+class _WavePool(TensorPool):
+    """Each window, which is a product from the tables, times each wave. `shape` counts both, as a label does.
+
+    `vectors` are k d, indexed [wavenumber, direction, axis]. `parts` is 2 for a cosine and a sine, or 1 for exp.
+    """
+
     def __init__(
-        self,
-        comm: MPI.Intracomm,
-        frame: Frame,
-        points: NDArray,
-        envelopes: list[Block],
-        vectors: NDArray,
-        parts: int,
-        index: NDArray | None,
+        self, frame: Frame, tables: list[Block], *, points: NDArray, vectors: NDArray, parts: int, index: NDArray | None
     ) -> None:
-        self._embedding, self._points = frame.embedding, points
-        self._envelopes, self._vectors, self._index = envelopes, vectors, index
-        self.shape = (math.prod(table.shape[1] for table in envelopes), *vectors.shape[:2], parts)
-        super().__init__(comm, math.prod(self.shape))
+        super().__init__(frame, tables)
+        self._points, self._vectors, self._index = points, vectors, index
+        self.shape = (math.prod(self._counts), *vectors.shape[:2], parts)
+        self._counts.append(math.prod(self.shape[1:]))  # the waves are one more factor, which has no table
+        self.size = math.prod(self.shape)
 
     def columns(self, indices: NDArray) -> Block:
-        window, wave = np.divmod(indices, math.prod(self.shape[1:]))
+        window, wave = np.divmod(indices, self._counts[-1])
         values = self._waves(self._points, wave, 1.0 if self._index is None else self._index[window])
-        places = np.unravel_index(window, [table.shape[1] for table in self._envelopes])
-        for table, picked in zip(self._envelopes, places, strict=True):
+        for table, picked in zip(self._tables, np.unravel_index(window, self._counts[:-1]), strict=True):
             values *= table[:, picked]
         return self._embedding @ values
 
     def products(self, duals: Block) -> Matrix:
         """Where the windows share their waves, each wave is evaluated once."""
         if self._index is not None or self.shape[0] == 1:
-            return super().products(duals)
-        at_points, waves = self._embedding.T.conj() @ duals, np.arange(math.prod(self.shape[1:]))
-        total = np.zeros((self.shape[0], len(waves) * duals.shape[1]), at_points.dtype)
-        for part in chunks(len(at_points), max(_ENTRIES_AT_ONCE // max(total.shape), 16)):
-            windows = reduce(row_products, (table[part] for table in self._envelopes))
-            total += windows.T @ row_products(self._waves(self._points[part], waves, 1.0).conj(), at_points[part])
-        return all_reduce(self._comm, total.reshape(self.size, duals.shape[1]))
+            return FormulaPool.products(self, duals)
+
+        def waves(rows: slice) -> list[Block]:
+            return [self._waves(self._points[rows], np.arange(self._counts[-1]), 1.0).conj()]
+
+        return self._sum_over_nodes(duals, len(self._tables), waves, entries=_ENTRIES_AT_ONCE, least_rows=16)
 
     def _waves(self, points: NDArray, waves: NDArray, index: NDArray | float) -> Block:
         wavenumber, direction, part = np.unravel_index(waves, self.shape[1:])
@@ -185,6 +177,5 @@ def _unit_vectors(directions: int | ArrayLike, dimension: int) -> NDArray:
         angles = 2 * np.pi * steps / directions
         return np.column_stack([np.cos(angles), np.sin(angles)])
     heights, angles = 1 - (2 * steps + 1) / directions, np.pi * (3 - np.sqrt(5)) * steps  # a Fibonacci lattice
-    return np.column_stack(
-        [np.sqrt(1 - heights**2) * np.cos(angles), np.sqrt(1 - heights**2) * np.sin(angles), heights]
-    )
+    radii = np.sqrt(1 - heights**2)
+    return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])

@@ -84,9 +84,8 @@ class BrokenNorm(Measure):
         """In this norm, and an adjoint in the test norm."""
         if adjoint:
             return self._as_tests(self.normal.solve_checked(loads, accuracy))
-        return self.normal.solve_checked(
-            self.pull_back(loads), accuracy, overwrite=True, first=self.system.solve(loads)
-        )
+        normal_loads = self.pull_back(loads)
+        return self.normal.solve_checked(normal_loads, accuracy, overwrite=True, first=self.system.solve(loads))
 
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
         return self._as_tests(self.normal.respond_to_noise(self.system.random_loads(count, seed)))

@@ -78,7 +78,8 @@ class RecycledArnoldi(CoarseSpace):
 
     def extend(self, setting: Setting, span: Incumbent) -> None:
         krylov, solve = Incumbent(setting.mass), setting.patches.solve
-        for _ in krylov.arnoldi(solve(setting.loads(self.load)), lambda new: solve(setting.system.apply(new))):
+        first = solve(setting.loads(self.load))
+        for _ in krylov.arnoldi(first, lambda new: solve(setting.system.apply(new))):
             if krylov.dim >= self.rank:
                 break
         span.absorb(krylov.basis[:, : self.rank])

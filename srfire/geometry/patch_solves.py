@@ -51,13 +51,11 @@ class PatchSolver:
                 f"the patches do not cover the mesh: {left_out} unknowns are inside none. They must overlap by a cell"
             )
         self._weights = [colour.weights[:, None] / np.where(total > 0, total, 1)[:, None] for colour in found]
-        whole = system.stored.assembled() if impedance is None else None
-        self._solvers = [
-            self._factorize(_with_impedance(system, c, impedance), c.unknowns)
-            if impedance is not None
-            else self._factorize(whole, np.where(c.inner, c.unknowns, -1))
-            for c in found
-        ]
+        if impedance is None:
+            whole = system.stored.assembled()
+            self._solvers = [self._factorize(whole, np.where(c.inner, c.unknowns, -1)) for c in found]
+        else:
+            self._solvers = [self._factorize(_with_impedance(system, c, impedance), c.unknowns) for c in found]
 
     @property
     def factor_entries(self) -> int:

@@ -73,9 +73,8 @@ class Invertible(Measure):
         weights = self._row_sizes[:, None] if adjoint else 1.0
 
         def error(residuals: Block) -> NDArray:
-            return self._inverse_norm * (
-                lengths(self.comm, residuals) if adjoint else self.amplification.sizes(residuals)
-            )
+            sizes = lengths(self.comm, residuals) if adjoint else self.amplification.sizes(residuals)
+            return self._inverse_norm * sizes
 
         def allowed(loads: Block, responses: Block) -> NDArray:
             return accuracy * lengths(self.comm, weights * responses)

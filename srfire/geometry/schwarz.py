@@ -67,7 +67,7 @@ class TwoLevel(Preconditioned):
         boxes = read_boxes(choice.patches, system.unknowns.function_space[0].mesh())
         shared = {field.name: getattr(system, field.name) for field in fields(System)}
         self._patches = PatchSystem(**shared, patches=PatchSolver(system, boxes, choice.impedance))
-        setting, span = Setting(system, mass, DualNorm(system, mass), self._patches), Incumbent(mass)
+        setting, span = Setting(system, mass, images=DualNorm(system, mass), patches=self._patches), Incumbent(mass)
         for part in choice.coarse_spaces:
             part.extend(setting, span)
         self._coarse = Incumbent.spanning(setting.images, span.basis).basis

@@ -64,9 +64,8 @@ class _Sketched(MinimumResidual):
         def errors(part: slice, scales: NDArray, approximations: Block) -> NDArray:
             if not anywhere(self.comm, approximations.any()):
                 return column_norms(sketched[:, part] * scales)
-            return column_norms(
-                sketched[:, part] * scales - inner(self.comm, self._selecting, self.system.apply(approximations))
-            )
+            images = inner(self.comm, self._selecting, self.system.apply(approximations))
+            return column_norms(sketched[:, part] * scales - images)
 
         return errors
 

@@ -59,9 +59,8 @@ def _guarded(tape: Tape, branch: int, known: dict[int, Limits]) -> int:
                 arguments = [tape.maximum(arguments[0], tape.zero)]
             elif limits[operands[0]][1] == 0:
                 arguments = [tape.minimum(arguments[0], tape.zero)]
-        rewritten[place] = (
-            tape.select(*arguments) if operation == "select" else tape.record(operation, *arguments, detail=detail)
-        )
+        is_choice = operation == "select"
+        rewritten[place] = tape.select(*arguments) if is_choice else tape.record(operation, *arguments, detail=detail)
     return rewritten[branch]
 
 

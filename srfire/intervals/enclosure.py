@@ -28,9 +28,8 @@ class EnclosedPieces:
     def __getitem__(self, flags: NDArray) -> "EnclosedPieces":
         if flags.all():
             return self
-        return EnclosedPieces(
-            self.pieces[flags], self.coefficients[..., flags], self.remainders[..., flags], self.ranges[:, flags]
-        )
+        coefficients, remainders = self.coefficients[..., flags], self.remainders[..., flags]
+        return EnclosedPieces(self.pieces[flags], coefficients, remainders, self.ranges[:, flags])
 
     def polynomial_means(self, basis: Monomials) -> NDArray:
         """Bounds on the polynomials' root mean squares."""
@@ -80,9 +79,8 @@ class EnclosedExpression:
     @np.errstate(all="ignore")
     def norms(self) -> NDArray:
         """Upper bounds on the physical L^2 norms of |f|."""
-        means = (
-            np.minimum(b.polynomial_means(self._basis) + b.remainders[1], b.ranges.magnitude) for b in self._batches
-        )
+        basis, batches = self._basis, self._batches
+        means = (np.minimum(b.polynomial_means(basis) + b.remainders[1], b.ranges.magnitude) for b in batches)
         return self._regions.spread(self._power_mean(means, 2) * np.sqrt(self._measures))
 
     @np.errstate(all="ignore")
@@ -110,9 +108,8 @@ class EnclosedExpression:
         projections = np.linalg.solve(gram, moments.reshape(size, -1)).reshape(moments.shape)
 
         def rest(batch: EnclosedPieces) -> NDArray:
-            own = np.einsum(
-                "aik,aok->oik", self._monomials(batch.pieces.corners, size), projections[..., batch.pieces.owners]
-            )
+            monomials = self._monomials(batch.pieces.corners, size)
+            own = np.einsum("aik,aok->oik", monomials, projections[..., batch.pieces.owners])
             difference = self._orthonormal(batch)
             difference[:, :size] -= root @ own
             return np.einsum("oik,pik->opk", difference, difference)

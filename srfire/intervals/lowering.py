@@ -107,13 +107,10 @@ class _Lowering:
             if isinstance(node, classes.Condition):
                 self._choices[node] = self._choice(node)
             elif not isinstance(node, classes.MultiIndex | classes.Label | fd.Function):
-                rule, places = (
-                    self._rule(node),
-                    product(np.ndindex(node.ufl_shape), np.ndindex(node.ufl_index_dimensions)),
-                )
-                self._entries[node] = {
-                    (c, i): rule(_Entry(node, c, dict(zip(node.ufl_free_indices, i, strict=True)))) for c, i in places
-                }
+                rule, self._entries[node] = self._rule(node), {}
+                for component, values in product(np.ndindex(node.ufl_shape), np.ndindex(node.ufl_index_dimensions)):
+                    binding = dict(zip(node.ufl_free_indices, values, strict=True))
+                    self._entries[node][component, values] = rule(_Entry(node, component, binding))
         return list(self._entries[expression].values())
 
     def _rule(self, node: Expression) -> Callable[[_Entry], Pair]:

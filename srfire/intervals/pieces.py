@@ -73,7 +73,8 @@ class Regions:
         table = np.array([tabulate(element, np.array(vertex, float), (0,) * top) for vertex in np.ndindex(*[2] * top)])
         nodes = nodes.reshape(*nodes.shape[:2], self._mesh.geometric_dimension)[self.cells[owners]]
         places = table[(in_cell @ 2 ** np.arange(top)[::-1]).astype(int)] @ nodes
-        return Pieces(owners, corners, places, np.full(len(owners), 1 / len(simplices)), np.zeros(len(owners)))
+        fractions = np.full(len(owners), 1 / len(simplices))
+        return Pieces(owners, corners, places, fractions, drift=np.zeros(len(owners)))
 
 
 @dataclass(frozen=True)

@@ -144,9 +144,8 @@ class _Partition:
 
     def finished(self, *, converged: bool) -> EnclosedExpression:
         batches = [entry.batch[entry.is_live] for entry in self._open]
-        return EnclosedExpression(
-            self._program, self._regions, self._basis, batches, self._measures.upper, self._accuracy, converged
-        )
+        measures, accuracy = self._measures.upper, self._accuracy
+        return EnclosedExpression(self._program, self._regions, self._basis, batches, measures, accuracy, converged)
 
     def _live(self, name: str) -> NDArray:
         return np.concatenate([getattr(entry, name)[entry.is_live] for entry in self._open])

@@ -43,8 +43,7 @@ class TaylorModel:
         """Bounds on the polynomial's homogeneous parts, indexed [degree, piece]."""
         sizes, counts = [np.abs(self.coefficients[0])], self.basis.counts
         for degree in range(1, self.degree + 1):
-            part = self._bernstein_range(counts[degree - 1], degree)
-            sizes.append(part.magnitude)
+            sizes.append(self._bernstein_range(counts[degree - 1], degree).magnitude)
         return np.array(sizes)
 
     @cached_property
@@ -106,9 +105,8 @@ class TaylorModel:
     def hull(self, other: "TaylorModel") -> "TaylorModel":
         """A model of every function that equals one of the two at each point."""
         gap = (self.polynomial + -other.polynomial).range.magnitude / 2
-        return (
-            (self.polynomial + other.polynomial).scaled(0.5).widened(gap + np.maximum(self.remainder, other.remainder))
-        )
+        mean = (self.polynomial + other.polynomial).scaled(0.5)
+        return mean.widened(gap + np.maximum(self.remainder, other.remainder))
 
     def series(self, coefficients: list[Interval]) -> "TaylorModel":
         """The sum of c_j (p - p(centroid))^j for this model's polynomial p, by Horner's rule."""

@@ -121,9 +121,7 @@ class Value:
     def angle(self, x: "Value") -> "Value":
         """atan2(self, x), as the angle at the centroid plus the arctangent in axes that are turned by it."""
         y, limits = self, angle(self.range, x.range)
-        centre = [
-            Interval.of(np.clip(part.model.coefficients[0], part.range.lower, part.range.upper)) for part in (y, x)
-        ]
+        centre = [Interval.of(np.clip(v.model.coefficients[0], v.range.lower, v.range.upper)) for v in (y, x)]
         y0, x0, start = (Value.constant(x.model.basis, part) for part in (*centre, angle(*centre)))
         along, across = x0 * x + y0 * y, x0 * y + -(y0 * x)
         turned = start + (across * along.apply(RECIPROCAL)).apply(Elementary("atan"))

@@ -44,9 +44,8 @@ def read_permeability(path: str | os.PathLike, shape: tuple[int, ...] | None = N
         raise ValueError(f"{path} has no PERMX keyword, and is not plain numbers: line {first.number} holds text")
     for name, values in arrays.items():
         _check(path, name, values, math.prod(grid) if grid else arrays["PERMX"].size)
-    return Permeability(
-        *(arrays.get(name, arrays["PERMX"]).reshape(grid[::-1] if grid else -1).copy() for name in ARRAYS)
-    )
+    components = (arrays.get(name, arrays["PERMX"]) for name in ARRAYS)
+    return Permeability(*(values.reshape(grid[::-1] if grid else -1).copy() for values in components))
 
 
 def _read_plain(path: Path, grid: Shape | None) -> dict[str, NDArray]:

@@ -84,7 +84,8 @@ def enclose_eigenvalue(
     complement, shifts = Complement(pencil), Shifts(pencil, options)
     rho = complement.rayleigh
     if pencil.operator.size == pencil.vectors.shape[1]:  # the complement is empty
-        return _enclosure(rho, Correction(0.0, 0.0, 0.0, 0, complement.residual), np.inf, np.inf, shifts)
+        none = Correction(value=0.0, residual=0.0, length=0.0, iterations=0, solution=complement.residual)
+        return _enclosure(rho, none, gap=np.inf, gap_upper=np.inf, bounded=shifts)
 
     gap = Gap(complement, shifts, gap_tol)
     if method == "lanczos":

@@ -45,13 +45,14 @@ class Gap:
     def estimate(self) -> None:
         """Bring `upper` down to the eigenvalue, by SLEPc on the inverse."""
         mass, scale = self._shifts.pencil.mass, self.upper - self._complement.rayleigh
+
+        def amplify(block: Block) -> Block:
+            return scale * self.inverse(mass.apply(block))
+
         for widths in ([self._tol, _LOOSE], [_LOOSE]):
             with suppress(SolverError):
                 tol = max(widths[0] / 10, 1e-14)
-                mode = dominant_subspace(
-                    mass, lambda x: scale * self.inverse(mass.apply(x)), 1, spare=0, tol=tol, restarts=_RESTARTS
-                )
-                self._admit(mode)
+                self._admit(dominant_subspace(mass, amplify, 1, spare=0, tol=tol, restarts=_RESTARTS))
                 self._trial_widths = widths
                 return
 
@@ -82,6 +83,7 @@ class Gap:
         return max(tol * (self.upper - self._complement.rayleigh), _RESOLUTION * self._shifts.floor(self.upper))
 
     def _admit(self, vector: Block) -> None:
+        """Lower the upper end to the vector's Rayleigh quotient, if that is less."""
         quotient = self._complement.quotient(vector)
         self.upper = min(self.upper, quotient + self._shifts.floor(quotient))
 

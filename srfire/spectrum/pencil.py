@@ -1,6 +1,7 @@
 """A user's eigenproblem and vector, checked and brought to one form: real, symmetric and of order one."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -28,6 +29,8 @@ Map = TypeVar("Map", bound=LinearMap)
 INDEFINITE_MASS = "the mass is not positive definite"
 _ASSEMBLY_NOISE = 1e-13  # of the norm: an operator this near to its transpose needs no symmetrizer
 ASYMMETRY = 1e-10  # of the norm: what may be left over, and is then added to the rounding
+
+real_system = partial(form_system, nullspace=None, compiler_parameters=None, is_complex=False, cache=None)
 
 
 @dataclass(frozen=True)
@@ -103,26 +106,11 @@ def require_real_build() -> None:
         raise ValueError("eigenvalue enclosures need a real PETSc build: on a complex one, MUMPS gives no inertia")
 
 
-def system_of_form(form: ufl.Form, bcs: Conditions, options: SolverOptions, *, mat_type: str | None) -> System:
-    """A real one, which need not be definite."""
-    return form_system(
-        form,
-        bcs,
-        None,
-        options,
-        mat_type=mat_type,
-        compiler_parameters=None,
-        is_complex=False,
-        definite=False,
-        cache=None,
-    )
-
-
 def _system(operator: FormOrMatrix, bcs: Conditions, *, is_complex: bool) -> System:
     require_real_build()
     options = SolverOptions.read(None, None)
     if isinstance(operator, ufl.Form):
-        return system_of_form(operator, bcs, options, mat_type="aij")
+        return real_system(operator, bcs, options=options, mat_type="aij", definite=False)
     if bcs is not None:
         raise ValueError("bcs apply to a form: take the fixed rows and columns out of a matrix instead")
     return matrix_system(operator, None, options, is_complex=is_complex, definite=False, cache=None)

@@ -22,7 +22,7 @@ from ..systems.building import norm_system
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
 from .complement import Complement
-from .pencil import ASYMMETRY, INDEFINITE_MASS, BoundedPencil, Pencil, read_vectors, require_real_build, system_of_form
+from .pencil import ASYMMETRY, INDEFINITE_MASS, BoundedPencil, Pencil, read_vectors, real_system, require_real_build
 
 _CELLS_AT_ONCE = 4096
 _SINGULAR_MASS = 1e-10
@@ -87,7 +87,7 @@ class Shells(BoundedPencil):
         given = self._options.part(krylov=False)
         default = {"ksp_type": "preonly", "pc_type": multigrid_for(form.ufl_domains()[0])}
         options = replace(self._options, parameters=default | given, prefix=f"{self._options.prefix}inverse_")
-        return system_of_form(form, self._bcs, options, mat_type=None)
+        return real_system(form, self._bcs, options=options, mat_type=None, definite=False)
 
     def _norm_and_skew(self, layout: CellLayout, matrices: NDArray, name: str) -> tuple[float, float]:
         """A bound on the norm of the scaled matrix, by the row sums of its terms' sizes, and its relative asymmetry."""

@@ -7,7 +7,6 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse
 import ufl
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ...fem.forms import Expression
@@ -67,7 +66,7 @@ def frames(problem: Problem, *, fade: bool = True) -> list[Frame]:
     constrained = np.isin(np.arange(problem.unknowns.local_size), problem.constraints.rows)
     found = []
     for field, rows in zip(space, field_rows(space), strict=True):
-        nodes = lagrange_space(field)
+        nodes = fd.FunctionSpace(field.mesh(), "CG", max(1, int(np.max(field.ufl_element().degree()))))
         points, embeddings = node_positions(nodes), _embeddings(field, nodes)
         if problem.unknowns.paired:  # the real parts' embeddings take complex values as well
             real_parts = np.arange(len(embeddings)).reshape(field.value_shape).take(0, axis=len(field.shape) - 1)
@@ -75,12 +74,8 @@ def frames(problem: Problem, *, fade: bool = True) -> list[Frame]:
             rows = slice(rows.start // 2, rows.stop // 2)
         placement = scipy.sparse.eye_array(len(constrained), rows.stop - rows.start, k=-rows.start)
         for embedding in embeddings:
-            found.append(_frame(problem.comm, nodes, points, (placement @ embedding).tocsr(), constrained, fade))
+            found.append(_frame(nodes, points, (placement @ embedding).tocsr(), constrained, fades=fade))
     return found
-
-
-def lagrange_space(field: FunctionSpace) -> FunctionSpace:
-    return fd.FunctionSpace(field.mesh(), "CG", max(1, int(np.max(field.ufl_element().degree()))))
 
 
 def node_positions(nodes: FunctionSpace) -> NDArray:
@@ -122,26 +117,20 @@ def _embeddings(field: FunctionSpace, nodes: FunctionSpace) -> list[scipy.sparse
 
 
 def _frame(
-    comm: MPI.Intracomm,
-    nodes: FunctionSpace,
-    points: NDArray,
-    embedding: scipy.sparse.csr_array,
-    constrained: NDArray,
-    fades: bool,
+    nodes: FunctionSpace, points: NDArray, embedding: scipy.sparse.csr_array, constrained: NDArray, *, fades: bool
 ) -> Frame:
-    weights = abs(embedding)
+    comm, weights = nodes.comm, abs(embedding)
     involved = weights.sum(axis=1) > 0
     places = (weights @ points)[involved] / weights.sum(axis=1)[involved, None]
     is_fixed = constrained[involved]
     on_faces = np.abs(places[:, :, None] - np.array([0, 1])) < _ON_FACE
-    fixed = (all_reduce(comm, on_faces[is_fixed].sum(axis=0)) > 0) & (
-        all_reduce(comm, on_faces[~is_fixed].sum(axis=0)) == 0
-    )
+    fixed_count, free_count = (all_reduce(comm, on_faces[flags].sum(axis=0)) for flags in (is_fixed, ~is_fixed))
+    fixed = (fixed_count > 0) & (free_count == 0)
     elsewhere = is_fixed & ~(on_faces & fixed).any(axis=(1, 2))
     fade = np.ones(len(points))
     if fades and anywhere(comm, elsewhere.any()):
         boundary = point_tree(np.vstack(comm.allgather(places[elsewhere])))
         distances = boundary.query(points)[0]
         fade = np.tanh(np.where(distances < _ON_FACE, 0, distances) / _CUTOFF_WIDTH)
-    free = scipy.sparse.diags_array((~constrained).astype(float))
-    return Frame(nodes, points, (free @ embedding @ scipy.sparse.diags_array(fade)).tocsr(), fixed, embedding)
+    faded = scipy.sparse.diags_array((~constrained).astype(float)) @ embedding @ scipy.sparse.diags_array(fade)
+    return Frame(nodes, points, embedding=faded.tocsr(), fixed=fixed, plain=embedding)

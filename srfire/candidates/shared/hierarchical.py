@@ -75,10 +75,8 @@ class MeshView:
                 columns.append(frame.plain @ _face_modes(self._locations[frame.nodes].hats, group, orders))
                 labels.append((np.full(len(group), degree), triangulation.keys(group)))
         modes = FaceModes(scipy.sparse.hstack(columns, format="csc"), *map(np.concatenate, zip(*labels, strict=True)))
-        sizes = abs(modes.matrix)
-        total, fixed = all_reduce(
-            self.problem.comm, [part.sum(axis=0) for part in (sizes, sizes[self.problem.constraints.rows])]
-        )
+        sizes, dirichlet = abs(modes.matrix), self.problem.constraints.rows
+        total, fixed = all_reduce(self.problem.comm, [sizes.sum(axis=0), sizes[dirichlet].sum(axis=0)])
         return modes.select((total > 0) & (fixed == 0))
 
 

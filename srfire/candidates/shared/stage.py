@@ -59,8 +59,8 @@ class Stage:
         """Of all the loads, and no estimate. It may cost a solve for each."""
         if self.errors_are_exact:
             return float(squares(self.errors))
-        loads, norms = np.arange(self.residuals.count), self.problem.geometry.residual_norms
-        picks = (1.0 * np.equal.outer(loads, loads[part]) for part in chunks(len(loads)))
+        count, norms = self.residuals.count, self.problem.geometry.residual_norms
+        picks = (np.eye(count, part.stop - part.start, k=-part.start) for part in chunks(count))
         return float(sum(squares(norms(self.residuals.mixtures(pick))) for pick in picks))
 
     @property
@@ -81,12 +81,7 @@ class Stage:
     @cached_property
     def indicators(self) -> NDArray:
         """Each local unknown's part in the squared errors: by the majorant, or else by the residuals' entries."""
-        count = self.residuals.count
-        mix = (
-            np.eye(count)
-            if count <= _MARKING_MIXTURES
-            else self.random(Stream.MARKING).normal(size=(count, _MARKING_MIXTURES))
-        )
+        mix = load_mix(self, _MARKING_MIXTURES, Stream.MARKING)
         if self.error_density:
             return self.error_density(mix)
         return self.problem.geometry.indicators(self.residuals.mixtures(mix))
@@ -94,6 +89,12 @@ class Stage:
     def random(self, stream: Stream) -> np.random.Generator:
         """A generator that is the same on every rank, and new in every cycle."""
         return np.random.default_rng(seed_sequence(self.seed, stream, self.dim))
+
+
+def load_mix(stage: Stage, most: int, stream: Stream) -> Matrix:
+    """The weights of at most so many mixtures of the loads: each load alone if they are few, and else random."""
+    count = stage.residuals.count
+    return np.eye(count) if count <= most else stage.random(stream).normal(size=(count, most))
 
 
 def doerfler(comm: MPI.Intracomm, indicators: NDArray, share: float) -> NDArray:

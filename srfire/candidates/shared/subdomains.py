@@ -1,6 +1,6 @@
 """The eigenproblems and oversampled solves on the cells of a coarse mesh, from element matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import firedrake as fd
@@ -67,7 +67,7 @@ class GroupedCells:
         ranks, cells = np.nonzero(wanted[:, self.groups])
         parts = (part[cells] for part in (self.groups, self.matrices, self.unknowns, self.valences))
         groups, matrices, unknowns, valences = route(problem.comm, ranks, *parts)
-        return GroupedCells(groups, matrices, unknowns, valences, self.dimension, self.group_count)
+        return replace(self, groups=groups, matrices=matrices, unknowns=unknowns, valences=valences)
 
     @cached_property
     def _numbering(self) -> tuple[NDArray, NDArray, NDArray]:
@@ -124,9 +124,8 @@ def _low_modes(matrix: scipy.sparse.csc_array, cutoff: float, most: int) -> NDAr
 
 def _scaled(matrix: scipy.sparse.sparray, scales: NDArray) -> scipy.sparse.csc_array:
     entries = matrix.tocoo()
-    return scipy.sparse.csc_array(
-        (entries.data * scales[entries.row] * scales[entries.col], entries.coords), matrix.shape
-    )
+    values = entries.data * scales[entries.row] * scales[entries.col]
+    return scipy.sparse.csc_array((values, entries.coords), matrix.shape)
 
 
 def _assemble(matrices: NDArray, slots: NDArray, size: int) -> scipy.sparse.csr_array:
