@@ -1,4 +1,17 @@
-"""Families of candidates, one to a file. Any list of them competes on one scale."""
+"""Families of candidates: the functions from which a refinement chooses its space.
+
+A *candidate* is a function of the problem's space, and a *family* is a recipe for many: sines, hats, waves, the
+operator's responses, or the user's own. In each *cycle* of a run, a family is shown the `Stage` and answers with
+`Proposal`s. It never chooses among them. The engine in `schur` takes each candidate's *innovation*, the part that the
+space does not hold yet, and ranks them all by their *gain*, the fall in the squared residual, over their cost. So any
+list of families competes on one scale. A *block* is several functions, as the columns of an array.
+
+Of the paper, this holds the operator-generated transfer candidates (`Responses`), the search that rests on "Variable
+projection in quotient coordinates" (`Discovered`), and the hierarchical and composed families of its experiments.
+`StandIns` feeds the "Prospective operator-coordinate enrichment certificate", which is in `certify`.
+
+Start with `shared/family.py` and then `modes.py`, the simplest family. `responses.py` is the default one.
+"""
 
 from .adaptive import AdaptiveMesh
 from .discovered import Discovered

@@ -27,11 +27,19 @@ class AdaptiveMesh(Family):
     """Finite elements on a mesh of simplices, which the run refines where the error is marked.
 
     The space starts with the elements of `degree` on the mesh. Each cycle offers the next conforming mesh as one
-    block, "h", and each mode up to `max_degree` on the marked cells, "p". The default is the problem's degree.
+    block, "h", and each higher mode on the marked cells, "p". A label is ("h" or "p", degree), and `cost` is a number
+    or a function of it.
 
-    The mesh is refined on its own and interpolated into the problem's space, so it should be much the coarser.
-    Without one, the meshes are the problem's own, from the first of those that it was refined from.
-    A label is ("h" or "p", degree).
+    Args:
+        mesh: the first one. It is refined on its own and interpolated into the problem's space, so it should be much
+            the coarser. By default the meshes are those that the problem's was refined from, and then that itself.
+        degree: of the continuous elements that every mesh has in full.
+        max_degree: of the "p" modes, at least `degree`. The default is that of the problem's space.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if the mesh is not one of straight simplices, a degree is not a whole number in its
+            range, or `cost` is a list.
     """
 
     def __init__(

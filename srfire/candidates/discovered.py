@@ -31,18 +31,27 @@ _CHECKS = 32  # at most so many corners of the box, and so many points inside, a
 
 
 class Discovered(Family):
-    """UFL expressions in some Constants, each within its `bounds`, offered as one block at the best values found.
+    """UFL expressions in some Constants theta, offered as one block at the best values that a search finds.
+
+    With Q the block's innovation and r the residual, the gain is G(theta) = b* D^+ b for b = Q* r and D = Q* Q. The
+    search maximizes G / |r|^2 - penalty within the bounds, with the exact gradient. It keeps A_C, the least
+    eigenvalue of D on the directions that are kept, at or above `riesz_floor`. The maximum is a local one.
 
     Args:
-        functions: the expressions, or a function that makes them from the coordinate.
+        functions: at most 256 expressions, or a function that makes them from the coordinate.
         bounds: (low, high) for each scalar Constant. Equal ends fix it. The Constants themselves are not changed.
         maps: functions of the coordinate. At depth d it goes through the first d of them, and the best depth is kept.
         rank: how many leading directions of the innovation to keep. By default all that are stable at some start.
         starts: of the optimizer: the Constants' present values, and then points spread over the bounds.
-        riesz_floor: the least A_C, for functions of unit norm.
-        penalty: taken from the share of the squared residual that is gained. It is a number or an expression in the
-            Constants, or a function that makes one from the depth.
-        method, options: those of `scipy.optimize.minimize`.
+        riesz_floor: the least A_C, for functions of unit norm, in (0, 1].
+        penalty: a number or an expression in the Constants, or a function that makes one from the depth.
+        method, options: those of `scipy.optimize.minimize`. The method must take bounds.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError: if `bounds` has other keys than scalar Constants, or with `maps`, if they or `functions` are not
+            Python functions.
+        ValueError: if a pair of bounds is out of order, the method takes no bounds, or a number is out of its range.
     """
 
     name = "discovered"
@@ -98,7 +107,18 @@ class Discovered(Family):
         return source
 
     def finder(self, problem: Problem) -> Callable[[Stage], Discovery]:
-        """Compile and check the family, and return what searches it against a frozen space."""
+        """Compile the family, and try it at corners and inner points of its bounds.
+
+        Args:
+            problem: one on a function space with no symmetric tensor in it.
+
+        Returns:
+            The search, as a function of a `Stage`. It raises `DiscoveryError` if no start succeeds.
+
+        Raises:
+            ValueError: if the problem does not suit, `rank` exceeds the number of functions, or a function or the
+                penalty is not finite at one of those points.
+        """
         families = dict(self._by_depth(problem))
         low, high = self._search.low, self._search.high
         corners = itertools.islice(itertools.product(*zip(low, high, strict=True)), _CHECKS)

@@ -17,11 +17,14 @@ Candidates: TypeAlias = Family | Fields | Iterable[Family | Fields]
 
 
 class Functions(Family):
-    """UFL expressions, Functions or arrays. Their Dirichlet values are set to zero.
+    """A user's own candidates. Their Dirichlet values are set to zero.
 
-    With `together` they are one block, accepted whole or not at all. If they are computed stand-ins
-    for an ideal block, `prospect` gives its certified data, or a function of the cycle that does.
-    Such a block is always taken together, and only when its prospective contraction is below one.
+    Args:
+        functions: UFL expressions, Functions, or arrays of unknowns. A 2-D array has a column for each.
+        together: whether they are one block, accepted whole or not at all.
+        prospect: if they are computed stand-ins for an ideal block, its certified data, or a function of the cycle
+            that gives those. They then go together, and only when the prospective contraction is below one.
+        name, cost: as in `Family`.
     """
 
     name = "functions"
@@ -55,7 +58,7 @@ class Functions(Family):
 
 
 def all_functions(problem: Problem, families: list[Family]) -> Block:
-    """Of some families, in their order."""
+    """The `functions` of some families, in their order, as one block."""
     unknowns = problem.unknowns
     return np.hstack([unknowns.functions([]), *(unknowns.functions(family.functions(problem)) for family in families)])
 

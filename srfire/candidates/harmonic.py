@@ -25,10 +25,19 @@ _MOST_HALVINGS = 21  # of the bounding box, over all its axes
 
 
 class HarmonicModes(Modes):
-    """`Modes`, composed with the harmonic coordinates of a scalar or matrix coefficient.
+    """`Modes` in the harmonic coordinates F of a coefficient: sin(pi j F_1(x)) sin(pi k F_2(x)), and so on.
 
-    Without a coefficient the problem's own form defines them, if it is coercive and scalar Lagrange.
-    With a `depth` they are the dyadic ones of `harmonic_coordinates`.
+    They bend with a rough coefficient as the solution does, for one solve an axis. `harmonic_coordinates` defines F.
+
+    Args:
+        count: as in `Modes`.
+        coefficient: a scalar or a matrix. Without one the problem's own form defines F, and must be coercive and
+            scalar Lagrange.
+        depth: as in `harmonic_coordinates`.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if `count` is not a whole number from 1, or `depth` one from 0.
     """
 
     name = "harmonic"
@@ -61,9 +70,19 @@ class HarmonicModes(Modes):
 def harmonic_coordinates(
     space: FunctionSpace, coefficient: Expression | float, depth: int | None = None
 ) -> list[fd.Function]:
-    """The F_i with div(coefficient grad F_i) = 0 that equal the unit-box coordinates on the whole boundary.
+    """Solve div(coefficient grad F_i) = 0, with F_i = x_i on the whole boundary, for x in the unit bounding box.
 
-    With a `depth` they are multilinear between their values on the grid of 2**depth cells a side.
+    Args:
+        space: a scalar Lagrange space.
+        coefficient: a positive scalar or a positive definite matrix, as a number or an expression.
+        depth: if given, each F_i is made multilinear between its values on the grid of 2**depth cells a side.
+            The depth times the dimension is at most 21.
+
+    Returns:
+        One Function of the space for each axis.
+
+    Raises:
+        ValueError: if the space is not scalar, the coefficient is not positive, or the depth is out of range.
     """
     if space.value_shape:
         raise ValueError("harmonic coordinates need a scalar Lagrange space")

@@ -14,9 +14,17 @@ from .shared.stage import Stage, load_mix
 
 
 class Krylov(Family):
-    """The block Arnoldi vectors of `steps` steps from the first residuals, or from `width` mixtures of more.
+    """An orthonormal basis of span{R, B R, B^2 R, ...} for the run's first residuals R, by block Arnoldi.
 
-    They need no solve. A label is a vector's place in that order, from 0.
+    It needs no solve. A DPG problem has its normal equations in place of B. A label is a vector's place, from 0.
+
+    Args:
+        steps: the number of blocks, R included.
+        width: the most columns of R. More loads than this give so many random mixtures of their residuals.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if either is not a whole number from 1, or their product passes 2,000,000.
     """
 
     name = "krylov"

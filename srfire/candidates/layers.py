@@ -17,10 +17,20 @@ from .shared.separable import TensorPool
 
 
 class OutflowLayers(Pooled):
-    """For each outflow face of the bounding box, a ramp that falls to zero in a layer, times `modes` along the face.
+    """For each outflow face of the bounding box, a ramp that falls to zero in a layer, times `Modes` along the face.
 
-    The ramp solves -diffusion u'' + velocity u' = 1 across the box, with the layer's width multiplied by each of
-    `widths`. A label is (component, the face's axis, index on each axis), where the face's axis counts widths.
+    The ramp solves -diffusion u'' + velocity u' = 1 across the box, with u = 0 at both ends. A label is (component,
+    the face's axis, index on each axis), where the index on the face's axis counts the widths.
+
+    Args:
+        velocity: a constant vector, with an entry for each axis.
+        diffusion: a positive constant. A layer is diffusion / |velocity_i| wide.
+        modes: how many on each axis along the face.
+        widths: factors on the layer's width, each of which gives a ramp.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if the velocity is zero or not finite, or another number is not positive.
     """
 
     name = "layers"

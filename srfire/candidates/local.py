@@ -43,6 +43,17 @@ class _GridFamily(Family):
         return lambda stage: [replace(proposal, offered=pool.touching(stage.marked))]
 
     def grids(self, problem: Problem) -> Iterator[Grid]:
+        """The family's functions, one grid and one component at a time.
+
+        Args:
+            problem: one on a function space.
+
+        Returns:
+            For each, a sparse block with this rank's unknowns as rows, and an array with a label in each row.
+
+        Raises:
+            ValueError: if the problem is a matrix, or there would be more than 2,000,000 candidates.
+        """
         components = frames(problem)
         finest = self._degree * 2 ** min(self._levels[-1], 64) + 1
         require_pool_size(self, sum(finest ** frame.points.shape[1] for frame in components))
@@ -58,7 +69,17 @@ class _GridFamily(Family):
 
 
 class Hats(_GridFamily):
-    """Hierarchical multilinear hats, on grids of 1, 2, 4, ... up to 2**levels cells a side."""
+    """Hierarchical multilinear hats on dyadic grids over the bounding box, offered where they touch marked unknowns.
+
+    Each grid has the hats of the nodes that the one before lacks. A label is (component, level, node on each axis).
+
+    Args:
+        levels: the grids have 1, 2, 4, ... up to 2**levels cells a side.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if `levels` is not a whole number from 0.
+    """
 
     name = "hats"
 
@@ -71,9 +92,19 @@ class Hats(_GridFamily):
 
 
 class Bubbles(_GridFamily):
-    """Edge, face and interior polynomials up to `degree`, on the grid of 2**level cells a side.
+    """Edge, face and interior polynomials on one dyadic grid, offered where they touch marked unknowns.
 
-    With `Hats(level)` they span that grid's continuous polynomials. Level 0 gives global ones.
+    They are products of hats and of the bubbles P_k - P_(k-2) in Legendre polynomials. With `Hats(level)` they span
+    that grid's continuous elements. A label is (component, level, index on each axis), where the index degree * i is
+    the hat at node i, and the next degree - 1 are the bubbles of the cell to its right.
+
+    Args:
+        degree: the highest on each axis, at least 2.
+        level: the grid has 2**level cells a side, so 0 gives global polynomials.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if either is not a whole number in its range.
     """
 
     name = "bubbles"

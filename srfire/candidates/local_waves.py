@@ -24,11 +24,19 @@ from .waves import PlaneWaves, sine_windows
 
 
 class LocalWaves(PlaneWaves):
-    """`PlaneWaves` times a sine window on each cell of the grids with 2**start to 2**levels cells a side.
+    """`PlaneWaves` times a sine window on each cell of some dyadic grids over the bounding box.
 
     Beside a `Quadtree` they are offered only on its cells. They vanish on those cells' sides, so on their own they
-    carry no phase from cell to cell. A refractive `index` multiplies the wavenumber by its value at each cell's centre.
-    A label is that of `PlaneWaves`, after the grid's level.
+    carry no phase from cell to cell. A label is the grid's level, and then that of `PlaneWaves`.
+
+    Args:
+        wavenumber, directions: as in `PlaneWaves`.
+        start, levels: the grids have from 2**start to 2**levels cells a side.
+        index: a scalar refractive index, whose value at each cell's centre multiplies the wavenumber.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: as `PlaneWaves`, or unless 0 <= start <= levels are whole and the index is a scalar.
     """
 
     name = "local waves"
@@ -79,10 +87,20 @@ class LocalWaves(PlaneWaves):
 
 
 class FundamentalSolutions(Pooled):
-    """The Helmholtz equation's, about each centre, tapered by a sine towards each Dirichlet face.
+    """The Helmholtz equation's, about some centres, tapered by a sine towards each Dirichlet face.
 
-    The distance r is smoothed to (r^2 + core^2)^(1/2), by default with a core of 1 / k. A complex problem gets the
-    outgoing and the incoming wave, and a real one the two parts. A label is (component, centre, which of the two).
+    They are exp(i k r) in 1D, the Hankel function H_0(k r) in 2D and exp(i k r) / (k r) in 3D, with the distance
+    smoothed to r = (|x - centre|^2 + core^2)^(1/2). A complex problem gets each and its conjugate, and a real one
+    the real and imaginary parts. A label is (component, centre's index, which of the two).
+
+    Args:
+        wavenumber: k, in the mesh's units.
+        centres: points, indexed [point, axis].
+        core: the smoothing length, by default 1 / k.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if a centre is not finite, or `wavenumber` or `core` is not a positive number.
     """
 
     name = "fundamental solutions"

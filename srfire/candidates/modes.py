@@ -16,10 +16,17 @@ from .shared.separable import TensorPool
 
 
 class Modes(Pooled):
-    """Products of the first `count` sines or cosines on each side of the mesh's bounding box.
+    """Products of sines or cosines over the axes of the mesh's bounding box, which is scaled to the unit cube.
 
-    A mode vanishes on a Dirichlet face and is flat on a free one. `count` may differ by axis.
-    A label is (component, index on each axis), from 0.
+    On an axis with m Dirichlet faces, mode j is sin(pi (j + m / 2) x) if the low face is one of them, and otherwise
+    the cosine. So it vanishes on a Dirichlet face and is flat on a free one. A label is (component, j on each axis).
+
+    Args:
+        count: how many on each axis, from j = 0. It is one number, or one for each axis.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if a count is not a whole number from 1.
     """
 
     name = "modes"
@@ -41,10 +48,12 @@ class Modes(Pooled):
         return self.offer(JoinedPool(pools), np.ndindex(len(components), *counts))
 
     def _coordinates(self, problem: Problem, components: list[Frame]) -> list[NDArray]:
+        """Where each component's nodes lie in the unit cube. A subclass composes the modes with a map here."""
         return [frame.points for frame in components]
 
 
 def mode_table(position: NDArray, fixed: NDArray, count: int) -> Block:
+    """The first modes of one axis, indexed [point, mode]. `fixed` flags its low and high face as Dirichlet."""
     phases = np.pi * np.outer(position, np.arange(count) + fixed.sum() / 2)
     waves = np.sin(phases) if fixed[0] else np.cos(phases)
     waves[np.abs(waves) < 1e-11] = 0  # a mode that the mesh aliases to zero must not survive as rounding

@@ -18,7 +18,16 @@ _CELLS = {1: 4096, 2: 256, 3: 48}  # of the grid on which the paths are integrat
 
 
 class OpticalModes(Modes):
-    """`Modes` in the integrals of a positive `index` along each axis, scaled to run from 0 to 1 on every line."""
+    """`Modes` in the optical paths F_i(x): the integral of the index along axis i, scaled to end at 1 on every line.
+
+    Args:
+        count: as in `Modes`.
+        index: the refractive index, a positive scalar.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: as `Modes`, or if the index is not a scalar.
+    """
 
     name = "optical"
 

@@ -15,11 +15,18 @@ from .shared.separable import TensorPool
 
 
 class Profiles(Pooled):
-    """envelope(x) exp(-(label(x) - centre)^2 / (2 width^2)) for each envelope, centre and width.
+    """envelope(x) exp(-(s(x) - centre)^2 / (2 width^2)) in a curved coordinate s, for each envelope, centre and width.
 
-    The coordinate and the envelopes are scalar Functions or UFL expressions. A list of coordinates, as a flow in three
-    dimensions has, gives products of bumps. A label is (component, envelope, bump in each coordinate), and the bumps
-    count the widths within each centre.
+    A label is (component, envelope, bump in each coordinate), and the bumps count the widths within each centre.
+
+    Args:
+        coordinate: s, a real scalar Function or expression. A list, as a flow in 3D has, gives products of bumps.
+        centres, widths: numbers in the units of s.
+        envelopes: real scalar Functions, expressions or numbers.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if a list is empty, a centre is not finite, or a width is not positive.
     """
 
     name = "profiles"
@@ -61,9 +68,9 @@ class Profiles(Pooled):
 
 
 class Interfaces(Profiles):
-    """As `Profiles`, with the steps 1 + tanh((coordinate - centre) / width), and then the steps 1 - tanh(...).
+    """`Profiles` with the steps 1 + tanh((s - centre) / width), and then the steps 1 - tanh(...), in place of bumps.
 
-    Both are offered, since only one may vanish on a Dirichlet boundary.
+    Both are offered, since only one may vanish on a Dirichlet boundary. Arguments and errors are those of `Profiles`.
     """
 
     name = "interfaces"

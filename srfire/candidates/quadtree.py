@@ -49,11 +49,19 @@ class Tree:
 
 
 class Quadtree(Family):
-    """A tree over the bounding box, in any dimension, from 2**start cells a side down to 2**levels.
+    """A tree of dyadic cells over the bounding box, in any dimension, which grows one function at a time.
 
     The space starts with the hats of the first grid. An "h" candidate is a hat of the next grid, and splits the cells
-    under it. A "p" candidate is an edge or interior bubble up to `degree`. Both are offered where the tree has their
-    cells. A cycle's `mesh` is the tree, and a label is ("h" or "p", level of those cells).
+    under it. A "p" candidate is an edge or interior bubble. Both are offered where the tree has their cells.
+    A cycle's `mesh` is the tree, whose `cells` are its leaves. A label is ("h" or "p", level of those cells).
+
+    Args:
+        start, levels: the first grid has 2**start cells a side, and the finest 2**levels.
+        degree: the bubbles' highest. With 1 there are none.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: unless 0 <= start <= levels and degree >= 1 are whole numbers.
     """
 
     is_stateless = True

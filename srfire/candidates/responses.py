@@ -22,8 +22,12 @@ _SPACING = 32
 class Responses(Family):
     """The leading directions of the remaining error, from few solves. They reach any tolerance.
 
-    The sample grows until its last few responses add little to the earlier ones, or until it
-    exceeds the budget by two fifths. A direction's label is its rank, from 0.
+    A *response* is the solution for a load. The sample is Y = B^-1 R Omega for the residuals R and a random Omega,
+    and the candidates are its combinations that gain most. The sample grows until its last few responses add little
+    to the earlier ones, or until it exceeds the budget by two fifths. A direction's label is its rank, from 0.
+
+    Args:
+        name, cost: as in `Family`.
     """
 
     name = "responses"

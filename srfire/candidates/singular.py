@@ -42,8 +42,15 @@ class _Corner:
 class CornerSingularities(Family):
     """r^s sin(s theta), or its cosine, at each re-entrant corner and each change from Dirichlet to Neumann conditions.
 
-    A cubic cuts each off, at each of `radii` times the corner's distance from the rest of the boundary.
-    The space must be scalar Lagrange on triangles. A label is (x, y, the exponent s, the radius as given).
+    At a corner of angle omega, s is k pi / omega, or (k - 1/2) pi / omega where the conditions change, for those k
+    that leave it below 0.9. The space must be scalar Lagrange on triangles. A label is (x, y, s, the radius as given).
+
+    Args:
+        radii: where a cubic cuts each function off, as shares of the corner's distance from the rest of the boundary.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if a radius is not a number in (0, 1].
     """
 
     name = "corners"

@@ -19,10 +19,22 @@ from .shared.subdomains import GroupedCells
 class LocalSpectral(Family):
     """Constrained energy-minimizing functions, which follow the channels of a rough coefficient.
 
-    Each cell of the coarse `mesh` gathers the problem's cells whose centres it holds. Its eigenfunctions with
-    eigenvalues below `cutoff`, at least one and at most `most`, are extended with least energy over `layers` of
-    neighbours. Eigenvalues are in units in which a constant coefficient's first positive one is about 1.
-    The form must be coercive, with cell terms only. A label is (coarse cell, the eigenfunction's rank from 0).
+    Each coarse cell gathers the problem's cells whose centres it holds, and solves A phi = lambda S phi on them, with
+    S a mass matrix weighted by the coefficient. Each low phi is extended over a patch as (A + Q Q*)^-1 S phi, where Q
+    holds every S phi of the patch. The form must be real and coercive, with cell terms only. A label is (coarse cell,
+    the eigenfunction's rank from 0).
+
+    Args:
+        mesh: the coarse one, of simplices, which covers the problem's.
+        cutoff: the eigenvalues below it are kept, and at least one. A constant coefficient's first positive one is
+            about 1.
+        layers: of coarse cells around each, in its patch.
+        most: the most eigenfunctions for one coarse cell.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if the mesh is not one of straight simplices, `cutoff` is negative, or `layers` or
+            `most` is not a whole number from 1.
     """
 
     name = "spectral"

@@ -15,21 +15,36 @@ from .shared.stage import Stage
 
 @dataclass(frozen=True)
 class Forecast:
-    """What a computed block is sure to do. `functions` are its combinations that the certificate covers."""
+    """What a computed block is sure to do, before the enlarged problem is solved.
+
+    Attributes:
+        prospect: its certified data. Their `contraction` bounds the ratio of the residual after to that before.
+        functions: the combinations of the computed functions that the certificate covers.
+    """
 
     prospect: Prospect
     functions: list[Field] = field(repr=False)
 
     @property
     def rank(self) -> int:
+        """The number of `functions`. It is 0 if the ideal block adds nothing, or there is no room."""
         return len(self.functions)
 
 
 class StandIns(Family):
-    """`computed[i]` approximates `ideal[i]`. Each is a list of functions, or a family that has `functions`.
+    """Computed functions that approximate ideal ones, and are admitted only if they are sure to reduce the residual.
 
-    In each cycle it keeps the ideal innovation's directions down to `cutoff` times the largest width, or by default
-    as many as give the least rho_cert. It offers them as one block, which is admitted if rho_cert is below one.
+    In each cycle it keeps the leading directions of the ideal block's innovation, and offers the same combinations of
+    the computed functions as one block. That is admitted if rho_cert, the `contraction` of its `Prospect`, is below 1.
+
+    Args:
+        computed, ideal: lists of functions, or families that have `functions`. `computed[i]` approximates `ideal[i]`.
+        cutoff: keep the directions whose singular value is at least this share of the largest. By default, keep as
+            many as give the least rho_cert.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if `cutoff` is not a number in [0, 1].
     """
 
     name = "stand-ins"
@@ -59,7 +74,17 @@ class StandIns(Family):
         return source
 
     def forecaster(self, problem: Problem) -> Callable[[Stage], Forecast]:
-        """Evaluate both blocks, and return what certifies them against a frozen space."""
+        """Evaluate both blocks.
+
+        Args:
+            problem: the one in whose space they lie.
+
+        Returns:
+            The function that certifies them against the space of a `Stage`.
+
+        Raises:
+            ValueError: if the blocks are empty, or differ in size.
+        """
         computed, ideal = (all_functions(problem, families) for families in (self._computed, self._ideal))
         if computed.shape[1] != ideal.shape[1] or not ideal.shape[1]:
             raise ValueError(

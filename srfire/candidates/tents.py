@@ -13,10 +13,17 @@ _DEEPEST = 30  # deeper compositions see only the rounding in a coordinate
 
 
 class ComposedTents(Pooled):
-    """Products over the bounding box's axes of T(T(...T(x))), with T(x) = 1 - |2x - 1| taken 1 to `depth` times.
+    """Products over the bounding box's axes of T(T(...T(x))), for the tent map T(x) = 1 - |2x - 1|.
 
     They know nothing of the operator, so they help only a solution with that structure.
     A label is (component, the number of factors on each axis).
+
+    Args:
+        depth: the most times that T is taken.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if `depth` is not a whole number from 1 to 30.
     """
 
     name = "tents"

@@ -22,10 +22,18 @@ Envelopes = Callable[[NDArray, NDArray], Block]  # windows on an axis, from the 
 
 
 class PlaneWaves(Pooled):
-    """exp(i k d . x) for one or more wavenumbers k, tapered by a sine towards each Dirichlet face.
+    """exp(i k d . x) for wavenumbers k and unit vectors d, tapered by a sine towards each Dirichlet face.
 
-    `directions` is a count, which is spread over the circle or the sphere, or the vectors d. A real problem
-    gets each wave's cosine and sine. A label is (component, window, wavenumber's index, direction's index, part).
+    A real problem gets each wave's cosine and sine, as parts 0 and 1. A label is (component, window, wavenumber's
+    index, direction's index, part). Here there is one window.
+
+    Args:
+        wavenumber: one k or several, in the mesh's units.
+        directions: a count, which is spread over the circle or the sphere, or vectors indexed [direction, axis].
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: if a wavenumber is missing or not positive, or the count is not whole and positive.
     """
 
     name = "waves"
@@ -72,7 +80,16 @@ class PlaneWaves(Pooled):
 
 
 class WindowedWaves(PlaneWaves):
-    """`PlaneWaves` times sine windows, `windows` to a side, which overlap by half and vanish on the bounding box."""
+    """`PlaneWaves` times sine windows, which overlap by half and vanish on the bounding box.
+
+    Args:
+        wavenumber, directions: as in `PlaneWaves`.
+        windows: how many to a side.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: as `PlaneWaves`, or if `windows` is not a whole number from 1.
+    """
 
     name = "windowed waves"
 
@@ -93,7 +110,16 @@ class WindowedWaves(PlaneWaves):
 
 
 class PartitionWaves(PlaneWaves):
-    """`PlaneWaves` times the hats of a grid with `cells` a side. Those sum to one, so the span holds the waves."""
+    """`PlaneWaves` times the hats of a grid on the bounding box. Those sum to one, so the span holds the waves.
+
+    Args:
+        wavenumber, directions: as in `PlaneWaves`.
+        cells: of the grid, to a side.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: as `PlaneWaves`, or if `cells` is not a whole number from 1.
+    """
 
     name = "partition waves"
 

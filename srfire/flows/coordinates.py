@@ -32,10 +32,15 @@ _FAULTS = {
 
 @dataclass(frozen=True)
 class Characteristics:
-    """`labels` are the other coordinates of the place where a node's streamline crosses the `inflow` face.
+    """Coordinates that follow a flow. Made by `characteristics`.
 
-    `distance` is the streamline's length from there, in the unit bounding box. `error` is an estimate, in the mesh's
-    units: the largest difference, on a sample of nodes, from labels that are traced back with a tighter tolerance.
+    Attributes:
+        labels: the other coordinates of the place where a node's streamline crosses the inflow face, in the mesh's
+            units. There is one Function in 2D, and two in 3D.
+        distance: the streamline's length from there, in the unit bounding box.
+        inflow: that face, as (axis, 0 for its low or 1 for its high side).
+        error: an estimate, in the mesh's units: the largest difference, on a sample of nodes, from labels that are
+            traced back with a tighter tolerance.
     """
 
     labels: list[fd.Function]
@@ -52,14 +57,23 @@ def characteristics(
     tol: float = 1e-7,
     inflow: tuple[int, int] | None = None,
 ) -> Characteristics:
-    """Coordinates that are constant along a steady flow, as Functions of a scalar Lagrange space.
+    """Coordinates s that are constant along a steady flow: velocity . grad s = 0, with s = x on the inflow face.
 
     Args:
-        velocity: a Function, a UFL expression, or a NumPy function from points to vectors.
-        labels: streamlines to a side of the inflow. Nodes are interpolated between them, to second order.
-            With None every node is traced back itself.
-        tol: of one step along a streamline, relative to the bounding box.
+        space: a scalar Lagrange space in 2D or 3D, on a mesh that is not extruded, immersed or periodic.
+        velocity: as in `flow_map`.
+        labels: the number of streamlines to a side of the inflow, at least 2. Nodes are interpolated between them, to
+            second order. With None every node is traced back itself.
+        tol: the error of one step along a streamline, relative to the bounding box, from 1e-11 to 1.
         inflow: a face of that box, as (axis, 0 for its low or 1 for its high side). The default has the most influx.
+
+    Returns:
+        The labels and the distance along the flow, as Functions of the space.
+
+    Raises:
+        ValueError: if the flow recirculates, stagnates or enters by another face, so that a node has no label. Also
+            if the space is not as above, a number is out of its range, or labels ** dimension passes 2,000,000.
+        TypeError: if `space` is no function space, or the velocity is of none of its kinds.
     """
     _require_scalar_lagrange(space)
     mesh, tol = space.mesh(), real_in("tol", tol, 100 * LEAST_TOLERANCE, 1)

@@ -1,4 +1,8 @@
-"""Streamlines in the unit bounding box, turned so that the flow enters where the first coordinate is zero."""
+"""Streamlines in the unit bounding box, turned so that the flow enters where the first coordinate is zero.
+
+A *station* is a point on a streamline whose label and distance from the inflow are known. A *fault* is the reason
+that a point has no label.
+"""
 
 import firedrake as fd
 import numpy as np

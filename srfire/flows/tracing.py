@@ -129,14 +129,29 @@ class Paths:
 def flow_map(
     mesh: fd.MeshGeometry, velocity: GivenVelocity, points: ArrayLike, time: float, *, tol: float = 1e-7
 ) -> NDArray:
-    """Where a steady flow takes each rank's points in some time. A negative time gives the inverse map.
+    """Where a steady flow takes some points: x(time), for dx/dt = velocity(x). All ranks must call.
 
-    `tol` is the error of a step, relative to the mesh's bounding box. Points are not wrapped on a periodic mesh.
+    Args:
+        mesh: the one on which the velocity lives. Points are not wrapped if it is periodic.
+        velocity: a Function, a UFL expression, a constant vector, or a NumPy function from points to vectors, both
+            indexed [point, axis].
+        points: this rank's x(0), indexed [point, axis].
+        time: a negative one gives the inverse map.
+        tol: the error of one step, relative to the longest side of the mesh's bounding box, from 1e-13 to 1.
+
+    Returns:
+        The end points, indexed like `points`.
+
+    Raises:
+        ValueError: if a path makes no progress, as where the flow runs into a discontinuity. Also if the points or
+            the velocity have the wrong shape or are not finite, or `tol` is out of its range.
+        TypeError: if the velocity is of none of those kinds.
     """
     return carried(mesh, read_velocity(velocity, mesh), points, real_in("time", time, -math.inf), tol)
 
 
 def carried(mesh: fd.MeshGeometry, velocity: Velocity, points: ArrayLike, time: float, tol: float) -> NDArray:
+    """`flow_map`, for a velocity that has been read."""
     with shared_failure(mesh.comm):
         start = np.asarray(points, dtype=float)
         if start.shape[1:] != (mesh.geometric_dimension,) or not np.isfinite(start).all():

@@ -1,4 +1,10 @@
-"""What every geometry supplies: a norm |r|^2 = r* M r on residuals, and so N = B* M B on functions."""
+"""What every geometry supplies: a norm |r|^2 = r* M r on residuals, and so N = B* M B on functions.
+
+A `Geometry` is the user's choice, and a `Measure` is that choice set up for one operator. It is no UFL measure.
+A function's *image* is B u, its *dual* is N u, and its optimal *test* function is M B u. A load's *response* is
+B^-1 F. A *probe* is a random vector with covariance M, so that its products with r estimate |r| at no solve.
+A solver is *exact* if it is a factorization, whose only error is rounding.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -29,13 +35,29 @@ PROBE_ACCURACY = 5e-3  # of a probe whose product with a residual of unit norm i
 
 
 class Geometry(ABC):
-    """A choice of norm, which any number of problems may share. `norm` is the one that it gives to solutions."""
+    """A choice of the norm |r|^2 = r* M r on residuals, which any number of problems may share.
+
+    Attributes:
+        norm: the inner product H in which a solution's `physical_error` is given: a bilinear form, or a matrix for
+            a problem that is one. None stands for L2, or for the Euclidean product if the problem is a matrix.
+    """
 
     norm: InnerProduct | None = None
 
     @abstractmethod
     def bind(self, system: System) -> "Measure":
-        """Set the norm up for one operator."""
+        """Set the norm up for one operator. `Problem` calls this.
+
+        Args:
+            system: the operator B, with its conditions and its solver.
+
+        Returns:
+            What applies M and N for that operator.
+
+        Raises:
+            TypeError, ValueError: if a form or a matrix of the geometry does not fit the system or is not positive
+                definite, or if the operator is singular to working precision.
+        """
 
 
 class Measure(ABC):
@@ -78,6 +100,7 @@ class Measure(ABC):
 
     @property
     def load_weights(self) -> NDArray:
+        """A weight for each entry of a load, with which `solve_checked` states the error of an adjoint."""
         raise NotImplementedError(f"the {self.name} norm needs an exact solver")
 
     @abstractmethod
@@ -86,7 +109,8 @@ class Measure(ABC):
 
     @property
     @abstractmethod
-    def has_probes(self) -> bool: ...
+    def has_probes(self) -> bool:
+        """Whether `probes` can be drawn."""
 
     @property
     def judge(self) -> "Measure":
@@ -122,9 +146,11 @@ class Measure(ABC):
             raise ValueError(f"the sketch is smaller than the space: it has {self.capacity} probes for {dim} functions")
 
     def admit(self, functions: Block) -> None:
+        """Remove, in place, what the boundary conditions and the nullspace forbid."""
         self.system.constraints.impose(functions)
 
     def images(self, basis: Block, duals: Block) -> Block:
+        """B basis, given its duals N basis."""
         return self.system.apply(basis)
 
     def fit(self, basis: Block) -> tuple[Block, Block]:

@@ -24,7 +24,16 @@ UNDETERMINED = (
 
 @dataclass(frozen=True)
 class BrokenTest(Geometry):
-    """For a form whose test space is broken and richer than its trial space. `inner_product` is a form on the tests."""
+    """The DPG geometry, for a form whose test space is broken and richer than its trial space.
+
+    M = G^-1 for the Gram matrix G of the test norm. That is block diagonal, so it is inverted cell by cell.
+
+    Args:
+        inner_product: the test norm, as a bilinear form on the test space that couples no two cells.
+
+    Raises:
+        TypeError: if it is None.
+    """
 
     inner_product: ufl.Form
 
@@ -39,7 +48,9 @@ class BrokenTest(Geometry):
 
 
 class BrokenNorm(Measure):
-    """The full solution leaves a residual too. `residual_norms` counts only the part that a trial function can remove,
+    """The dual of a broken test norm. `normal` is the energy of the normal equations B* M B.
+
+    The full solution leaves a residual too. `residual_norms` counts only the part that a trial function can remove,
     so that errors are against that solution.
     """
 

@@ -18,7 +18,10 @@ from .riesz_map import DualNorm
 
 @dataclass(frozen=True)
 class Setting:
-    """`images` measures B u in the dual of the `mass`, and `patches` solves at one level."""
+    """What a coarse space is built from.
+
+    `mass` is the solutions' norm H, `images` measures B u in the dual of that, and `patches` solves at one level.
+    """
 
     system: System
     mass: Energy
@@ -32,14 +35,30 @@ class Setting:
 
 
 class CoarseSpace(ABC):
+    """A recipe for functions on which the `Schwarz` norm is to be the ideal one."""
+
     @abstractmethod
     def extend(self, setting: Setting, span: Incumbent) -> None:
-        """Add to a span that is orthonormal in the mass."""
+        """Add this kind's functions to the coarse space. `Schwarz` calls this.
+
+        Args:
+            setting: the operator, the norm and the patch solves.
+            span: the coarse space so far, orthonormal in the norm. It is extended in place.
+        """
 
 
 @dataclass(frozen=True)
 class SpectralModes(CoarseSpace):
-    """The `count` functions that the operator shrinks most, which SLEPc finds."""
+    """A coarse space of the functions that the operator shrinks most, which SLEPc finds.
+
+    They are the eigenvectors of B* H^-1 B u = sigma^2 H u with the least sigma.
+
+    Args:
+        count: how many. It may not exceed the number of free unknowns.
+
+    Raises:
+        TypeError, ValueError: if `count` is not a whole number from 1.
+    """
 
     count: int
 
@@ -54,7 +73,12 @@ class SpectralModes(CoarseSpace):
 
 @dataclass(frozen=True, eq=False)
 class EnergyMinimizing(CoarseSpace):
-    """The functions of least `energy`, a coercive form, for given products with some functions, the `moments`."""
+    """A coarse space of the functions of least energy for given products with some others: A^-1 H moments.
+
+    Args:
+        energy: A, a symmetric coercive form on the problem's space.
+        moments: the functions, such as the hats of a coarse mesh. Each costs a solve with A.
+    """
 
     energy: ufl.Form
     moments: Fields
@@ -68,7 +92,17 @@ class EnergyMinimizing(CoarseSpace):
 
 @dataclass(frozen=True, eq=False)
 class RecycledArnoldi(CoarseSpace):
-    """`rank` Arnoldi vectors of the operator, preconditioned by the patches, from the solve for an earlier `load`."""
+    """A coarse space of Arnoldi vectors: span{S F, (S B) S F, ...} for the patch solves S.
+
+    That is what GMRES, preconditioned by the patches, would search for an earlier load.
+
+    Args:
+        load: the earlier load F.
+        rank: the most vectors to keep.
+
+    Raises:
+        TypeError, ValueError: if `rank` is not a whole number from 1.
+    """
 
     load: Load
     rank: int
@@ -87,7 +121,17 @@ class RecycledArnoldi(CoarseSpace):
 
 @dataclass(frozen=True, eq=False)
 class CrossLoad(CoarseSpace):
-    """Of what is new in the responses to some `loads`, the `rank` directions that are largest for their images."""
+    """A coarse space from the responses B^-1 F to some loads.
+
+    Of what they add to the coarse spaces listed before, it keeps the directions u with the least |B u| / |u|.
+
+    Args:
+        loads: training loads, at a full solve each.
+        rank: the most directions to keep.
+
+    Raises:
+        TypeError, ValueError: if `rank` is not a whole number from 1.
+    """
 
     loads: Loads
     rank: int

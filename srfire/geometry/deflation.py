@@ -18,10 +18,18 @@ from .residual import Invertible, MinimumResidual
 
 @dataclass(frozen=True)
 class Deflation(Geometry):
-    """Invert the `modes` least singular values of the operator in `norm` (L2 by default), which SLEPc finds.
+    """Invert the operator's least singular values, which SLEPc finds, and divide the rest by the next one.
 
-    The rest of a residual is divided by the next singular value, so its norm is at least the error's if SLEPc missed
-    no mode. That is not checked, and `physical_error` does not rest on it.
+    M = H^-1 / s^2 + Y diag(1 / sigma^2 - 1 / s^2) Y*, for those values sigma, their left singular functions Y and the
+    next value s. So a residual's norm is at least the error's if SLEPc missed no mode. That is not checked, and
+    `physical_error` does not rest on it.
+
+    Args:
+        modes: how many to invert. They must be fewer than the free unknowns.
+        norm: H, as in `Geometry`.
+
+    Raises:
+        TypeError, ValueError: if `modes` is not a whole number from 1.
     """
 
     modes: int = 24
@@ -36,7 +44,7 @@ class Deflation(Geometry):
 
 
 class _Deflated(MinimumResidual):
-    """M = H^-1 / s^2 + Y diag(1 / sigma^2 - 1 / s^2) Y*, for left singular functions Y and the next value s."""
+    """The M of `Deflation`. `_bulk` is 1 / s, and `_modes` are Y (1 / sigma^2 - 1 / s^2)^(1/2)."""
 
     name = "deflated residual"
 

@@ -16,7 +16,13 @@ from .residual import Invertible, physical_norm
 
 @dataclass(frozen=True)
 class Ideal(Geometry):
-    """Measure the error itself, in `norm` (L2 by default). Each declared load and each function costs a solve."""
+    """Measure the error itself: M = B^-* H B^-1, so |r|^2 = e* H e for the error e = B^-1 r.
+
+    Each declared load and each function of the space costs a solve.
+
+    Args:
+        norm: H, as in `Geometry`.
+    """
 
     norm: InnerProduct | None = None
 

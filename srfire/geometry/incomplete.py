@@ -15,9 +15,16 @@ from .residual import MinimumResidual, physical_norm
 
 @dataclass(frozen=True)
 class IncompleteFactorization(Geometry):
-    """Measure the residual after ILU with `levels` of fill, in `norm` (L2 by default).
+    """Measure the residual after an incomplete LU factorization P of the operator: M = P^-* H P^-1.
 
     Each rank factorizes its own diagonal block, so this norm depends on the partition.
+
+    Args:
+        levels: of fill, as in ILU(levels).
+        norm: H, as in `Geometry`.
+
+    Raises:
+        TypeError, ValueError: if `levels` is not a whole number from 0.
     """
 
     levels: int = 1

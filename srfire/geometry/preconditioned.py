@@ -13,6 +13,8 @@ from .residual import MinimumResidual
 
 
 class Preconditioned(MinimumResidual):
+    """A measure whose S is `precondition`."""
+
     name = "preconditioned residual"
     norm: System
 

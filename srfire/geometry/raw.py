@@ -15,7 +15,7 @@ from .residual import MinimumResidual
 
 @dataclass(frozen=True)
 class RawResidual(Geometry):
-    """Measure the Euclidean norm of the residual vector. It costs no solve, and says least about the error."""
+    """Measure the Euclidean norm of the residual vector: M = I. It costs no solve, and says least about the error."""
 
     def bind(self, system: System) -> MinimumResidual:
         return _Raw(system).calibrated()

@@ -24,7 +24,11 @@ _RESONANT_NOISE = 1e-3  # of a product; this much rounding means a condition num
 
 
 class Invertible(Measure):
-    """Construction refuses an operator that is singular to working precision, and tries its solver."""
+    """Construction refuses an operator that is singular to working precision, and tries its solver.
+
+    The `trial` has three columns: a function that B shrinks much, the error of solving for it, and the rounding in
+    its product with B. A measure that is made `like` another of the same system shares that one's trial.
+    """
 
     def __init__(self, system: System, norm: System | None = None, like: "Invertible | None" = None) -> None:
         super().__init__(system, norm)

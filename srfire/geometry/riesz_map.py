@@ -16,9 +16,14 @@ from .residual import MinimumResidual
 
 @dataclass(frozen=True)
 class TestNorm(Geometry):
-    """Measure residuals in the dual of an inner product on the test space, given as a form or a matrix.
+    """Measure residuals in the dual of a test norm: M = R^-1, at a solve with R for each product.
 
-    `norm` (L2 by default) is that of the solutions' `physical_error`.
+    Args:
+        inner_product: R, a Hermitian positive definite form on the test space, or a matrix for a problem that is one.
+        norm: as in `Geometry`. It has no part in M.
+
+    Raises:
+        TypeError: if `inner_product` is None.
     """
 
     __test__ = False  # for pytest, which collects classes by name
@@ -37,6 +42,8 @@ class TestNorm(Geometry):
 
 
 class DualNorm(MinimumResidual):
+    """M = R^-1, where `riesz` is the energy of the test norm R."""
+
     name = "dual residual"
 
     def __init__(self, system: System, riesz: Energy) -> None:

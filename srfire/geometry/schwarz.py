@@ -25,11 +25,22 @@ from .riesz_map import DualNorm
 
 @dataclass(frozen=True, eq=False)
 class Schwarz(Geometry):
-    """Measure the residual after a two-level Schwarz sweep, in `norm` (L2 by default).
+    """Measure the residual after a two-level Schwarz sweep S: M = S* H S.
 
-    `patches` is a number of boxes to a side, which overlap by half, or a list of (low corner, high corner).
-    Their cut sides are held at zero, or else get the condition du/dn = i `impedance` u, which needs a complex problem.
-    `coarse` is one of `SpectralModes`, `EnergyMinimizing`, `RecycledArnoldi` and `CrossLoad`, or a list of them.
+    S r = Z c + S1 (r - B Z c), where B Z c is the least-squares fit to r from the coarse space Z, and S1 is restricted
+    additive Schwarz on the patches. The norm is the ideal one on the coarse space, and nothing ties it to the error
+    elsewhere.
+
+    Args:
+        patches: a number of boxes to a side, which overlap by half, or a list of (low corner, high corner).
+            There may be 4,096 in all.
+        impedance: if given, a patch's cut sides get du/dn = i impedance u, which needs a complex problem in one
+            continuous field. By default they are held at zero.
+        coarse: one of `SpectralModes`, `EnergyMinimizing`, `RecycledArnoldi` and `CrossLoad`, or a list of them.
+        norm: H, as in `Geometry`.
+
+    Raises:
+        TypeError, ValueError: if `coarse` holds anything else, or `impedance` is not a finite real number.
     """
 
     patches: int | ArrayLike = 3
@@ -45,6 +56,7 @@ class Schwarz(Geometry):
 
     @property
     def coarse_spaces(self) -> Sequence[CoarseSpace]:
+        """`coarse` as a sequence, even if one was given alone."""
         return self.coarse if isinstance(self.coarse, Sequence) else [self.coarse]
 
     def bind(self, system: System) -> "TwoLevel":
@@ -60,7 +72,7 @@ class Schwarz(Geometry):
 
 
 class TwoLevel(Preconditioned):
-    """S r = Z c + S1 (r - B Z c), where S1 solves the patches and B Z c is the least-squares fit to r."""
+    """The measure of `Schwarz`. The images B Z of its coarse functions are orthonormal, so the fit is a product."""
 
     def __init__(self, system: System, mass: Energy, choice: Schwarz) -> None:
         super().__init__(system, mass.system)

@@ -20,10 +20,19 @@ from .residual import MinimumResidual
 
 @dataclass(frozen=True)
 class AdjointSketch(Geometry):
-    """Measure the error in `norm` (L2 by default) through random probes, at no solve for a load or a candidate.
+    """Measure the error through random probes S, at no solve for a load or a candidate.
 
-    One sketch of `selection` probes chooses the space, and an independent one of `fitting` probes solves in it.
-    Both come from one block adjoint solve. Keep each a few times larger than the space.
+    M = Z Z* with B* Z = S, so Z* r = S* e for the error e, and the mean of |Z* r|^2 is e* H e. Two independent
+    sketches come from one block adjoint solve. Keep each a few times larger than the space, which may exceed neither.
+
+    Args:
+        selection: the number of probes that choose the space.
+        fitting: the number that solve in it, by least squares.
+        norm: H, as in `Geometry`. It must be a sum of cell terms, or a diagonal matrix.
+        seed: of the probes.
+
+    Raises:
+        TypeError, ValueError: if a number of probes is not a whole number from 1, or the seed one from 0.
     """
 
     selection: int = 128

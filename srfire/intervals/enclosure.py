@@ -18,7 +18,10 @@ _SUMS = 1 + 2.0**-30  # covers the rounding of a sum over millions of pieces
 
 @dataclass(frozen=True)
 class EnclosedPieces:
-    """The pieces come last: coefficients[output, monomial], ranges[output], remainders[L^1 L^2 or L^inf, output]."""
+    """A batch of pieces, with each output's polynomial, remainder and range there.
+
+    The pieces come last: coefficients[output, monomial], ranges[output], remainders[L^1 L^2 or L^inf, output].
+    """
 
     pieces: Pieces
     coefficients: NDArray

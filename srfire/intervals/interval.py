@@ -17,6 +17,8 @@ _LARGEST = np.finfo(float).max
 
 @dataclass(frozen=True)
 class Interval:
+    """[lower, upper], entry by entry. The result of each operation holds every value that its operands allow."""
+
     lower: NDArray
     upper: NDArray
 

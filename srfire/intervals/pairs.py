@@ -7,6 +7,8 @@ from .tape import Tape
 
 @dataclass(frozen=True)
 class Pair:
+    """A complex value, as the numbers of the steps that make its two parts."""
+
     tape: Tape
     real: int
     imag: int

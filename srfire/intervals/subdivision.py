@@ -48,6 +48,8 @@ def enclose(
     The result holds almost everywhere, whether or not the tolerance was met, if the expression is defined there.
 
     Args:
+        expression: one without test or trial functions, or a number.
+        mesh: the one that it lives on, which is not extruded.
         where: flags on the owned cells, or on their facets as [cell, facet]. The default is every cell.
         order: the degree of the polynomial on each piece.
         norm, rtol, atol: pieces are split until the L^norm size of the remainders, over all ranks, is within
@@ -55,8 +57,12 @@ def enclose(
         constants: a pair (lower, upper) for some Constants. The result then holds for all values between.
         max_pieces: the limit on the work. About so many pieces are tried, over all ranks, beyond the cells.
 
+    Returns:
+        What gives ranges, norms and projections on each chosen cell or facet.
+
     Raises:
         NotEnclosed: with the name of the part of the expression that has no enclosure.
+        ValueError: if `where` has another shape, or a number is out of its range.
     """
     if norm not in _NORMS:
         raise ValueError(f"norm must be 1, 2 or infinity, got {norm!r}")
@@ -93,6 +99,8 @@ class _Splittable:
 
 
 class _Partition:
+    """The pieces so far, in batches. A piece that has been split stays in its batch, and is no longer live."""
+
     def __init__(self, mesh: fd.MeshGeometry, program: Program, regions: Regions, order: int, norm: float) -> None:
         self._comm, self._program, self._regions, self._norm = mesh.comm, program, regions, norm
         self._basis = monomials(regions.dimension, order)

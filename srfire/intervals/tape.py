@@ -1,4 +1,7 @@
-"""A straight-line program of real scalar operations, which any arithmetic can run."""
+"""A straight-line program of real scalar operations, which any arithmetic can run.
+
+Its *leaves* are its inputs. Its *outputs* are the steps whose values are wanted.
+"""
 
 import operator
 from collections.abc import Callable, Hashable, Sequence

@@ -14,9 +14,10 @@ from .text import MAX_CELLS, is_numeric, parse_values, read_lines
 
 @dataclass(frozen=True)
 class Permeability:
-    """The diagonal of the tensor, in the file's units.
+    """The diagonal of the permeability tensor in each cell, in the file's units. Made by `read_permeability`.
 
-    Each array is indexed [z, y, x], or flat with x fastest if the grid's shape is unknown.
+    Attributes:
+        kx, ky, kz: each indexed [z, y, x], or flat with x fastest if the grid's shape is unknown.
     """
 
     kx: NDArray
@@ -25,10 +26,21 @@ class Permeability:
 
 
 def read_permeability(path: str | os.PathLike, shape: tuple[int, ...] | None = None) -> Permeability:
-    """Read Eclipse keywords or plain numbers, gzipped or not.
+    """Read a permeability field from Eclipse keywords or plain numbers, gzipped or not.
 
-    `shape` is (nx, ny, nz), as in DIMENS. Plain numbers need it, and are either one isotropic
-    value per cell or all of kx, then ky, then kz. A component that the file lacks equals kx.
+    Plain numbers are either one isotropic value for each cell, or all of kx, then ky, then kz, with x fastest.
+
+    Args:
+        path: a file of at most 2 GiB once it is decompressed. A deck's INCLUDE files are read too.
+        shape: (nx, ny, nz) as in DIMENS, or (nx, ny), of at most 50,000,000 cells. Plain numbers need it.
+
+    Returns:
+        The three components. One that the file lacks equals kx.
+
+    Raises:
+        ValueError: if the file is malformed or past a limit, disagrees with `shape`, or leaves a cell without a
+            finite value that is at least zero. The message names the line where it can.
+        OSError: if the file cannot be read.
     """
     path = Path(path)
     grid = None if shape is None else check_shape(shape)

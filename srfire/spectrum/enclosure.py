@@ -19,13 +19,20 @@ from .shifts import Shifts
 
 @dataclass(frozen=True)
 class EigenvalueEnclosure:
-    """lower <= the lowest eigenvalue <= upper, and lower = rayleigh - correction - floor.
+    """An interval that holds the lowest eigenvalue. Made by `enclose_eigenvalue`.
 
-    `correction` bounds the error of the vector's Rayleigh quotient, and `floor` is the rounding added at both ends.
-    The operator's least eigenvalue on the vector's complement exceeds `rayleigh` by between `gap` and `gap_upper`.
-    `iterations` are CG's, and `factor_entries` is the size of one of the `factorizations`.
     The inertia that proves the gap allows for its factors' rounding, as two solves with them estimate it.
-    If `is_conditional`, the interval and the gap rest on the caller's bound on the second eigenvalue.
+
+    Attributes:
+        lower, upper: its ends. lower = rayleigh - correction - floor.
+        rayleigh: the vector's Rayleigh quotient.
+        correction: a bound on how far that lies above the eigenvalue.
+        floor: the rounding, which is added at both ends.
+        gap, gap_upper: the operator's least eigenvalue on the vector's complement exceeds `rayleigh` by between these.
+        iterations: of CG, for the correction.
+        factorizations: how many the proof took.
+        factor_entries: the size of one of them.
+        is_conditional: whether the interval and the gap rest on the caller's `second_at_least`.
     """
 
     lower: float
@@ -66,11 +73,21 @@ def enclose_eigenvalue(
         mass: M, positive definite. The default is the identity for a matrix, and the L2 product for a form.
         bcs: a form's Dirichlet conditions. Only their places count, and the vector's values there are ignored.
         method: how to bracket g. "lanczos" estimates it by SLEPc and then proves it; "bisection" is the paper's.
-        gap_tol: the relative width of that bracket to aim for.
+        gap_tol: the relative width of that bracket to aim for, in (0, 0.01].
         shift: precondition CG by H - (rho - shift) M. The default reuses the factors that proved the gap positive.
         second_at_least: a known lower bound on the second eigenvalue, for forms. It replaces the proof of the gap, so
             multigrid on H preconditions CG. On a MeshHierarchy that assembles only the coarsest level.
         solver_parameters: those that start with "ksp_" go to CG, and the others to the factorization or preconditioner.
+        options_prefix: of those solvers, in PETSc's options database.
+
+    Returns:
+        The interval, with the quantities that prove it.
+
+    Raises:
+        ValueError: if no positive gap can be proved, as when the vector is near a higher mode or the lowest
+            eigenvalue is repeated. Also if H has no symmetrizer, M is not positive definite, an argument is out of
+            its range, `second_at_least` is seen to be wrong, or PETSc is a complex build.
+        TypeError: if the operator is neither a matrix nor a form, or is a matrix and `second_at_least` is given.
     """
     if method not in ("lanczos", "bisection"):
         raise ValueError(f"method must be 'lanczos' or 'bisection', got {method!r}")

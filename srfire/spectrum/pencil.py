@@ -65,6 +65,7 @@ class BoundedPencil:
 def read_pencil(
     operator: FormOrMatrix, vector: Field, mass: FormOrMatrix | None, bcs: Conditions
 ) -> Pencil[MatrixOperator]:
+    """Assemble, drop the Dirichlet unknowns, scale, and symmetrize if that is needed."""
     system = _system(operator, bcs, is_complex=_is_complex(vector) or _is_complex(mass))
     comm, paired = system.comm, system.unknowns.paired
     free = np.setdiff1d(np.arange(system.stored.local_size), system.constraints.rows, assume_unique=True)

@@ -15,10 +15,14 @@ from .pencil import FormOrMatrix, read_pencil
 
 @dataclass(frozen=True)
 class ResidualRadii:
-    """Some eigenvalue, not always the lowest, lies within either radius of `value`. Both include the rounding.
+    """Some eigenvalue, not always the lowest, lies within either radius of `value`. Made by `residual_radii`.
 
-    With S^-1 A S symmetric and r = A v - value v, `weighted` is |S^-1 r| / |S^-1 v| and `euclidean` is
-    `condition` |r| / |v|. `symmetrizer` is this rank's part of the diagonal of S, whose largest entry is 1.
+    Attributes:
+        value: the centre.
+        weighted: |S^-1 r| / |S^-1 v|, plus the rounding.
+        euclidean: `condition` |r| / |v|, plus the rounding. It may be infinite.
+        condition: that of the symmetrizer S, its largest entry over its least.
+        symmetrizer: this rank's part of the diagonal of S, whose largest entry is 1.
     """
 
     value: float
@@ -29,7 +33,23 @@ class ResidualRadii:
 
 
 def residual_radii(matrix: FormOrMatrix, vector: NDArray, value: float | None = None) -> ResidualRadii:
-    """They need no gap and no factorization. The default `value` makes the weighted radius least."""
+    """Bound the distance from a number to the nearest eigenvalue of A, with no gap and no factorization.
+
+    If S^-1 A S is symmetric for a positive diagonal S, and r = A v - value v, then some eigenvalue lies within
+    |S^-1 r| / |S^-1 v| of the value. That is at most the Bauer-Fike radius cond(S) |r| / |v|.
+
+    Args:
+        matrix: A, from SciPy or PETSc. It is Hermitian, or real with such an S, which is found from its entries.
+        vector: v, an approximate eigenvector.
+        value: the approximate eigenvalue. The default makes the weighted radius least.
+
+    Returns:
+        Both radii, and S.
+
+    Raises:
+        TypeError: if `matrix` is a form.
+        ValueError: if there is no S, the vector is zero, an entry is not finite, or PETSc is a complex build.
+    """
     if isinstance(matrix, ufl.Form):
         raise TypeError("residual_radii takes a SciPy or PETSc matrix, and not a form")
     pencil = read_pencil(matrix, vector, None, None)

@@ -27,7 +27,7 @@ class Shifted:
 
 
 class Shifts(BoundedPencil):
-    """`factors` are those of the last shift."""
+    """A pencil that is assembled, so that it can be factorized at any shift. `factors` are those of the last."""
 
     def __init__(self, pencil: Pencil[MatrixOperator], options: SolverOptions) -> None:
         self.pencil, self.factorizations = pencil, 0

@@ -20,7 +20,7 @@ from ...problem import Problem
 
 
 class ParametricBlock:
-    """One kernel gives all the values and one all the derivatives, whatever the parameters.
+    """Expressions in some Constants. One kernel gives all the values and one all the derivatives, at any parameters.
 
     It works on copies of the Constants, so the user's keep their values, and the form may share them.
     """

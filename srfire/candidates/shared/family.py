@@ -1,4 +1,9 @@
-"""The base class of candidate families, and what they hand to the engine."""
+"""The base class of candidate families, and what they hand to the engine.
+
+A *pool* is a numbered set of candidates C that gives C[:, indices] and C* duals on demand, and need not store C.
+A *label* names a candidate within its family, for pricing. A *source* is a family that is bound to one problem:
+a function from each cycle's `Stage` to that cycle's proposals.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -23,9 +28,15 @@ Cost: TypeAlias = float | Sequence[float] | Callable[[int], float] | Callable[[t
 
 @dataclass(frozen=True)
 class Discovery:
-    """The best block found. `gain` is the fall in the weighted mean of the loads' squared relative errors.
+    """The best block that the search of a `Discovered` family found.
 
-    `gradient` is the gain's, `riesz_lower` is A_C, and `functions` are the block's leading combinations.
+    Attributes:
+        parameters: the value of each Constant in the family's bounds.
+        depth: how many of the family's maps the coordinate went through. It is 0 if there are none.
+        gain: the fall in the weighted mean of the loads' squared relative errors.
+        gradient: the gain's derivative by each Constant.
+        riesz_lower: A_C, the least squared singular value that is kept of the innovation, for functions of unit norm.
+        functions: the combinations of the expressions that give those leading directions.
     """
 
     parameters: dict[fd.Constant, float]
@@ -38,13 +49,20 @@ class Discovery:
 
 @dataclass(frozen=True)
 class Proposal:
-    """Candidates on offer in one cycle. Offering the same `pool` again lets the engine reuse its work.
+    """Candidates on offer in one cycle. `Family.offer` makes one, and `dataclasses.replace` sets the rest.
 
-    `offered` flags those in play (None for all). With `together` they are one block that stands or
-    falls whole. A `prospect` must pass the prospective gate before any of them is admitted.
-    `products` is C* R for this cycle's residuals, if the family has it: that saves a pass over the loads.
-    A block may complete the finite elements of a `mesh`. It is not audited with less than `least_room` dimensions left.
-    Or else `refines` makes the next mesh, from the last one and the indices that were accepted.
+    Attributes:
+        family: the name under which a run's history counts them.
+        pool: the candidates C. Offering the same object again lets the engine reuse its work.
+        costs: the price of each of the pool's candidates.
+        offered: flags on those that are in play, or None for all.
+        together: whether they are one block, which is accepted whole or not at all.
+        prospect: certified data of the block. It is then admitted only if their contraction is below one.
+        products: C* R for this cycle's residuals R, if the family has it. That saves a pass over the loads.
+        mesh: the run's mesh once the block is accepted, if the block completes that mesh's finite elements.
+        least_room: the block is not judged with fewer dimensions left than this.
+        refines: in place of `mesh`, what makes the next mesh from the last one and the accepted indices.
+        discovery: the search's result, if the block came from one.
     """
 
     family: str
@@ -61,10 +79,19 @@ class Proposal:
 
     @property
     def indices(self) -> NDArray:
+        """The places in the pool of the candidates that are in play."""
         return np.arange(self.pool.size) if self.offered is None else np.flatnonzero(self.offered)
 
     def within(self, room: int, funds: float) -> "Proposal":
-        """Without the candidates that need more dimensions or cost more. It is this one, if there are none."""
+        """Withdraw the candidates that a run can no longer afford.
+
+        Args:
+            room: the number of dimensions left, which must reach `least_room`.
+            funds: the cost that may still be spent, or infinity. A block that goes `together` must fit whole.
+
+        Returns:
+            A proposal with fewer on offer, or this very one if all fit.
+        """
         if self.least_room <= room and funds == np.inf:
             return self
         indices = self.indices
@@ -79,10 +106,15 @@ Source = Callable[[Stage], list[Proposal]]
 
 
 class Family:
-    """Subclass this and define `functions`, or `bind` for candidates that depend on the cycle.
+    """A recipe for candidates. Subclass it and define `functions`, or `bind` for candidates that depend on the cycle.
 
-    `name` labels the family in a run's history. `cost` is the price of a candidate: a number, one
-    number each, or a function of the candidate's label, which is its index unless the family says otherwise.
+    A built-in family checks its own arguments when it is made. When a run binds it, it raises `ValueError` if it does
+    not suit the problem, if its costs are not positive, or if its grid of modes or waves would pass 2,000,000.
+
+    Args:
+        name: what a run's history calls the family. The default is the class's own.
+        cost: the price of a candidate, by which its gain is divided: a positive number (1 by default), one number
+            each, or a function of the candidate's label. That is its index, unless the family says otherwise.
     """
 
     name = ""
@@ -96,27 +128,74 @@ class Family:
             self.cost = cost
 
     def functions(self, problem: Problem) -> Iterable[Field]:
-        """UFL expressions or Functions, or arrays for a problem given as a matrix."""
+        """The candidates that do not depend on the cycle.
+
+        Args:
+            problem: the one in whose space they lie.
+
+        Returns:
+            UFL expressions or Functions, or arrays of this rank's unknowns. A 2-D array has a column for each.
+
+        Raises:
+            TypeError: if the family has no such list, and makes its candidates in `bind`.
+        """
         raise TypeError(f"{type(self).__name__} must define functions(problem) or bind(problem)")
 
     def starting_proposal(self, problem: Problem) -> Proposal | None:
-        """Functions that a run's space holds from the outset, if the family builds on some."""
+        """The functions that a run's space holds from the outset, if the family builds on some.
+
+        Args:
+            problem: the one that the run refines.
+
+        Returns:
+            Those functions with their `mesh`, or None.
+        """
         return None
 
     def bind(self, problem: Problem) -> Source:
-        """Prepare for one run, and return what to call in each cycle."""
+        """Prepare for one run. By default every cycle is offered all of `functions`.
+
+        Args:
+            problem: the one that the run refines.
+
+        Returns:
+            The function that the run calls with each cycle's `Stage`, for a list of proposals.
+        """
         proposal = self.propose(problem, self.functions(problem))
         return lambda stage: [proposal]
 
     def propose(self, problem: Problem, functions: Iterable[Field]) -> Proposal:
-        """A proposal of explicit functions, which it stores."""
+        """Store some explicit functions as a pool, and price them by their indices.
+
+        Args:
+            problem: the one in whose space they lie.
+            functions: as `functions` returns them. Copies are scaled, and lose their Dirichlet values and their part
+                in the nullspace.
+
+        Returns:
+            A proposal of them all.
+
+        Raises:
+            TypeError, ValueError: if one is not a finite function of that space, or as `offer` does.
+        """
         block = problem.unknowns.functions(functions)
         problem.geometry.admit(block)
         block /= column_scales(problem.comm, block)
         return self.offer(DensePool(problem.comm, block), range(block.shape[1]))
 
     def offer(self, pool: Pool, labels: Iterable[int] | Iterable[tuple]) -> Proposal:
-        """A proposal of a whole pool, priced by its candidates' labels."""
+        """Price a whole pool.
+
+        Args:
+            pool: candidates that vanish on the Dirichlet unknowns.
+            labels: one for each, in the pool's order. They are read only if `cost` is a function.
+
+        Returns:
+            A proposal of them all, under the family's name.
+
+        Raises:
+            ValueError: if the costs are not positive and finite, or their number is not the pool's.
+        """
         prices = list(map(self.cost, labels)) if callable(self.cost) else self.cost  # type: ignore[arg-type]
         costs, name = np.asarray(prices, dtype=float), self.name or type(self).__name__
         if costs.shape not in ((), (pool.size,)):
@@ -132,7 +211,15 @@ class Pooled(Family, ABC):
     is_stateless = True
 
     @abstractmethod
-    def proposal(self, problem: Problem) -> Proposal: ...
+    def proposal(self, problem: Problem) -> Proposal:
+        """Build the pool, and price it.
+
+        Args:
+            problem: the one in whose space the candidates lie.
+
+        Returns:
+            What the family offers in every cycle.
+        """
 
     def functions(self, problem: Problem) -> Block:
         """All of them, as a dense block."""

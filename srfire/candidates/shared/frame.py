@@ -1,4 +1,8 @@
-"""Turn scalar functions of position into functions of any space, on any mesh."""
+"""Turn scalar functions of position into functions of any space, on any mesh.
+
+The *unit bounding box* is the mesh's bounding box, scaled to [0, 1] on each axis. A *component* is one scalar entry
+of one field, numbered through all the fields. A family builds its functions once for each component's `Frame`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -62,6 +66,7 @@ def require_mesh(problem: Problem) -> FunctionSpace:
 
 
 def frames(problem: Problem, *, fade: bool = True) -> list[Frame]:
+    """One for each component. With `fade`, functions fall smoothly to zero at a Dirichlet boundary that is no face."""
     space = require_mesh(problem)
     constrained = np.isin(np.arange(problem.unknowns.local_size), problem.constraints.rows)
     found = []

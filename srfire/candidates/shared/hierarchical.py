@@ -1,4 +1,8 @@
-"""Hierarchical finite elements on a triangulation, as functions of a problem's space."""
+"""Hierarchical finite elements on a triangulation, as functions of a problem's space.
+
+A *face* is a vertex, an edge, a triangle or a tetrahedron of the triangulation. Its *modes* are the basis functions
+that belong to it, and its *key* names it in every refinement that keeps it.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -50,6 +54,7 @@ class MeshView:
 
     @cached_property
     def elements(self) -> FaceModes:
+        """The basis of the continuous elements of `degree`."""
         return self.modes(range(1, self.degree + 1), slice(None))
 
     @property
@@ -57,6 +62,7 @@ class MeshView:
         return self.elements.size * self.problem.operator.size > MAX_ENTRIES
 
     def marked(self, stage: Stage) -> NDArray:
+        """Flags on the cells, by Doerfler marking of the stage's indicators, summed over each cell."""
         if stage.marks_everything:
             return np.ones(len(self.triangulation.cells), dtype=bool)
         indicators = np.zeros(len(self.triangulation.cells))

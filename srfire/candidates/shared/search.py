@@ -1,4 +1,8 @@
-"""Climb the quotient gain over a box of parameters, with SciPy's optimizers."""
+"""Climb the gain of a block over a box of parameters, with SciPy's optimizers.
+
+The problem is to maximize (gain - its rounding) / |R|^2 - penalty, subject to A_C >= riesz_floor. A_C is the least
+squared *width*, or singular value, among the directions of the innovation that are kept.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

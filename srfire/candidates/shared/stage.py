@@ -34,12 +34,20 @@ RunMesh: TypeAlias = fd.MeshGeometry | DyadicCells  # what an `AdaptiveMesh` or 
 
 @dataclass(frozen=True)
 class Stage:
-    """One cycle of a refinement.
+    """One cycle of a refinement, as a family sees it. The run makes it.
 
-    `room` is the number of dimensions left. `errors` and `goals` give each load's estimated error
-    and the error at which it may stop, both in the scale of `residuals`. `last_resort` asks for everything
-    that a family has, after its first offer fell short. `mesh` is the last adaptive mesh accepted, if any.
-    `error_density` gives the indicators of a mix of the loads, where their errors are known.
+    Attributes:
+        problem: the one that the run refines.
+        residuals: those of all the loads in the present space, each scaled by the load's weight and size.
+        room: the number of dimensions that may still be added.
+        errors, goals: each load's estimated error, and the error at which it may stop, in the scale of `residuals`.
+        marking: Doerfler's share, of the sum of the `indicators`, that the `marked` unknowns hold.
+        seed: the run's, from which `random` draws.
+        last_resort: whether a first offer fell short, so that a family should offer all that it has.
+        mesh: the last one accepted from an `AdaptiveMesh` or a `Quadtree`, or None.
+        error_density: where the errors themselves are known, a function from weights [load, mixture] to the
+            `indicators` of those mixtures of the loads.
+        errors_are_exact: whether `errors` are true norms, and no estimates.
     """
 
     problem: Problem
@@ -56,7 +64,7 @@ class Stage:
 
     @cached_property
     def squared_residual(self) -> float:
-        """Of all the loads, and no estimate. It may cost a solve for each."""
+        """The sum of the squared norms of all `residuals`. It is no estimate, and may cost a solve for each."""
         if self.errors_are_exact:
             return float(squares(self.errors))
         count, norms = self.residuals.count, self.problem.geometry.residual_norms
@@ -65,10 +73,12 @@ class Stage:
 
     @property
     def dim(self) -> int:
+        """The dimension of the present space."""
         return self.residuals.incumbent.dim
 
     @property
     def marks_everything(self) -> bool:
+        """Whether a local family should offer its candidates everywhere."""
         return self.marking == 1 or self.last_resort
 
     @cached_property
@@ -87,7 +97,14 @@ class Stage:
         return self.problem.geometry.indicators(self.residuals.mixtures(mix))
 
     def random(self, stream: Stream) -> np.random.Generator:
-        """A generator that is the same on every rank, and new in every cycle."""
+        """Random numbers that are the same on every rank, and new whenever the space has grown.
+
+        Args:
+            stream: what they are for. Different streams are independent.
+
+        Returns:
+            A fresh generator.
+        """
         return np.random.default_rng(seed_sequence(self.seed, stream, self.dim))
 
 

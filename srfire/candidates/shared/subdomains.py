@@ -1,4 +1,8 @@
-"""The eigenproblems and oversampled solves on the cells of a coarse mesh, from element matrices."""
+"""The eigenproblems and oversampled solves on the cells of a coarse mesh, from element matrices.
+
+A *group* is the problem's cells whose centres lie in one coarse cell. A *patch* is a group with some layers of its
+neighbours. A *moment* is the functional that takes a function's weighted product with one local eigenfunction.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
