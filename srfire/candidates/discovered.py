@@ -75,7 +75,7 @@ class Discovered(Family):
         self._maps, self._penalty = list(maps), penalty
         if not all(map(_is_recipe, self._maps)) or (self._maps and not _is_recipe(functions)):
             raise TypeError("with maps, each map and the functions must be Python functions of the coordinate")
-        self._functions = functions if _is_recipe(functions) else _listed(functions)
+        self._functions: Callable | list[Field] = functions if _is_recipe(functions) else _listed(functions)
         self._rank = None if rank is None else whole_at_least("rank", rank, 1)
         self._starts = whole_at_least("starts", starts, 1)
         if str(method).lower() not in METHODS:
@@ -132,7 +132,7 @@ class Discovered(Family):
         position = fd.SpatialCoordinate(require_mesh(problem)[0].mesh())
         coordinates = list(enumerate(itertools.accumulate(self._maps, lambda h, step: step(h), initial=position)))
         for depth, coordinate in coordinates[1:] or coordinates:
-            expressions = _listed(self._functions(coordinate) if callable(self._functions) else self._functions)
+            expressions = _listed(self._functions(coordinate)) if callable(self._functions) else self._functions
             if self._rank and self._rank > len(expressions):
                 raise ValueError(f"rank is {self._rank}, but the family {self.name!r} has {len(expressions)} functions")
             penalty = self._penalty(depth) if _is_recipe(self._penalty) else self._penalty
