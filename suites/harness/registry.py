@@ -146,7 +146,7 @@ SUITES = (
     Suite("dpg-richer-tests", "dpg.richer_tests", ("fortin-audit", "saturation-audit"), (), 15),
     Suite("dpg-one-cell", "dpg.one_cell", ("graph-majorant-validation",), (), 5, serial=True),
     Suite("dpg-majorants", "dpg.majorants", ("conforming-trace-majorant", "bilinear-interval-majorant"), (), 15),
-    Suite("bench-dpg-layer", "dpg.layer", ("bench-dpg-layer",), (), 65, serial=True),
+    Suite("bench-dpg-layer", "benchmarks.dpg_layer", ("bench-dpg-layer",), (), 65, serial=True),
     Suite("maxwell-dynamics", "maxwell.dynamics", ("maxwell-reduced-dynamics", "maxwell-pod-control"), (), 160),
     Suite("mfem-external-control", "maxwell.mfem_control", ("mfem-external-control",), (), 30, serial=True),
     Suite(

@@ -7,12 +7,12 @@ import numpy as np
 import srfire as sr
 from srfire.linalg.solvers import KrylovSolver
 
+from ..dpg.natural import BUDGETS, FAMILIES, study
 from ..harness import data
 from ..harness.claims import at_least, at_most, count_claim
 from ..harness.context import Cell, Context, Outcome, Purpose, Table, require
 from ..harness.timing import median_seconds, peak_megabytes, resident_megabytes
 from ..models import transport as model
-from .natural import BUDGETS, FAMILIES, study
 
 LAYER, LENGTH, TARGETS, TOL = 50, 2200 / 1200, 256, 1e-2
 
