@@ -6,8 +6,6 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from srfire.linalg.operators import from_local_rows
-
 
 def own_rows(comm: MPI.Intracomm, array: NDArray) -> NDArray:
     return np.array_split(array, comm.size)[comm.rank]
@@ -15,4 +13,5 @@ def own_rows(comm: MPI.Intracomm, array: NDArray) -> NDArray:
 
 def distributed(comm: MPI.Intracomm, square: NDArray) -> PETSc.Mat:
     rows = scipy.sparse.csr_array(own_rows(comm, square))
-    return from_local_rows(comm, rows, rows.shape[0])
+    sizes, values = (rows.shape[0], len(square)), rows.data.astype(PETSc.ScalarType)
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=(rows.indptr, rows.indices, values), comm=comm)

@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from scipy.special import exprel
 
 import srfire as sr
-from srfire.fem.values import values_of
-from srfire.linalg.operators import local_rows
 
+from ..models.matrices import as_scipy
 from .trials import Trial
 
 DATA = ("smooth", "layers", "narrow inflow", "narrow source")
@@ -153,20 +152,24 @@ class _Dense:
         )
         self._free = self._whole(~np.isin(np.arange(problem.unknowns.local_size), problem.constraints.rows))
         form, self._gram, mass = (
-            self._whole(local_rows(fd.assemble(each, mat_type="aij").petscmat).toarray())
+            self._whole(as_scipy(fd.assemble(each, mat_type="aij").petscmat).toarray())
             for each in (transport.form, transport.test_norm, fd.inner(u, v) * fd.dx)
         )
         self._form, self._mass = form[:, self._free], mass[np.ix_(self._free, self._free)]
-        self._load, self._root = self._whole(values_of(fd.assemble(load))), np.linalg.cholesky(self._gram)
+        self._load, self._root = self._values(fd.assemble(load)), np.linalg.cholesky(self._gram)
         self._whitened = scipy.linalg.solve_triangular(self._root, self._form, lower=True)
         self._triangle = np.linalg.qr(self._whitened, mode="r")
 
     def _whole(self, rows: NDArray) -> NDArray:
         return np.concatenate(self._comm.allgather(rows))
 
+    def _values(self, function: fd.Function | fd.Cofunction) -> NDArray:
+        with function.dat.vec_ro as vector:
+            return self._whole(vector.array_r)
+
     def residual(self, u: fd.Function) -> float:
         """In the dual of the discrete tests, which no larger test space can lower."""
-        residual = self._load - self._form @ self._whole(values_of(u))[self._free]
+        residual = self._load - self._form @ self._values(u)[self._free]
         return float(np.linalg.norm(scipy.linalg.solve_triangular(self._root, residual, lower=True)))
 
     def amplification(self) -> float:
@@ -177,7 +180,7 @@ class _Dense:
         """The same with one more function."""
         volume, tests = candidate.sub(0), fd.TestFunctions(transport.problem.function_space)[0]
         forms = ufl.replace(transport.form, {transport.form.arguments()[1]: candidate}), volume * tests * fd.dx
-        image, products = (self._whole(values_of(fd.assemble(form))) for form in forms)
+        image, products = (self._values(fd.assemble(form)) for form in forms)
         products = products[self._free, None]
         mass = np.block([[self._mass, products], [products.T, np.array([[fd.norm(volume) ** 2]])]])
         whitened = np.column_stack([self._whitened, scipy.linalg.solve_triangular(self._root, image, lower=True)])
@@ -185,7 +188,7 @@ class _Dense:
 
     def error(self, u: fd.Function) -> tuple[float, float]:
         """The L2 distance to the full solution, refined in extended precision, and its last correction's size."""
-        values = self._whole(values_of(u))[self._free].astype(np.longdouble)
+        values = self._values(u)[self._free].astype(np.longdouble)
         error, tests = 0 * values, np.zeros(len(self._load), np.longdouble)
         for _ in range(8):
             for _ in range(2):

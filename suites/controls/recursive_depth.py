@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 import srfire as sr
 from srfire.candidates import Discovered, Modes
-from srfire.fem.values import function_of
 
 from ..harness.claims import count_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
@@ -36,7 +35,7 @@ def run(context: Context) -> Outcome:
     right, matches = {}, []
     for depth in context.track(range(1, deepest), "depth"):
         folded = tent(folded)
-        form = (DIFFUSION * fd.dot(fd.grad(u), fd.grad(v)) + function_of(space, 1 + 4 * folded) * u * v) * fd.dx
+        form = (DIFFUSION * fd.dot(fd.grad(u), fd.grad(v)) + fd.Function(space, val=1 + 4 * folded) * u * v) * fd.dx
         problem, reference = sr.Problem(form, bc, mat_type="aij"), Reference(form, bc)
         start = sr.Space(problem, Modes(START).functions(problem), guarantee="exact")
         sines = [sr.Space(problem, Modes(START + count).functions(problem), guarantee="exact") for count in counts]

@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 
 import srfire as sr
-from srfire.linalg.operators import local_rows
 
 from ..harness.context import Context
+from ..models.matrices import as_scipy
 
 MIN_GAIN, FLOOR = 0.01, 0.01
 FROM_PAPER = {"test degrees": "p + 4, and p + 6 to accept", "least gain": MIN_GAIN, "inf-sup floor": FLOOR}
@@ -55,7 +55,7 @@ class Search:
     @staticmethod
     def singular_value_ratio(problem: sr.Problem) -> float:
         free = np.setdiff1d(np.arange(problem.operator.size), problem.constraints.rows)
-        normal = local_rows(problem.operator.assembled()).toarray()[np.ix_(free, free)]
+        normal = as_scipy(problem.operator.assembled()).toarray()[np.ix_(free, free)]
         scales = np.sqrt(normal.diagonal())
         values = np.linalg.eigvalsh(normal / np.outer(scales, scales))
         return float(np.sqrt(max(values[0], 0) / values[-1]))

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 import srfire as sr
 from srfire.candidates import Modes, Responses
-from srfire.linalg.pairs import as_pairs
 
 from ..benchmarks.baselines import Backsolves
 from ..harness.claims import at_least, count_claim
@@ -100,7 +99,8 @@ def _seconds(context: Context, model: Model) -> dict[str, float]:
     repeats = 1 if context.quick else 3
     space, cold, warm = offline_seconds(context, model, training, TIMED_DIMENSION, repeats)
     seconds = {"offline, cold": cold, "offline, warm": warm}
-    full, pairs = Backsolves(model.reference.matrix), as_pairs(loads)
+    full = Backsolves(model.reference.matrix)
+    pairs = np.asfortranarray(loads, complex).T.view(float).T  # each complex row as two real ones
     jobs: dict[str, Callable[[], object]] = {
         OURS: lambda: space.solve_many(loads),
         SINGLE: lambda: full.one_by_one(pairs),

@@ -9,12 +9,12 @@ import scipy.sparse.linalg
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.linalg.operators import local_rows
 
 from ..benchmarks.baselines import Backsolves
 from ..harness.claims import at_least, count_claim
 from ..harness.context import Context, Outcome, Purpose, Table, require
 from ..harness.timing import median_seconds
+from ..models.matrices import as_scipy
 from ..models.runs import greedy
 from ..models.waves import MEDIA, Helmholtz2D
 from . import competition
@@ -95,7 +95,7 @@ def _online_seconds(context: Context, model: Helmholtz2D, space: sr.Space) -> di
         "MUMPS, in blocks": lambda: full.in_blocks(parts),
     }
     if context.comm.size == 1:
-        factors = scipy.sparse.linalg.splu(local_rows(matrix).tocsc(), permc_spec="MMD_AT_PLUS_A")
+        factors = scipy.sparse.linalg.splu(as_scipy(matrix).tocsc(), permc_spec="MMD_AT_PLUS_A")
         jobs["SuperLU, in a block"] = lambda: factors.solve(parts)
     exact = model.reference.solve_many(loads[:, :1])[:, 0].real
     for name, job in jobs.items():

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.linalg.operators import local_rows
 
 from ..harness.claims import count_claim
 from ..harness.context import Cell, Context, Outcome, Purpose, Table, require
 from ..harness.timing import median_seconds
 from ..models import mfem
+from ..models.matrices import as_scipy
 from ..models.waves import Model, cell_medium, helmholtz_3d
 from .sketched import SKETCHES, Contender, first_space_below
 
@@ -96,7 +96,7 @@ def _polynomials(
     owners = np.unique(nodes, return_index=True)[1] // nodes.shape[1]
     medium = cell_medium(mesh)
     reaction = -(wavenumber**2) * medium.dat.data_ro[medium.cell_node_map().values[:, 0]]
-    cells, fine = mesh.coordinates.cell_node_map().values, local_rows(fd.assemble(model.form).petscmat)
+    cells, fine = mesh.coordinates.cell_node_map().values, as_scipy(fd.assemble(model.form).petscmat)
     for degree in range(1, top + 1):
         matrix, sampling = mfem.on_tetrahedra(
             mesh.coordinates.dat.data_ro, cells, reaction, degree, model.nodes, owners

@@ -8,8 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
 
-from srfire.fem.spaces import nodes_of
-
 from ..harness import plots
 from ..models.reference import positions
 
@@ -48,7 +46,8 @@ def fields(solutions: dict[str, tuple[Any, fd.Function]]) -> Figure:
 
 
 def _small_triangles(space: Any) -> NDArray:
-    reference = Triangulation(*nodes_of(space.finat_element.fiat_equivalent).T)
+    points = [point for node in space.finat_element.fiat_equivalent.dual_basis() for point in node.get_point_dict()]
+    reference = Triangulation(*np.transpose(points))
     return space.cell_node_map().values[:, reference.triangles].reshape(-1, 3)
 
 

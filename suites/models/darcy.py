@@ -11,9 +11,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.fem.form_operator import FormOperator
 
 from .grids import cellwise, on_grid
+from .matrices import times
 from .reference import Reference, positions
 
 Well = tuple[float, float, float]  # x and y as fractions of the sides, and the rate
@@ -53,7 +53,7 @@ class Darcy:
         # Two Gauss points a side are exact on rectangles.
         self.form = fd.inner(self.permeability * fd.grad(pressure), fd.grad(test)) * fd.dx(degree=3)
         self.bc = fd.DirichletBC(self.space, 0, "on_boundary")
-        self._mass = FormOperator(fd.inner(pressure, test) * fd.dx(degree=3))
+        self._mass = fd.assemble(fd.inner(pressure, test) * fd.dx(degree=3)).petscmat
         self._nodes = positions(self.space)
 
     @cached_property
@@ -73,7 +73,7 @@ class Darcy:
     def gaussians(self, centres: NDArray, width: float) -> NDArray:
         """A block of loads exp(-r^2 / (2 width^2)), each interpolated. Centres are fractions of the sides."""
         x, y = (np.subtract.outer(centres[:, i] * self.sides[i], self._nodes[:, i]) for i in range(2))
-        return np.asfortranarray(self._mass.apply(np.exp(-(x**2 + y**2) / (2 * width**2)).T))
+        return times(self._mass, np.exp(-(x**2 + y**2) / (2 * width**2)).T)
 
     def wells(self, wells: Sequence[Well], width: float) -> NDArray:
         """One load, of Gaussian wells."""

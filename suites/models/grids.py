@@ -6,9 +6,15 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from srfire.fem.meshes.box import bounding_box
-
 from .reference import positions
+
+
+def bounding_box(mesh: fd.MeshGeometry) -> tuple[NDArray, NDArray]:
+    """The lowest corner and the side lengths."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    low = np.min(mesh.comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
+    return low, high - low
 
 
 def cellwise(mesh: fd.MeshGeometry, field: NDArray) -> fd.Function:

@@ -6,9 +6,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.fem.form_operator import FormOperator
 
 from .grids import cellwise
+from .matrices import times
 from .reference import Reference, positions
 
 
@@ -20,9 +20,10 @@ class DarcyLine:
         form = fd.inner(permeability * fd.grad(pressure), fd.grad(test)) * fd.dx
         bc = fd.DirichletBC(space, 0, "on_boundary")
         self.problem, self.reference = sr.Problem(form, bcs=bc), Reference(form, bc)
-        self._mass, self._nodes = FormOperator(fd.inner(pressure, test) * fd.dx), positions(space).reshape(-1, 1)
+        self._mass = fd.assemble(fd.inner(pressure, test) * fd.dx).petscmat
+        self._nodes = positions(space).reshape(-1, 1)
 
     def well_pairs(self, centres: NDArray, width: float) -> NDArray:
         """As for `Darcy`."""
         source, sink = (np.exp(-((self._nodes - places.T) ** 2) / (2 * width**2)) for places in centres)
-        return self._mass.apply(source - sink)
+        return times(self._mass, source - sink)

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 import srfire as sr
 from srfire.dynamics import Trajectory
-from srfire.linalg.blocks import column_dots, inner
-from srfire.linalg.operators import multiply
 
 from ..harness.context import Context, Purpose
+from .matrices import times
 
 STEP, STEPS, EVERY = 0.02, 1000, 10
 EVERY_TRAINING = 2  # sparser snapshots alias fast modes onto slow ones, and a POD then mixes the two
@@ -92,8 +91,8 @@ class Cavity:
     def errors(self, found: list[Trajectory], references: list[Trajectory]) -> dict[str, float]:
         def outputs(trajectory: Trajectory) -> list[NDArray]:
             comm, states = self.problem.comm, trajectory.array
-            poynting = column_dots(comm, states, multiply(self._poynting, states))
-            return [poynting, inner(comm, states, self._sensors), trajectory.energies]
+            poynting = comm.allreduce(np.einsum("ij,ij->j", states, times(self._poynting, states)))
+            return [poynting, comm.allreduce(states.T @ self._sensors), trajectory.energies]
 
         rows: list[list] = [
             [ours.error(theirs)]

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 import srfire as sr
 from srfire.candidates import AdaptiveMesh, Profiles
-from srfire.linalg.operators import multiply
 
 from ..harness.context import Context
+from .matrices import times
 from .waves import Model
 
 AMPLITUDE, REACTION = 0.55, 0.05
@@ -69,7 +69,7 @@ class Supg(Model):
         self._upwinded_mass = fd.assemble(u * test * fd.dx(degree=3)).petscmat
 
     def weighted(self, values: NDArray) -> NDArray:
-        return multiply(self._upwinded_mass, values)
+        return times(self._upwinded_mass, values)
 
     def plumes(self, heights: Sequence[float] | NDArray) -> NDArray:
         return self.sources([(SOURCE_PLACE, height) for height in heights], SOURCE_WIDTH)

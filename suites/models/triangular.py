@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import srfire as sr
-from srfire.fem.meshes.box import bounding_box
 
 from .darcy import Well
-from .grids import cellwise
+from .grids import bounding_box, cellwise
 from .reference import Reference, positions, values_of
 
 RICHER_DEGREE = 3

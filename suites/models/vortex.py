@@ -1,6 +1,7 @@
 """A blob on the periodic unit square, stirred by two vortices in turn while it diffuses."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -11,8 +12,6 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 import srfire as sr
-from srfire.fem.sampling import Sampler
-from srfire.fem.values import function_of
 
 from .reference import positions, values_of
 
@@ -64,7 +63,7 @@ class Vortex:
 
     @cached_property
     def initial(self) -> fd.Function:
-        return function_of(self.space, blobs(self.nodes, [BLOB], BLOB_WIDTH)[:, 0])
+        return fd.Function(self.space, val=blobs(self.nodes, [BLOB], BLOB_WIDTH)[:, 0])
 
     @cached_property
     def velocities(self) -> list[Any]:
@@ -119,10 +118,11 @@ class Vortex:
         carried = fd.Function(fd.FunctionSpace(mesh, "Quadrature", rule))
         points, states = positions(carried.function_space()), [self.initial]
         feet = {flow: sr.flows.flow_map(mesh, flow, points, -self.step) for flow in dict.fromkeys(self.velocities)}
+        at_feet = {flow: _sampler(self.space, places) for flow, places in feet.items()}
         solver = fd.LinearSolver(fd.assemble(self.mass + fd.Constant(self.step * self.diffusion) * self.stiffness))
         load = carried * fd.TestFunction(self.space) * fd.dx(degree=rule)
         for velocity in self.velocities:
-            carried.dat.data_wo[:] = Sampler(states[-1], mesh, "the state")(feet[velocity])
+            carried.dat.data_wo[:] = at_feet[velocity](states[-1])
             states.append(fd.Function(self.space))
             solver.solve(states[-1], fd.assemble(load))
         return states[1:]
@@ -134,7 +134,7 @@ class Vortex:
             fd.assemble(fd.TestFunction(fd.FunctionSpace(self.space.mesh(), "Quadrature", rule)) * fd.dx(degree=rule))
         )
         points = positions(fd.FunctionSpace(self.space.mesh(), "Quadrature", rule))
-        truth, ours = (np.array([_with_gradient(state)(points) for state in states]) for states in (exact, found))
+        truth, ours = _with_gradients(exact, points), _with_gradients(found, points)
         defects, sizes = (self.comm.allreduce(np.einsum("p,spc->sc", weights, v**2)) for v in (truth - ours, truth))
         return [
             float(np.sqrt(defects[part].sum() / sizes[part].sum()))
@@ -142,5 +142,30 @@ class Vortex:
         ]
 
 
-def _with_gradient(state: fd.Function) -> Sampler:
-    return Sampler(fd.as_vector([state, *fd.grad(state)]), state.function_space().mesh(), "the state")
+def _with_gradients(states: list[fd.Function], points: NDArray) -> NDArray:
+    """Each state's value and two slopes, indexed [state, point, component]."""
+    mesh, degree = states[0].function_space().mesh(), states[0].ufl_element().degree()
+    sample = _sampler(fd.FunctionSpace(mesh, "DG", degree), points)
+    triple = fd.Function(fd.VectorFunctionSpace(mesh, "DG", degree, dim=3))
+    return np.array([sample(triple.interpolate(fd.as_vector([state, *fd.grad(state)]))) for state in states])
+
+
+def _sampler(space: Any, points: NDArray) -> Callable[[fd.Function], NDArray]:
+    """What evaluates a Function on a scalar space's nodes at this rank's points, which wrap around the unit square.
+
+    `fd.PointEvaluator` builds a mesh of the points, and that would slow the timed baseline.
+    """
+    comm, parts = space.comm, space.comm.allgather(points % 1)
+    cells, places, distances = space.mesh().locate_cells_ref_coords_and_dists(np.concatenate(parts))
+    by_rank = np.array(comm.allgather(np.where(cells >= 0, distances, np.inf)))
+    assert np.isfinite(by_rank.min(axis=0)).all(), "a point lies in no cell"
+    is_here = by_rank.argmin(axis=0) == comm.rank
+    shapes = space.finat_element.fiat_equivalent.tabulate(0, places[is_here])[0, 0]
+    nodes, start = space.cell_node_map().values_with_halo[cells[is_here]], sum(map(len, parts[: comm.rank]))
+
+    def sample(function: fd.Function) -> NDArray:
+        values = np.zeros((len(cells), *function.ufl_shape))
+        values[is_here] = np.einsum("np,pn...->p...", shapes, function.dat.data_ro_with_halos[nodes])
+        return comm.allreduce(values)[start : start + len(points)]
+
+    return sample

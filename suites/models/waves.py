@@ -10,8 +10,8 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 import srfire as sr
-from srfire.linalg.operators import multiply
 
+from .matrices import times
 from .reference import Reference, positions
 
 
@@ -48,8 +48,8 @@ class Model:
 
     def weighted(self, values: NDArray) -> NDArray:
         """The loads of some nodal sources."""
-        loads = multiply(self._mass, values.real)
-        return loads + 1j * multiply(self._mass, values.imag) if self.is_complex else loads
+        loads = times(self._mass, values.real)
+        return loads + 1j * times(self._mass, values.imag) if self.is_complex else loads
 
     def sources(self, centres: ArrayLike, width: float, wave_vectors: ArrayLike | None = None) -> NDArray:
         """A load exp(-r^2 / (2 width^2)) for each centre, times exp(i k . x) if there are wave vectors."""

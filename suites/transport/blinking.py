@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 import srfire as sr
 from srfire.candidates import Family, Functions
 from srfire.dynamics import OnSlabs, Packets
-from srfire.linalg.operators import local_rows
 
 from ..harness.claims import count_claim, size_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Table, require
 from ..models import vortex
+from ..models.matrices import as_scipy
 from ..models.runs import composition, greedy
 from ..models.vortex import Vortex
 
@@ -174,7 +174,7 @@ def _costs(medium: Vortex) -> Table:
 def _by_gram(medium: Vortex, policy: str) -> float:
     """The error from the dense normal equations, built from Firedrake's matrices on one rank."""
     model = replace(medium, comm=fd.COMM_SELF)
-    mass, *generators = (local_rows(fd.assemble(form).petscmat) for form in (model.mass, *model.generators))
+    mass, *generators = (as_scipy(fd.assemble(form).petscmat) for form in (model.mass, *model.generators))
     size, rate = mass.shape[0], mass / model.step
     scheme = scipy.sparse.block_diag([rate - generator / 2 for generator in generators]).toarray()
     scheme[size:, :-size] -= scipy.sparse.block_diag([rate + generator / 2 for generator in generators[1:]]).toarray()
