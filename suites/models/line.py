@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 import srfire as sr
 
 from .grids import cellwise
-from .matrices import times
 from .reference import Reference, positions
 
 
@@ -20,10 +19,10 @@ class DarcyLine:
         form = fd.inner(permeability * fd.grad(pressure), fd.grad(test)) * fd.dx
         bc = fd.DirichletBC(space, 0, "on_boundary")
         self.problem, self.reference = sr.Problem(form, bcs=bc), Reference(form, bc)
-        self._mass = fd.assemble(fd.inner(pressure, test) * fd.dx).petscmat
+        self._mass = sr.Problem(fd.inner(pressure, test) * fd.dx).operator
         self._nodes = positions(space).reshape(-1, 1)
 
     def well_pairs(self, centres: NDArray, width: float) -> NDArray:
         """As for `Darcy`."""
         source, sink = (np.exp(-((self._nodes - places.T) ** 2) / (2 * width**2)) for places in centres)
-        return times(self._mass, source - sink)
+        return self._mass.apply(source - sink)
