@@ -37,11 +37,9 @@ def assess(incumbent: Incumbent, functions: Block, loads: Block, law: NDArray) -
     products = innovation.products(geometry.comm, loads)
     # The loads' own norms would cost solves, so rounding is taken relative to the part that is seen.
     sizes = np.hypot(column_norms(products), column_norms(inner(geometry.comm, incumbent.basis, loads)))
-    margins = [
-        rounded_gain(innovation.coordinates, unit, geometry.rounding).margin for unit in ratio(products, sizes).T
-    ]
-    gains, widths = squares(products, axis=0), innovation.widths()
-    lower, upper = (widths[-1] ** 2, widths[0] ** 2) if innovation.rank else (0.0, 0.0)
-    return Assessment(
-        innovation.rank, widths, float(lower), float(upper), gains, sizes**2 * margins, float(law @ gains)
-    )
+    unit_loads = ratio(products, sizes).T
+    margins = [rounded_gain(innovation.coordinates, unit, geometry.rounding).margin for unit in unit_loads]
+    gain, widths = squares(products, axis=0), innovation.widths()
+    riesz_lower, riesz_upper = (float(widths[-1] ** 2), float(widths[0] ** 2)) if innovation.rank else (0.0, 0.0)
+    margin, expected_gain = sizes**2 * margins, float(law @ gain)
+    return Assessment(innovation.rank, widths, riesz_lower, riesz_upper, gain, margin, expected_gain)

@@ -124,7 +124,7 @@ class ProbeBound:
         removed = inner(probes.comm, images, probes.block)
         subtract_combination(probes.block, tests, removed)
         overlap = adjoint(removed) if probes.lower else None
-        return cls(probes.comm, probes.block, probes.upper, overlap, probes.lower)
+        return cls(probes.comm, probes.block, factor=probes.upper, overlap=overlap, lower_factor=probes.lower)
 
     def __call__(self, loads: LoadBlock, coefficients: Matrix) -> Errors:
         return self.from_products(inner(self.comm, self.probes, loads), coefficients)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg
+import scipy
+import ufl
+from petsc4py import PETSc
 
 from ..geometry.base import Measure
 from ..geometry.energy import Energy
@@ -18,6 +20,7 @@ from ..support.arguments import real_in
 
 # Whether the incumbent may gain some orthonormal directions, given in an innovation's coordinates.
 Verdict = Callable[[Matrix], bool]
+TrialNorm: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat | None
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class InfSupGate:
     """Admit candidates only while the space's inf-sup constant in `norm` (L2 by default) stays at least `least`."""
 
     least: float
-    norm: Any = None
+    norm: TrialNorm = None
 
     def __post_init__(self) -> None:
         real_in("least", self.least, 0, open_below=True)
@@ -55,7 +58,7 @@ class InfSupGate:
 class Visibility:
     """beta = min over w of max over y of |b(w, y)| / (|w| |y|), for w in a space and y among some tests."""
 
-    def __init__(self, geometry: Measure, incumbent: Incumbent, norm: Any) -> None:
+    def __init__(self, geometry: Measure, incumbent: Incumbent, norm: TrialNorm) -> None:
         self._geometry, self._basis = geometry, incumbent.basis
         gram = inner(geometry.comm, self._basis, physical_norm(geometry.system, norm).apply(self._basis))
         values, vectors = np.linalg.eigh(gram)

@@ -17,7 +17,7 @@ from .continuum import factorized_enclosure
 from .flux.data import read_forms
 from .flux.diffusion import Diffusion
 from .flux.patches import bottleneck
-from .flux.solution import Solver, relative
+from .flux.solution import BoundingSolver, relative
 
 _HARMLESS_BOTTLENECK = 4.0
 
@@ -90,7 +90,7 @@ class Majorant:
         if local is None:
             local = not problem.system.direct or bottleneck(self._diffusion) <= _HARMLESS_BOTTLENECK
         self.local = bool(local)
-        self._solver = Solver(problem, self._diffusion, local=self.local)
+        self._solver = BoundingSolver(problem, self._diffusion, local=self.local)
 
     def bound(self, load: Load, approximation: fd.Function | None = None) -> ErrorBound:
         """Of a Function in the problem's space or a coarser one, or else of the full discrete solution."""
@@ -105,7 +105,7 @@ class Majorant:
         reducible = np.sqrt(self._diffusion.energies(error))
         enclosure = factorized_enclosure(norm(reducible), solved.flux)
         margin = solved.quadrature + solved.algebra + misfit
-        ends = relative(np.array([enclosure.lower, enclosure.upper]), np.array([solved.least, solved.scale]))
+        ends = relative([enclosure.lower, enclosure.upper], [solved.least, solved.scale])
         indicators = cell_constants(self._diffusion.cells, np.hypot(reducible, solved.indicators), "indicators")
         return ErrorBound(
             lower=max(enclosure.lower - margin, 0.0),
@@ -121,18 +121,19 @@ class Majorant:
         """Solve and bound each load. One counts as resolved if its bound is within `tol`, or is rounding."""
         unknowns, forms = self.problem.unknowns, read_forms(loads)
         vectors, responses = (GrowingBlock(unknowns.local_size, unknowns.dtype, len(forms)) for _ in range(2))
-        numbers, indicators = np.zeros((4, len(forms))), np.zeros(len(self._diffusion.volumes))
+        sizes, scales, fluxes, margins = np.zeros((4, len(forms)))
+        indicators = np.zeros(len(self._diffusion.volumes))
         for i, form in enumerate(forms):
             solved = self._solver.solve(form, f"load {i}")
             vectors.append(solved.load[:, None])
             responses.append(solved.response[:, None])
             fixed = relative(solved.algebra + solved.drift, solved.least)  # which no finer mesh would lessen
             margin = fixed + relative(solved.quadrature, solved.least)
-            numbers[:, i] = solved.size, solved.scale, solved.flux, margin
-            if relative(solved.flux, solved.scale) + margin > max(tol, 2 * fixed if solved.least else 0):
+            sizes[i], scales[i], fluxes[i], margins[i] = solved.size, solved.scale, solved.flux, margin
+            reachable = max(tol, 2 * fixed if solved.least else 0)
+            if relative(solved.flux, solved.scale) + margin > reachable:
                 scale = max(solved.scale, solved.flux, solved.quadrature, solved.algebra)
                 indicators += (np.hypot(solved.indicators, solved.open_shares) / scale) ** 2
-        sizes, scales, fluxes, margins = numbers
         return Resolution(vectors.array, responses.array, sizes, scales, fluxes, margins, indicators)
 
     def nodal_energies(self, functions: Iterable[NDArray]) -> NDArray:
@@ -143,12 +144,8 @@ class Majorant:
     def _admissible(self, function: fd.Function) -> tuple[NDArray, float]:
         """Its unknowns with exactly the Dirichlet values, and a bound on the energy of that change."""
         problem, degree = self.problem, self._diffusion.reference.degree
-        if not (
-            isinstance(function, fd.Function)
-            and function.ufl_element().family() == "Lagrange"
-            and function.ufl_element().degree() <= degree
-            and is_cellwise_polynomial(function)
-        ):
+        is_lagrange = isinstance(function, fd.Function) and function.ufl_element().family() == "Lagrange"
+        if not (is_lagrange and function.ufl_element().degree() <= degree and is_cellwise_polynomial(function)):
             raise ValueError(f"the approximation must be a Lagrange Function of degree at most {degree}")
         values, rows = problem.unknowns.functions(function)[:, 0].copy(), problem.constraints.rows
         change = np.zeros_like(values)

@@ -65,12 +65,20 @@ def near_oracle(
         gains = block_gains(columns - held @ (adjoint(held) @ columns), residual, blocks)[0]
         gains[order] = -1
         order.append(given[step] if given else int(np.argmax(gains >= gains.max() * (1 - TIE))))
-        penalty = contraction * penalty + max(2 * ranking_error * gains.max(), gains.max() - gains[order[-1]])
+        delta = max(2 * ranking_error * gains.max(), gains.max() - gains[order[-1]])
+        penalty = contraction * penalty + delta
     subsets = combinations(range(len(blocks)), k)
-    oracle = max(map(gain, subsets)) if math.comb(len(blocks), k) <= MAX_SUBSETS else None
-    found, pool = gain(order), gain(range(len(blocks)))
-    share = min(found / pool, 1.0) if pool else 1.0
-    return NearOracle(tuple(order), found, riesz_lower, 1 - contraction**k, float(penalty), pool, share, oracle)
+    chosen_gain, pool_gain = gain(order), gain(range(len(blocks)))
+    return NearOracle(
+        chosen=tuple(order),
+        gain=chosen_gain,
+        riesz_lower=riesz_lower,
+        factor=1 - contraction**k,
+        penalty=float(penalty),
+        pool_gain=pool_gain,
+        share=min(chosen_gain / pool_gain, 1.0) if pool_gain else 1.0,
+        oracle_gain=max(map(gain, subsets)) if math.comb(len(blocks), k) <= MAX_SUBSETS else None,
+    )
 
 
 def _restricted_lower(bases: list[Matrix], size: int) -> float:
@@ -82,7 +90,6 @@ def _restricted_lower(bases: list[Matrix], size: int) -> float:
     if sum(math.comb(len(bases), count) for count in sizes) > MAX_SUBSETS:
         pool = np.hstack(bases)
         return 0.0 if pool.shape[1] > len(pool) else float(np.linalg.svd(pool, compute_uv=False)[-1] ** 2)
-    widths = (
-        np.linalg.svd(np.hstack(some), compute_uv=False) for count in sizes for some in combinations(bases, count)
-    )
+    subsets = (np.hstack(some) for count in sizes for some in combinations(bases, count))
+    widths = (np.linalg.svd(subset, compute_uv=False) for subset in subsets)
     return min([1.0] + [float(values[values > REDUNDANT][-1] ** 2) for values in widths])

@@ -56,9 +56,9 @@ def prospects(
     """For each number of the ideal block's leading directions. `defects` are the computed functions less the ideal."""
     errors = incumbent.innovate(defects @ ideal.coordinates(ranks[-1]))
     for rank in ranks:
-        gram = adjoint(part := errors.coordinates[:, :rank] * errors.norms[:rank]) @ part
+        leading = errors.coordinates[:, :rank] * errors.norms[:rank]
         # What `innovate` drops as redundant, and the rounding in the ideal block's own innovation.
         floor = REDUNDANT * np.linalg.norm(errors.norms[:rank]) + incumbent.geometry.rounding * math.sqrt(rank)
-        error = math.sqrt(max(np.linalg.eigvalsh(gram)[-1], 0)) + floor
+        error = math.sqrt(max(np.linalg.eigvalsh(adjoint(leading) @ leading)[-1], 0)) + floor
         share = min(ideal.gain(rank) / squared_residual, 1.0) if squared_residual else 0.0
-        yield Prospect(float(ideal.widths[rank - 1] ** 2), float(error), share)
+        yield Prospect(float(ideal.widths[rank - 1] ** 2), construction_error=float(error), gain_fraction=share)

@@ -38,10 +38,10 @@ def ranked_gain(gram: Matrix, products: NDArray, *, gram_error: float, product_e
         raise ValueError("the Gram matrix is not positive definite: remove the redundant candidates first")
     rotated = adjoint(vectors) @ np.reshape(products, (len(gram), -1))
     gain = float(np.sum(squares(rotated, axis=1) / values))
-    return RankedGain(gain, ranking_margin(float(np.linalg.norm(rotated)), values[0], gram_error, product_error))
+    return RankedGain(gain, _margin(float(np.linalg.norm(rotated)), values[0], gram_error, product_error))
 
 
-def ranking_margin(product_norm: float, least_eigenvalue: float, gram_error: float, product_error: float) -> float:
+def _margin(product_norm: float, least_eigenvalue: float, gram_error: float, product_error: float) -> float:
     """Xi for |b| and the least eigenvalue of D as computed. Infinite when the error may hide a singular D."""
     riesz_lower = least_eigenvalue - gram_error  # Weyl: a lower bound for the true D
     if gram_error >= riesz_lower:
@@ -62,7 +62,7 @@ def rounded_gain(innovations: Matrix, residual: Matrix, rounding: float) -> Rank
     gain = float(squares(adjoint(basis[:, :rank]) @ residual))
     tilt = rounding * np.sqrt(innovations.shape[1]) / widths[rank - 1]
     product_error = rounding + tilt * np.linalg.norm(residual)
-    return RankedGain(gain, ranking_margin(np.sqrt(gain), 1.0, 2 * tilt + tilt**2, product_error))
+    return RankedGain(gain, _margin(np.sqrt(gain), 1.0, 2 * tilt + tilt**2, product_error))
 
 
 def resolved_gain(gram: Matrix, products: Matrix, rounding: float) -> tuple[Matrix, Matrix, float]:
@@ -73,10 +73,11 @@ def resolved_gain(gram: Matrix, products: Matrix, rounding: float) -> tuple[Matr
     values, vectors = np.linalg.eigh(gram)
     error = rounding * np.sqrt(len(gram))  # of Q, in norm
     gram_error = 2 * error * np.sqrt(values.max(initial=0))
-    values, vectors = values[values > 3 * gram_error][::-1], vectors[:, values > 3 * gram_error][:, ::-1]
+    is_resolved = values > 3 * gram_error
+    values, vectors = values[is_resolved][::-1], vectors[:, is_resolved][:, ::-1]
     residual = adjoint(vectors) @ products / np.sqrt(values)[:, None]
     lower = [0.0] + [
-        gain - ranking_margin(np.sqrt(gain), 1.0, gram_error / least, error / np.sqrt(least))
+        gain - _margin(np.sqrt(gain), 1.0, gram_error / least, error / np.sqrt(least))
         for gain, least in zip(np.cumsum(squares(residual, axis=1)), values, strict=True)
     ]
     rank = int(np.argmax(lower))

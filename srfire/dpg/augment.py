@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -79,43 +79,44 @@ def augment(
     ambient, block = _read_candidates(problem, list(candidates))
     room = block.shape[1] if max_new is None else whole_at_least("max_new", max_new, 0)
     # The inf-sup bound needs innovations that are orthogonal to the trial space, and only a factorization assures that.
-    level = _Complement(problem, load, ambient.function_space, factorized(broken_system(problem).normal))
+    tests = _TestSpace(problem, load, ambient.function_space, factorized(broken_system(problem).normal))
     richer_load = ufl.replace(load, {load.arguments()[0]: fd.TestFunction(richer.test_space)})
-    check = _Complement(richer, richer_load, ambient.function_space, broken_system(richer).normal)
+    richer_tests = _TestSpace(richer, richer_load, ambient.function_space, broken_system(richer).normal)
     inf_sup = base = float(np.sqrt(PhysicalSchur(problem).coercivity))
     accepted, trials = list[int](), list[Trial]()
-    if inf_sup < floor or level.is_solved:
-        return Augmentation(level.solution, fd.Function(ambient.function_space), accepted, inf_sup, trials)
+    if inf_sup < floor or tests.is_solved:
+        return Augmentation(tests.solution, fd.Function(ambient.function_space), accepted, inf_sup, trials)
 
-    innovations, represented = level.split(block)
+    innovations, represented = tests.split(block)
     stability = _Stability(problem, ambient.function_space, block, represented)
     proposal = Proposal("candidates", DensePool(problem.comm, innovations), np.ones(block.shape[1]))
-    for candidate in best_first(level.residuals, [proposal], room):
+    for candidate in best_first(tests.residuals, [proposal], room):
         best = int(candidate.indices[0])
-        if level.is_solved or (gain := level.gain(innovations[:, [best]])) < min_gain:
+        if tests.is_solved or (gain := tests.gain(innovations[:, [best]])) < min_gain:
             break
         together = [*accepted, best]
-        richer_innovation = check.split(block[:, [best]])[0]
-        richer_gain = check.gain(richer_innovation)
+        richer_innovation = richer_tests.split(block[:, [best]])[0]
+        richer_gain = richer_tests.gain(richer_innovation)
         bound = stability.inf_sup(together, innovations, base)
-        trials.append(Trial(best, gain, richer_gain, bound, richer_gain >= min_gain and bound >= floor))
-        if trials[-1].accepted:
-            level.residuals.absorb(innovations[:, [best]])
-            check.residuals.absorb(richer_innovation)
+        passes = richer_gain >= min_gain and bound >= floor
+        trials.append(Trial(best, gain, richer_gain, inf_sup=bound, accepted=passes))
+        if passes:
+            tests.residuals.absorb(innovations[:, [best]])
+            richer_tests.residuals.absorb(richer_innovation)
             accepted, inf_sup = together, bound
 
-    in_basis = inner(problem.comm, level.residuals.incumbent.basis, innovations[:, accepted])
-    weights = np.linalg.solve(in_basis, level.residuals.coefficients[:, 0])
-    u = problem.unknowns.wrap(values_of(level.solution) - represented[:, accepted] @ weights)
+    in_basis = inner(problem.comm, tests.residuals.incumbent.basis, innovations[:, accepted])
+    weights = np.linalg.solve(in_basis, tests.residuals.coefficients[:, 0])
+    u = problem.unknowns.wrap(values_of(tests.solution) - represented[:, accepted] @ weights)
     return Augmentation(u, ambient.wrap(block[:, accepted] @ weights), accepted, inf_sup, trials)
 
 
-class _Complement:
+class _TestSpace:
     """One test space, in coordinates in which its dual norm is Euclidean, less all that the trial space reaches."""
 
     def __init__(self, problem: Problem, load: ufl.Form, ambient: FunctionSpace, normal: System) -> None:
-        self._system = system = broken_system(problem)
-        self._normal = normal
+        system = broken_system(problem)
+        self._system, self._normal = system, normal
         form, self._noise = system.forms.form, ROUNDING_SAFETY * problem.geometry.rounding
         on_ambient = ufl.replace(form, {form.arguments()[1]: fd.TrialFunction(ambient)})
         self._action = Action(on_ambient, system.forms.compiler_parameters)
@@ -175,7 +176,7 @@ class _Stability:
             return 0.0
 
 
-def _read_candidates(problem: Problem, candidates: list[Any]) -> tuple[FunctionSpaceUnknowns, Block]:
+def _read_candidates(problem: Problem, candidates: list[fd.Function]) -> tuple[FunctionSpaceUnknowns, Block]:
     if not candidates or not all(isinstance(candidate, fd.Function) for candidate in candidates):
         raise TypeError("the candidates must be one or more Functions")
     space, trials = candidates[0].function_space(), problem.function_space

@@ -1,14 +1,13 @@
 """An approximation to transport and the equation's data, as polynomials in the cells."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 
 from ..fem.values import on_nodes, set_on_nodes
 from .polynomials import AffineCells, Polynomials
 from .residual import require_boundary_values
-from .transport import Transport, coefficient
+from .transport import Forcing, Inflow, Transport, coefficient
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class CellData:
     oscillation: float
 
     @classmethod
-    def of(cls, transport: Transport, u: fd.Function, source: Any, inflow: Any) -> "CellData":
+    def of(cls, transport: Transport, u: fd.Function, source: Forcing, inflow: Inflow) -> "CellData":
         problem = transport.problem
         problem.require_unchanged()
         if not isinstance(u, fd.Function) or u.function_space() != problem.function_space:

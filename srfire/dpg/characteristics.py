@@ -1,6 +1,6 @@
 """The graph-residual majorant by a lifting that is linear in time along each streamline of each cell."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -15,10 +15,12 @@ from ..linalg.parallel import all_reduce
 from ..support.arguments import whole_at_least
 from .cell_data import CellData
 from .polynomials import Polynomials
-from .transport import Transport
+from .transport import Forcing, Inflow, Transport
 
 # A point is (xi, eta) in the unit square. Edge 2 * axis + side lies where that coordinate equals the side.
 _EDGES = [(axis, side) for axis in (0, 1) for side in (0, 1)]
+# A tube is the streamlines that enter a cell through a piece of an edge. These are the cells, and the pieces' two ends.
+_Tubes = tuple[NDArray, NDArray, NDArray]
 
 
 class Estimate(NamedTuple):
@@ -29,7 +31,7 @@ class Estimate(NamedTuple):
 
 
 def characteristic_majorant(
-    transport: Transport, u: fd.Function, source: Any = None, inflow: Any = None, *, order: int = 14
+    transport: Transport, u: fd.Function, source: Forcing = None, inflow: Inflow = None, *, order: int = 14
 ) -> Estimate:
     """The sharper relative of `graph_majorant`, for a conservative lowest-order Raviart-Thomas flow on parallelograms.
 
@@ -38,14 +40,14 @@ def characteristic_majorant(
     """
     if transport.mesh.ufl_cell().is_simplex:
         raise ValueError("the characteristic lifting needs a mesh of quadrilaterals")
-    gauss = roots_sh_legendre(whole_at_least("order", order, 1))
+    order = whole_at_least("order", order, 1)
     data = CellData.of(transport, u, source, inflow)
     speeds = _edge_speeds(data)
     sums = np.zeros(2)
-    for axis, side in _EDGES:
-        cells, low, high = _tubes(speeds, axis, side)
+    for edge in _EDGES:
+        cells, low, high = _tubes(speeds, *edge)
         for part in chunks(len(cells), 1024):
-            sums += _integrate(data, speeds, (axis, side), cells[part], low[part], high[part], *gauss)
+            sums += _integrate(data, speeds, edge, (cells[part], low[part], high[part]), order)
     squared, area, exact_area = all_reduce(data.cells.comm, [*sums, data.cells.volumes.sum()])
     if not np.isfinite(squared) or data.cells.largest(np.abs(speeds).max(axis=(1, 2)) == 0):
         raise ValueError("the flow stagnates in a cell, so its streamlines do not cover the domain")
@@ -64,12 +66,12 @@ def _edge_speeds(data: CellData) -> NDArray:
     return np.where(np.abs(speeds) > 1e-13 * sizes[:, None, None], speeds, 0.0)
 
 
-def _tubes(speeds: NDArray, axis: int, side: int) -> tuple[NDArray, NDArray, NDArray]:
+def _tubes(speeds: NDArray, axis: int, side: int) -> _Tubes:
     """Cut an inflow edge where its streamlines meet a corner or a saddle, so that each piece has one way out."""
     cells = np.flatnonzero(speeds[:, axis, side] * (1 - 2 * side) > 0)
     (near, far), (bottom, top) = speeds[cells, axis].T, speeds[cells, 1 - axis].T
 
-    def stream(across: Any, along: Any) -> NDArray:
+    def stream(across: NDArray | int, along: NDArray | int) -> NDArray:
         return near * along - bottom * across + (far - near) * across * along
 
     saddle = np.clip([ratio(near, near - far), ratio(bottom, bottom - top)], 0, 1)
@@ -80,18 +82,9 @@ def _tubes(speeds: NDArray, axis: int, side: int) -> tuple[NDArray, NDArray, NDA
     return cells[members], ends[pieces, members], ends[pieces + 1, members]
 
 
-def _integrate(
-    data: CellData,
-    speeds: NDArray,
-    edge: tuple[int, int],
-    cells: NDArray,
-    low: NDArray,
-    high: NDArray,
-    nodes: NDArray,
-    weights: NDArray,
-) -> tuple[float, float]:
+def _integrate(data: CellData, speeds: NDArray, edge: tuple, tubes: _Tubes, order: int) -> tuple[float, float]:
     """The squared majorant and the area of some tubes. Each coordinate is an exponential of time."""
-    axis, side = edge
+    (axis, side), (cells, low, high), (nodes, weights) = edge, tubes, roots_sh_legendre(order)
     start = np.full((2, len(cells), len(nodes)), float(side))  # [axis, tube, streamline]
     start[1 - axis] = low[:, None] + np.outer(high - low, nodes)
     first, second = speeds[cells].T[:, :, :, None]

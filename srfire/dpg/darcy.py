@@ -1,13 +1,14 @@
 """Darcy velocities that conserve mass in every cell."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ..fem.conditions import boundary_markers
+from ..fem.forms import Expression
 from ..fem.values import on_nodes
 from ..linalg.parallel import anywhere
 from .transport import coefficient
@@ -29,7 +30,7 @@ class Flow(NamedTuple):
     pressure: fd.Function
 
 
-def darcy_flow(permeability: Any, pressures: Mapping[int, Any]) -> Flow:
+def darcy_flow(permeability: Expression, pressures: Mapping[int, Expression | float]) -> Flow:
     """beta = -K grad p with div beta = 0, in the lowest Raviart-Thomas space, and a pressure for each cell.
 
     K is a scalar or a matrix on a mesh. `pressures` maps boundary markers to values, and nothing flows through the
@@ -59,7 +60,7 @@ def darcy_flow(permeability: Any, pressures: Mapping[int, Any]) -> Flow:
     return Flow(fd.Function(fluxes, name="velocity").assign(velocity), fd.Function(cells).assign(pressure))
 
 
-def _require_positive(mesh: fd.MeshGeometry, permeability: Any) -> None:
+def _require_positive(mesh: fd.MeshGeometry, permeability: Expression) -> None:
     size = mesh.geometric_dimension
     if permeability.ufl_shape not in ((), (size, size)):
         raise ValueError(f"the permeability must be a scalar or a square matrix, not of shape {permeability.ufl_shape}")

@@ -11,19 +11,18 @@ of its own. For any continuous l, integration along the streamlines, with the co
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 
 from ..certify.continuum import Enclosure
 from ..support.arguments import whole_at_least
 from .cell_data import CellData
-from .inflow import Defect, inflow_defect, on_boundary
+from .inflow import Mismatch, mismatch, on_boundary
 from .lifting import lift_inflow, lift_trace
 from .residence import TransportInfSup, inflow_speeds, transport_inf_sup
 from .residual import broken_system, norm_rounding, residual_norm
-from .transport import Transport
+from .transport import Forcing, Inflow, Transport
 
 _INFLOW_SHARE = 1e-3  # of the rest of the bound, below which the inflow's enclosure need not be sharpened
 
@@ -49,7 +48,7 @@ class GraphMajorant:
 
 
 def graph_majorant(
-    transport: Transport, u: fd.Function, source: Any = None, inflow: Any = None, *, degree: int | None = None
+    transport: Transport, u: fd.Function, source: Forcing = None, inflow: Inflow = None, *, degree: int | None = None
 ) -> GraphMajorant:
     """Bound the residual of any approximation, and its error, with no assumption of saturation.
 
@@ -67,21 +66,22 @@ def graph_majorant(
     doubt = max(data.cells.largest(norm_rounding(broken_system(transport.problem))), 1e-9)
     lower = min(seen * (1 - doubt), seen - majorant.rounding, majorant.upper)
     residual = Enclosure(max(lower - data.oscillation, 0.0), majorant.upper + data.oscillation)
-    inf_sup = transport_inf_sup(transport)
-    error, defect = Enclosure(0.0, math.inf, ("inf_sup",)), Defect(math.inf, False)
-    if not inf_sup.abstained:
-        error, defect = _error(transport, data, inflow, inf_sup, max(degree, transport.degree + 2))
-    return GraphMajorant(*majorant, residual, error, inf_sup, defect.value, data.oscillation, defect.is_estimate)
+    inf_sup, unknown = transport_inf_sup(transport), Enclosure(0.0, math.inf, missing=("inf_sup",))
+    bound = GraphMajorant(*majorant, residual, unknown, inf_sup, inflow_error=math.inf, oscillation=data.oscillation)
+    if inf_sup.abstained:
+        return bound
+    error, on_inflow = _error(transport, data, inflow, inf_sup, degree=max(degree, transport.degree + 2))
+    return replace(bound, error=error, inflow_error=on_inflow.value, is_estimate=on_inflow.is_estimate)
 
 
 def _error(
-    transport: Transport, data: CellData, inflow: Any, inf_sup: TransportInfSup, degree: int
-) -> tuple[Enclosure, Defect]:
+    transport: Transport, data: CellData, inflow: Inflow, inf_sup: TransportInfSup, degree: int
+) -> tuple[Enclosure, Mismatch]:
     """The bound in L2, and the inflow's part in it."""
     time, speeds = inf_sup.residence_time, inflow_speeds(data.cells, data.velocity)
     source_gain, inflow_gain = inf_sup.growth * 2 * time / math.pi, inf_sup.growth * math.sqrt(time)
     values = on_boundary(fd.FunctionSpace(transport.mesh, "CG", degree), inflow)
-    lifting, misfits = lift_inflow(data, values, speeds > 0, source_gain, direct=transport.problem.system.direct)
+    lifting, misfits = lift_inflow(data, values, speeds > 0, weight=source_gain, direct=transport.problem.system.direct)
     inside = misfits.distance.upper + source_gain * (misfits.equation.upper + data.oscillation)
-    defect = inflow_defect(transport, inflow, lifting, speeds, _INFLOW_SHARE * inside / inflow_gain)
-    return Enclosure(0.0, inside + inflow_gain * defect.value), defect._replace(value=inflow_gain * defect.value)
+    found = mismatch(transport, inflow, lifting, speeds, enough=_INFLOW_SHARE * inside / inflow_gain)
+    return Enclosure(0.0, inside + inflow_gain * found.value), found._replace(value=inflow_gain * found.value)

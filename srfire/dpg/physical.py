@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -32,6 +32,7 @@ from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
 from .residual import broken_system, factorized, norm_rounding, require_boundary_values, residual_of
 
+Answer: TypeAlias = Space | Field  # a Space stands for its answer to the load
 _TRIED_SHARES = (0.99, 0.9, 0.5, 0.1)  # of the Lanczos value, which lies above the least eigenvalue
 
 
@@ -143,8 +144,8 @@ class PhysicalSchur(LinearMap):
             correction = size * ksp.buildSolution().array_r[:, None]
             centre, radius = self._length(correction), self._length(reduced - self.apply(correction)) / self.coercivity
             found.append(Interval(max(centre - radius - floor, 0.0), centre + radius + floor, estimate=centre))
-            reasons = PETSc.KSP.ConvergedReason
-            return reasons.CONVERGED_ITS if iteration >= limit or radius <= floor or residual < 1e-14 else 0
+            is_done = iteration >= limit or radius <= floor or residual < 1e-14
+            return PETSc.KSP.ConvergedReason.CONVERGED_ITS if is_done else 0
 
         parameters = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": limit + 1}
         parameters["pc_type"] = "bjacobi" if precondition else "none"
@@ -174,7 +175,7 @@ class PhysicalSchur(LinearMap):
         return reduced, float(cancelled + moved) / inf_sup
 
     def compare(
-        self, load: Load, first: Any, second: Any, *, max_iterations: int = 500, precondition: bool = True
+        self, load: Load, first: Answer, second: Answer, *, max_iterations: int = 500, precondition: bool = True
     ) -> Comparison:
         """Decide between two spaces' answers to a load, or two Functions, once their intervals are disjoint."""
         answers = [item.solve(load).u if isinstance(item, Space) else item for item in (first, second)]
@@ -184,9 +185,9 @@ class PhysicalSchur(LinearMap):
             for iteration in range(max(map(len, runs))):
                 one, other = (run[min(iteration, len(run) - 1)] for run in runs)
                 if one.beats(other) or other.beats(one):
-                    return Comparison(int(other.beats(one)), (one, other), iteration)
+                    return Comparison(better=int(other.beats(one)), errors=(one, other), iterations=iteration)
             if iteration < limit or limit >= most:
-                return Comparison(None, (one, other), iteration)
+                return Comparison(better=None, errors=(one, other), iterations=iteration)
             limit *= 2
 
     @cached_property

@@ -1,7 +1,7 @@
 """Data as one polynomial in each cell of an affine mesh, to be evaluated by NumPy."""
 
 from dataclasses import dataclass
-from typing import Any
+from types import EllipsisType
 
 import FIAT
 import firedrake as fd
@@ -10,6 +10,7 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..fem.forms import Expression
 from ..fem.spaces import discontinuous, is_broken, reference_element
 from ..fem.values import on_cells, on_nodes
 from ..intervals import Enclosure, NotEnclosed, enclose, polynomial_degree
@@ -29,8 +30,8 @@ class NotPolynomial(ValueError):
 class Basis:
     """Some of a reference element's functions."""
 
-    element: Any
-    members: Any = Ellipsis
+    element: FIAT.FiniteElement
+    members: list[int] | EllipsisType = ...
 
     def at(self, points: NDArray) -> NDArray:
         """Indexed [function, point]."""
@@ -92,7 +93,7 @@ class AffineCells:
         rule = FIAT.create_quadrature(self.reference, degree, "canonical")
         return np.array(rule.get_points()), np.array(rule.get_weights())
 
-    def read(self, expression: Any, name: str) -> Polynomials:
+    def read(self, expression: Expression, name: str) -> Polynomials:
         """Data that are proved to be polynomials, by their form or by an enclosure.
 
         The enclosure's test is in the mean, since a jump along a facet leaves a sliver as wide as the mesh's rounding.
@@ -111,7 +112,7 @@ class AffineCells:
             raise _refusal(name)
         return found
 
-    def fit(self, expression: Any, name: str) -> tuple[fd.Function, float]:
+    def fit(self, expression: Expression, name: str) -> tuple[fd.Function, float]:
         """An interpolant of any data that can be enclosed, and a bound on its error in L2."""
         interpolant, is_exact = self._interpolate(expression, name)
         if is_exact:
@@ -121,7 +122,7 @@ class AffineCells:
             raise _refusal(name, ", and may be unbounded")
         return interpolant, float(lengths(self.comm, errors[:, None])[0])
 
-    def _interpolate(self, expression: Any, name: str) -> tuple[fd.Function, bool]:
+    def _interpolate(self, expression: Expression, name: str) -> tuple[fd.Function, bool]:
         """With whether the expression's form proves the interpolant exact. If not, UFL's guess sets the degree."""
         proved, shape = polynomial_degree(expression, self.mesh), expression.ufl_shape
         guessed = proved if proved <= _HIGHEST_DEGREE else ufl.algorithms.estimate_total_polynomial_degree(expression)
@@ -133,11 +134,12 @@ class AffineCells:
             raise NotPolynomial(f"{name} is not finite")
         return found, degree == proved
 
-    def _enclose(self, misfit: Any, degree: int, name: str, **settings: Any) -> Enclosure:
+    def _enclose(self, misfit: Expression, degree: int, name: str, norm: float = 2, atol: float = 0.0) -> Enclosure:
         """With models that hold an interpolant of this degree."""
         total = degree * (1 if self.mesh.ufl_cell().is_simplex else self.mesh.topological_dimension)
+        order = int(np.clip(total, 4, _HIGHEST_DEGREE))
         try:
-            return enclose(misfit, self.mesh, order=int(np.clip(total, 4, _HIGHEST_DEGREE)), rtol=0.05, **settings)
+            return enclose(misfit, self.mesh, order=order, norm=norm, rtol=0.05, atol=atol)
         except NotEnclosed as error:
             raise _refusal(name, f", and {error}") from error
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import exprel
 
 from ..fem.broken_forms import CellLayout
+from ..fem.forms import Expression
 from ..fem.values import on_nodes
 from ..linalg.parallel import all_reduce
 from .polynomials import AffineCells, NotPolynomial, Polynomials
@@ -61,9 +61,9 @@ def transport_inf_sup(transport: Transport) -> TransportInfSup:
         return TransportInfSup(None, reason="the flow stagnates" if stagnates else "streamlines may be closed")
     divergence = np.einsum("cji,cif,jfv->cv", cells.inverses, velocity.values, velocity.basis.slopes(cells.vertices))
     if (exponent := time * cells.largest(divergence / 2 - reaction[:, 0])) > 300:
-        return TransportInfSup(None, time, reason="the solution may grow too fast along the streamlines")
+        return TransportInfSup(None, residence_time=time, reason="the solution may grow too fast along the streamlines")
     growth = math.exp(exponent)
-    return TransportInfSup(1 / math.hypot(1, growth * 2 * time / math.pi), time, growth)
+    return TransportInfSup(1 / math.hypot(1, growth * 2 * time / math.pi), residence_time=time, growth=growth)
 
 
 def inflow_speeds(cells: AffineCells, velocity: Polynomials) -> NDArray:
@@ -75,11 +75,10 @@ def inflow_speeds(cells: AffineCells, velocity: Polynomials) -> NDArray:
     return np.where(neighbours == 1, entering, 0.0)
 
 
-def _is_conservative(cells: AffineCells, velocity: Any, degree: int) -> bool:
+def _is_conservative(cells: AffineCells, velocity: Expression, degree: int) -> bool:
     """By its element, or by exact integrals around each cell, so that a fast region cannot hide a slow one's jump."""
-    if isinstance(velocity, fd.Function) and velocity.ufl_element() in ufl.HDiv:
-        return True
-    if not ufl.domain.extract_domains(velocity):
+    is_hdiv = isinstance(velocity, fd.Function) and velocity.ufl_element() in ufl.HDiv
+    if is_hdiv or not ufl.domain.extract_domains(velocity):
         return True
     mesh = cells.mesh
     each, jump = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.jump(velocity, fd.FacetNormal(mesh))
@@ -122,13 +121,14 @@ def _crossing_times(rates: NDArray, on_facets: NDArray) -> NDArray:
 
 def _straight_through(cells: AffineCells, speeds: NDArray) -> float:
     """The domain's extent along an axis over the least speed along it, if all the flow advances that way."""
+
+    def extremes(values: NDArray) -> list[float]:
+        ends = (np.min, np.inf), (np.max, -np.inf)
+        return [pick(cells.comm.allgather(pick(values, initial=start))) for pick, start in ends]
+
     times = [math.inf]
     for axis in range(speeds.shape[1]):
-        low, high, slowest, fastest = (
-            pick(cells.comm.allgather(pick(values[:, axis], initial=start)))
-            for values in (cells.corners, speeds)
-            for pick, start in ((np.min, np.inf), (np.max, -np.inf))
-        )
+        (low, high), (slowest, fastest) = extremes(cells.corners[:, axis]), extremes(speeds[:, axis])
         if (speed := max(slowest, -fastest)) > 0 and not cells.is_periodic:
             times.append(float((high - low) / speed))
     return min(times)

@@ -1,10 +1,10 @@
 """Transport and reaction in ultraweak form."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal, TypeAlias, TypeGuard
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.sparse
 import ufl
 from numpy.typing import NDArray
 
+from ..fem.forms import Expression
 from ..fem.sampling import node_coordinates
 from ..fem.spaces import FunctionSpace, boundary_nodes, discontinuous, node_count
 from ..fem.values import on_nodes, set_on_nodes
@@ -22,6 +23,8 @@ from ..support.arguments import whole_at_least
 from .residual import broken_system
 
 Profile = Callable[[NDArray], NDArray]  # from points, indexed [point, axis], to a value for each
+Forcing: TypeAlias = Expression | float | None
+Inflow: TypeAlias = Expression | float | Profile | None
 _NO_FLUX = 1e-12  # of the speed
 
 
@@ -37,14 +40,14 @@ class Transport:
     def __init__(
         self,
         mesh: fd.MeshGeometry,
-        velocity: Any,
-        reaction: Any = 0.0,
+        velocity: Expression | Sequence[Expression | float] | NDArray,
+        reaction: Expression | float = 0.0,
         *,
         degree: int = 1,
         trace_degree: int | None = None,
         test_degree: int | None = None,
         traces: Literal["edgewise", "conforming"] = "edgewise",
-        **options: Any,
+        **options: object,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry):
             raise TypeError(f"Transport needs a mesh first, got {type(mesh).__name__}")
@@ -60,7 +63,7 @@ class Transport:
         _require_conservative(mesh, self.velocity)
 
         self._space = self._trial_space(degree, self.trace_degree)
-        self._inflow = _Inflow(self._space.sub(1), self.velocity)
+        self._inflow = _InflowCondition(self._space.sub(1), self.velocity)
         self._discretize(degree + 4 if test_degree is None else test_degree)
 
     def _discretize(self, test_degree: int) -> None:
@@ -72,10 +75,11 @@ class Transport:
         flux = fd.inner(fd.dot(self.velocity, fd.FacetNormal(self.mesh)) * trace, v)
         self.form = fd.inner(u, self._adjoint(v)) * fd.dx + (flux("+") + flux("-")) * fd.dS + flux * fd.ds
         self.test_norm = (fd.inner(w, v) + fd.inner(self._adjoint(w), self._adjoint(v))) * fd.dx
-        self.problem = Problem(self.form, self._inflow, geometry=BrokenTest(self.test_norm), **self._options)
+        geometry = BrokenTest(self.test_norm)
+        self.problem = Problem(self.form, self._inflow, geometry=geometry, **self._options)  # type: ignore[arg-type]
         self._inflow_rows, self._inflow_matrix = self._inflow_equations()
 
-    def _adjoint(self, v: Any) -> Any:
+    def _adjoint(self, v: Expression) -> Expression:
         return self.reaction * v - fd.div(self.velocity * v)
 
     def _trial_space(self, degree: int, trace_degree: int) -> FunctionSpace:
@@ -94,7 +98,7 @@ class Transport:
         other._discretize(test_degree)
         return other
 
-    def load(self, source: Any = None, inflow: Any = None) -> ufl.Form:
+    def load(self, source: Forcing = None, inflow: Inflow = None) -> ufl.Form:
         """For the source f and the inflow g. The load holds all of g, so a solution's trace is zero on the inflow."""
         known = fd.Function(self.problem.function_space)
         set_on_nodes(known.sub(1), -on_nodes(self.inflow_trace(inflow)))
@@ -103,14 +107,14 @@ class Transport:
             return form
         return form + fd.inner(coefficient(source, "the source"), fd.TestFunction(self.problem.test_space)) * fd.dx
 
-    def inflow_trace(self, inflow: Any) -> fd.Function:
+    def inflow_trace(self, inflow: Inflow) -> fd.Function:
         """An expression or a `Profile`, interpolated at the trace's inflow nodes and zero at its others."""
         trace, nodes = fd.Function(self.problem.function_space[1].collapse()), self._inflow.nodes
         if is_profile(inflow):
             values = self._sample([inflow])[:, 0]
         else:
-            given = coefficient(0.0 if inflow is None else inflow, "the inflow")
-            values = on_nodes(fd.Function(trace.function_space()).interpolate(given), ghosts=True)[nodes]
+            given = fd.Function(trace.function_space()).interpolate(inflow_expression(inflow))
+            values = on_nodes(given, ghosts=True)[nodes]
         set_on_nodes(trace, values, nodes)
         return trace
 
@@ -122,7 +126,12 @@ class Transport:
         entries = values.T.ravel(), np.tile(rows, count), len(rows) * np.arange(count + 1, dtype=rows.dtype)
         return scipy.sparse.csc_array(entries, shape=(self.problem.system.equations.local_size, count))
 
-    def coupled(self, coordinate: Any, shapes: Iterable[Callable] | None = None, degree: int | None = None) -> list:
+    def coupled(
+        self,
+        coordinate: Expression,
+        shapes: Iterable[Callable[[NDArray], NDArray]] | None = None,
+        degree: int | None = None,
+    ) -> list[fd.Function]:
         """For each shape, the Function that is shape(coordinate) in the cells and on the facets alike.
 
         The `coordinate` is a continuous expression, and a shape maps an array of its values, indexed [node, ...], to
@@ -167,15 +176,15 @@ class Transport:
         return rows.astype(int), scipy.sparse.csr_array(entries, shape=(len(rows), len(nodes)))
 
 
-class _Inflow(fd.DirichletBC):
+class _InflowCondition(fd.DirichletBC):
     """Zero on every boundary facet through which something enters."""
 
-    def __init__(self, traces: FunctionSpace, velocity: Any) -> None:
+    def __init__(self, traces: FunctionSpace, velocity: Expression) -> None:
         super().__init__(traces, 0, "on_boundary")
         self._velocity = velocity
 
-    def reconstruct(self, *, V: FunctionSpace = None, g: Any = 0) -> "_Inflow":
-        return self if V is None else _Inflow(V, self._velocity)
+    def reconstruct(self, *, V: FunctionSpace = None, g: float = 0) -> "_InflowCondition":
+        return self if V is None else _InflowCondition(V, self._velocity)
 
     @cached_property
     def nodes(self) -> NDArray:
@@ -191,11 +200,11 @@ class _Inflow(fd.DirichletBC):
         return boundary[entered > 1e-12 * whole]
 
 
-def is_profile(item: Any) -> bool:
+def is_profile(item: object) -> TypeGuard[Profile]:
     return callable(item) and not isinstance(item, ufl.classes.Expr)
 
 
-def coefficient(value: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
+def coefficient(value: object, name: str, shape: tuple[int, ...] = ()) -> Expression:
     """Numbers become Constants, so that other values need no new kernels."""
     if isinstance(value, list | tuple | np.ndarray):
         value = fd.Constant(value) if all(isinstance(entry, Real) for entry in value) else ufl.as_vector(value)
@@ -208,13 +217,17 @@ def coefficient(value: Any, name: str, shape: tuple[int, ...] = ()) -> Any:
     return value
 
 
-def _nodal_values(space: FunctionSpace, expression: Any) -> NDArray:
+def inflow_expression(inflow: Inflow) -> Expression:
+    return coefficient(0.0 if inflow is None else inflow, "the inflow")
+
+
+def _nodal_values(space: FunctionSpace, expression: Expression) -> NDArray:
     if expression.ufl_shape:
         space = fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=expression.ufl_shape)
     return on_nodes(fd.Function(space).interpolate(expression)).real.reshape(-1, *expression.ufl_shape)
 
 
-def _require_conservative(mesh: fd.MeshGeometry, velocity: Any) -> None:
+def _require_conservative(mesh: fd.MeshGeometry, velocity: Expression) -> None:
     if not ufl.domain.extract_domains(velocity):
         return
     if set(ufl.domain.extract_domains(velocity)) != {mesh}:

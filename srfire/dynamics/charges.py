@@ -1,12 +1,13 @@
 """The Gauss law: the generator neither sees nor makes gradients, so only a load can change their part of a state."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from ..fem.prolongation import gradients
-from ..fem.spaces import is_function_space
+from ..fem.spaces import FunctionSpace, is_function_space
 from ..linalg.blocks import Block, largest_entries
 from ..linalg.noise import check_normals
 from ..linalg.operators import local_rows, multiply
@@ -15,6 +16,8 @@ from ..problem import Problem
 from ..reduced.sparse_space import SparseSpace
 from .residuals import magnitudes
 
+Potentials: TypeAlias = FunctionSpace | scipy.sparse.sparray | PETSc.Mat  # a Lagrange space, or its gradients
+
 
 class Charges(SparseSpace):
     """The gradients of the potentials that vanish where the field's tangential part must.
@@ -22,7 +25,7 @@ class Charges(SparseSpace):
     One random gradient shows if the generator plainly acts on them. No bound rests on that test.
     """
 
-    def __init__(self, problem: Problem, generator: PETSc.Mat, potentials: Any) -> None:
+    def __init__(self, problem: Problem, generator: PETSc.Mat, potentials: Potentials) -> None:
         if is_function_space(potentials) and problem.function_space is not None:
             potentials = gradients(potentials, problem.function_space)
             if not _touches_conditions(problem, potentials):

@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +12,8 @@ import ufl
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
+from ..fem.conditions import Conditions
+from ..fem.forms import Options
 from ..fem.unknowns import Field, Loads, dense, is_single
 from ..fem.watch import FormWatch
 from ..geometry.base import Measure
@@ -25,15 +27,16 @@ from ..refinement.bordered import BorderedSpace
 from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in, whole_at_least
 from ..systems.solver_choice import SolverOptions
-from .charges import Charges
+from .charges import Charges, Potentials
 from .growth import Growth, prove_growth
 from .midpoint import Schedule, SparsePart, bordered_steps, dense_steps
-from .operators import mass_problem, read_generator, skew_defect
+from .operators import Bilinear, mass_problem, read_generator, skew_defect
 from .residuals import Factor, Operators
 from .runs import DenseRun, Run, SparseRun
 from .trajectory import Trajectory
 
-Signal = Callable[[float], ArrayLike]
+Signal = Callable[[float], ArrayLike] | None  # from a time to the loads' amplitudes; None stands for ones
+States: TypeAlias = Trajectory | Field | Iterable[Trajectory | Field]
 _DEFAULT_TOL = 1e-2
 
 
@@ -42,7 +45,7 @@ class _Evolving(ABC):
     tol: float
 
     def evolve(
-        self, initial: Field, step: float, steps: int, *, load: Loads = (), signal: Signal | None = None, every: int = 1
+        self, initial: Field, step: float, steps: int, *, load: Loads = (), signal: Signal = None, every: int = 1
     ) -> Trajectory:
         """Take `steps` steps of the implicit midpoint rule from time 0, and keep `every` such state and the last.
 
@@ -55,14 +58,7 @@ class _Evolving(ABC):
 
     @PETSc.Log.EventDecorator("srfire.evolve")
     def evolve_many(
-        self,
-        initial: Iterable[Field],
-        step: float,
-        steps: int,
-        *,
-        load: Loads = (),
-        signal: Signal | None = None,
-        every: int = 1,
+        self, initial: States, step: float, steps: int, *, load: Loads = (), signal: Signal = None, every: int = 1
     ) -> list[Trajectory]:
         """Several initial states at once, under the same forcing."""
         problem = self.system.problem
@@ -86,11 +82,10 @@ class _Evolving(ABC):
             growth = self.system._growth(step * max(steps, 1))
             return run.bounds(number, float(missed[number]), self.system._operators, growth)
 
-        trajectory = partial(
-            Trajectory, problem, is_reference=self is self.system and not self.system.options.parameters
-        )
+        is_reference = self is self.system and not self.system.options.parameters
+        trajectory = partial(Trajectory, problem, tol=self.tol, is_reference=is_reference)
         return [
-            trajectory(step * kept, partial(run.states, i), float(error), self.tol, partial(bound, i))
+            trajectory(step * kept, states=partial(run.states, i), initial_error=float(error), bound=partial(bound, i))
             for i, error in enumerate(ratio(missed, problem.geometry.norms(states)))
         ]
 
@@ -110,12 +105,12 @@ class Evolution(_Evolving):
 
     def __init__(
         self,
-        mass: Any,
-        generator: Any,
-        bcs: Any = None,
+        mass: Bilinear,
+        generator: Bilinear,
+        bcs: Conditions = None,
         *,
-        potentials: Any = None,
-        solver_parameters: Mapping[str, Any] | None = None,
+        potentials: Potentials | None = None,
+        solver_parameters: Options | None = None,
         options_prefix: str | None = None,
     ) -> None:
         self.system, self.problem = self, mass_problem(mass, bcs)
@@ -134,14 +129,14 @@ class Evolution(_Evolving):
     def reduce(self, space: Space | BorderedSpace | Iterable[Field]) -> "ReducedEvolution":
         return ReducedEvolution(self, space)
 
-    def loads(self, states: Trajectory | Iterable[Trajectory] | Iterable[Field]) -> Block:
+    def loads(self, states: States) -> Block:
         """M u for each state: the loads whose solutions they are, for `refine`, `assess` and `safe_transfer`."""
         return self.problem.geometry.dual(self.read_states(states))
 
-    def read_states(self, states: Any, noun: str = "state") -> Block:
+    def read_states(self, states: States, noun: str = "state") -> Block:
         """Functions or trajectories as columns, with their Dirichlet values set to zero."""
 
-        def columns(items: Iterable[Any]) -> Iterator[Field]:
+        def columns(items: Iterable[Trajectory | Field]) -> Iterator[Field]:
             for item in items:
                 if isinstance(item, fd.Function) and item.function_space() != self.problem.function_space:
                     raise ValueError(f"each {noun} must be in the Evolution's function space: interpolate it first")
@@ -157,7 +152,7 @@ class Evolution(_Evolving):
         self.problem.geometry.admit(block)
         return block
 
-    def gauss_defect(self, trajectory: Trajectory, potentials: Any = None) -> float:
+    def gauss_defect(self, trajectory: Trajectory, potentials: Potentials | None = None) -> float:
         """The largest change in the gradient part of a trajectory without sources, relative to its largest state.
 
         Other `potentials` test the Gauss law of a coarse space.
@@ -187,9 +182,9 @@ class Evolution(_Evolving):
 
     def _run(self, states: Block, loads: Block, schedule: Schedule) -> Run:
         none = states[:, :0]
-        sparse = SparsePart(self.mass, self.generator, none, none, self.options.parameters, self.options.prefix)
+        sparse = SparsePart(self.mass, self.generator, from_dense=none, to_dense=none, options=self.options)
         march = partial(bordered_steps, sparse, np.zeros((0, 0)), (loads, loads[:0]))
-        return SparseRun(march, states, loads, schedule, np.asarray)
+        return SparseRun(march, states, loads, schedule, expand=np.asarray)
 
 
 class ReducedEvolution(_Evolving):
@@ -215,8 +210,9 @@ class ReducedEvolution(_Evolving):
         self._generator, self._sparse = inner(problem.comm, basis, images), None
         if coarse := self._coarse:
             backward = multiply(system.generator, basis.conj(), transpose=True).conj()
-            matrices = coarse.gram, coarse.restrict(system.generator), coarse.test(images), coarse.test(backward)
-            self._sparse = SparsePart(*matrices, system.options.parameters, system.options.prefix)
+            from_dense, to_dense = coarse.test(images), coarse.test(backward)
+            restricted = coarse.restrict(system.generator)
+            self._sparse = SparsePart(coarse.gram, restricted, from_dense, to_dense, system.options)
 
     @cached_property
     def keeps_gauss_law(self) -> bool:
@@ -245,7 +241,7 @@ class ReducedEvolution(_Evolving):
             return SparseRun(march, np.vstack([sparse_start, start]), loads, schedule, expand)
         gradients = (charges.part(states), charges.expand(charges.solve(charges.test(loads)))) if charges else None
         march = partial(dense_steps, self._generator, forces)
-        return DenseRun(march, start, loads, schedule, basis, self._factor, gradients)
+        return DenseRun(march, start, loads, schedule, basis=basis, factor=self._factor, gradients=gradients)
 
     def _factor(self, metric: Measure) -> Factor:
         if metric not in self._factors:
@@ -264,7 +260,7 @@ def _basis_without_charges(system: Evolution, space: Space | Iterable[Field]) ->
     return Incumbent.spanning(charges or problem.geometry, span_columns(problem, space)).basis
 
 
-def _amplitudes(signal: Signal | None, times: NDArray, loads: Block) -> Matrix:
+def _amplitudes(signal: Signal, times: NDArray, loads: Block) -> Matrix:
     count = loads.shape[1]
     if signal is None:
         return np.ones((len(times), count))

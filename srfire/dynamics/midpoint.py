@@ -1,10 +1,9 @@
 """The implicit midpoint rule for coordinates of which most are sparse and a few are dense."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +16,7 @@ from ..linalg.dense import adjoint
 from ..linalg.operators import MatrixOperator, as_dense_mat, multiply
 from ..linalg.parallel import all_reduce
 from ..linalg.solvers import KrylovSolver, SolverError, lu
+from ..systems.solver_choice import SolverOptions
 
 _UNPIVOTED = {
     "ksp_type": "preonly",
@@ -44,8 +44,7 @@ class SparsePart:
     generator: PETSc.Mat
     from_dense: Block
     to_dense: Block
-    parameters: Mapping[str, Any]
-    prefix: str
+    options: SolverOptions
 
 
 def dense_steps(generator: Matrix, loads: Matrix, state: Matrix, schedule: Schedule) -> Iterator[Matrix]:
@@ -88,7 +87,8 @@ def bordered_steps(
     coupled = generator + half * inner(comm, sparse.to_dense, reach)
     to_half_step = half * np.linalg.inv(np.eye(len(generator)) - half * coupled)
 
-    x, y = np.array(states[: len(reach)], PETSc.ScalarType, order="F"), np.array(states[len(reach) :], PETSc.ScalarType)
+    x = np.array(states[: len(reach)], PETSc.ScalarType, order="F")  # the sparse coordinates
+    y = np.array(states[len(reach) :], PETSc.ScalarType)  # the dense ones
     rate, velocity = np.zeros_like(x), np.zeros_like(x)
     x_mat, rate_mat, velocity_mat = (as_dense_mat(comm, block) for block in (x, rate, velocity))
     is_forced, solve = loads[0].shape[1] > 0, solver.repeated()
@@ -118,13 +118,13 @@ def _factorize(sparse: SparsePart, half: float, comm: MPI.Intracomm) -> KrylovSo
     matrix.axpy(-half, sparse.generator, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, False)
     matrix.setOption(PETSc.Mat.Option.HERMITIAN, False)
-    parameters = dict(sparse.parameters)
+    parameters, prefix = dict(sparse.options.parameters), sparse.options.prefix
     if parameters.get("pc_type", "lu") != "lu":
-        return KrylovSolver(matrix, {"ksp_type": "gmres", "ksp_rtol": 1e-13} | parameters, sparse.prefix)
+        return KrylovSolver(matrix, {"ksp_type": "gmres", "ksp_rtol": 1e-13} | parameters, prefix)
     if comm.size == 1 and not parameters and (solver := _without_pivoting(matrix, sparse)):
         return solver
     try:
-        return lu(matrix, parameters, sparse.prefix)
+        return lu(matrix, parameters, prefix)
     except SolverError:
         raise
     except ValueError as error:
@@ -133,9 +133,10 @@ def _factorize(sparse: SparsePart, half: float, comm: MPI.Intracomm) -> KrylovSo
 
 def _without_pivoting(matrix: PETSc.Mat, sparse: SparsePart) -> KrylovSolver | None:
     """PETSc's own solves are several times faster than MUMPS's. None if they lose digits, as with a long step."""
-    solver, scales = KrylovSolver(matrix, _UNPIVOTED, sparse.prefix), np.sqrt(abs(sparse.mass.getDiagonal().array_r))
+    solver = KrylovSolver(matrix, _UNPIVOTED, sparse.options.prefix)
     if solver.broke_down:
         return None
+    scales = np.sqrt(abs(sparse.mass.getDiagonal().array_r))
     expected = random_vectors(MatrixOperator(matrix), 1) / scales[:, None]
     error = (solver.solve(multiply(matrix, expected)) - expected)[:, 0] * scales
     return solver if np.abs(error).max() < 1e-11 else None

@@ -1,11 +1,13 @@
 """Check the two operators of an evolution."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
+from ..fem.conditions import Conditions
 from ..linalg.blocks import Block, Matrix
 from ..linalg.dense import adjoint, ratio, squares
 from ..linalg.operators import from_local_rows, local_rows
@@ -14,8 +16,10 @@ from ..linalg.solvers import NotDefinite
 from ..problem import Problem
 from ..systems.building import operator_like
 
+Bilinear: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat
 
-def mass_problem(mass: Any, bcs: Any, mat_type: str | None = "aij") -> Problem:
+
+def mass_problem(mass: Bilinear, bcs: Conditions, mat_type: str | None = "aij") -> Problem:
     if not (is_form := isinstance(mass, ufl.BaseForm)) and bcs is not None:
         raise ValueError("bcs need forms: leave the fixed unknowns out of the matrices")
     try:
@@ -29,7 +33,7 @@ def mass_problem(mass: Any, bcs: Any, mat_type: str | None = "aij") -> Problem:
     return problem
 
 
-def read_generator(problem: Problem, generator: Any) -> PETSc.Mat:
+def read_generator(problem: Problem, generator: Bilinear) -> PETSc.Mat:
     """Assembled, with zero rows and columns on Dirichlet unknowns."""
     rows = local_rows(operator_like(problem.system, generator, "the generator").assembled())
     if anywhere(problem.comm, not np.isfinite(rows.data).all()):

@@ -1,8 +1,8 @@
 """Candidates for a space-time problem: functions on one slab, and packets that a flow carries through all."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -10,10 +10,13 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 from ..candidates.functions import all_functions, as_families
-from ..candidates.shared.family import Cost, Pooled, Proposal, require_pool_size
+from ..candidates.shared.family import Cost, Family, Pooled, Proposal, require_pool_size
 from ..candidates.shared.frame import Frame, frames
+from ..fem.forms import Expression
 from ..fem.sampling import node_coordinates, periods
-from ..flows.tracing import carried, read_velocity
+from ..fem.spaces import FunctionSpace
+from ..fem.unknowns import Fields
+from ..flows.tracing import Velocity, carried, read_velocity
 from ..linalg.blocks import Block, Matrix, chunks, inner
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
@@ -23,6 +26,8 @@ from ..support.arguments import as_points, finite_array
 from .scheme import by_slab, side_by_side
 from .space_time import SpaceTime
 
+Flows: TypeAlias = Expression | ArrayLike | Velocity | Sequence[Expression | ArrayLike | Velocity]
+Pricing: TypeAlias = Cost | str | None  # a string is one of the COST_MODELS
 COST_MODELS = ("coefficients", "support", "records")
 _NEGLIGIBLE = 1e-11
 _TRACING_TOLERANCE = 1e-7
@@ -35,14 +40,14 @@ class _SpaceTimeFamily(Pooled):
     numbers that describe it, given what the family shares.
     """
 
-    def __init__(self, *, name: str | None, cost: Cost | str | None) -> None:
+    def __init__(self, *, name: str | None, cost: Pricing) -> None:
         if isinstance(cost, str) and cost not in COST_MODELS:
             raise ValueError(f"a cost model is one of {', '.join(COST_MODELS)}; got {cost!r}")
         super().__init__(name=name, cost=None if isinstance(cost, str) else cost)
         self._model = cost if isinstance(cost, str) else None
 
     @abstractmethod
-    def _pool(self, problem: SpaceTime) -> tuple[Pool, Iterable[Any], int]:
+    def _pool(self, problem: SpaceTime) -> tuple[Pool, Iterable[tuple[int, ...]], int]:
         """The candidates, their labels, and the length of a record."""
 
     def proposal(self, problem: Problem) -> Proposal:
@@ -65,11 +70,13 @@ class OnSlabs(_SpaceTimeFamily):
 
     name = "slabs"
 
-    def __init__(self, functions: Any, *, name: str | None = None, cost: Cost | str | None = None) -> None:
+    def __init__(
+        self, functions: Family | Iterable[Family | Fields] | Fields, *, name: str | None = None, cost: Pricing = None
+    ) -> None:
         super().__init__(name=name, cost=cost)
         self._families = as_families(functions)
 
-    def _pool(self, problem: SpaceTime) -> tuple[Pool, Iterable[Any], int]:
+    def _pool(self, problem: SpaceTime) -> tuple[Pool, Iterable[tuple[int, ...]], int]:
         block = all_functions(problem.spatial, self._families)
         if not block.shape[1]:
             raise ValueError("OnSlabs needs at least one function")
@@ -88,19 +95,13 @@ class Packets(_SpaceTimeFamily):
     name = "packets"
 
     def __init__(
-        self,
-        velocity: Any,
-        centres: ArrayLike,
-        widths: ArrayLike,
-        *,
-        name: str | None = None,
-        cost: Cost | str | None = None,
+        self, velocity: Flows, centres: ArrayLike, widths: ArrayLike, *, name: str | None = None, cost: Pricing = None
     ) -> None:
         super().__init__(name=name, cost=cost)
         self._velocity, self._centres = velocity, finite_array("centres", centres)
         self._widths = finite_array("widths", widths, positive=True).ravel()
 
-    def _pool(self, problem: SpaceTime) -> tuple[Pool, Iterable[Any], int]:
+    def _pool(self, problem: SpaceTime) -> tuple[Pool, Iterable[tuple[int, ...]], int]:
         components = frames(problem.spatial, fade=False)
         dimension = components[0].nodes.mesh().geometric_dimension
         centres = as_points("centres", self._centres, dimension)
@@ -110,12 +111,13 @@ class Packets(_SpaceTimeFamily):
         pools = [_PacketPool(problem.comm, frame, origins[frame.nodes], centres, self._widths) for frame in components]
         return JoinedPool(pools), np.ndindex(shape), dimension + 1
 
-    def _origins(self, problem: SpaceTime, nodes: Any) -> NDArray:
+    def _origins(self, problem: SpaceTime, nodes: FunctionSpace) -> NDArray:
         """Where the points that are on the nodes after each step began, indexed [step, node, axis]."""
         mesh, given = nodes.mesh(), self._velocity
         is_list = isinstance(given, list | tuple) and not all(map(_is_number, given))
         steps = problem.each_step(given, is_list, "velocity")
-        velocities = {key: read_velocity(item, mesh) for key, item in {id(item): item for item in steps}.items()}
+        distinct = {id(item): item for item in steps}
+        velocities = {key: read_velocity(item, mesh) for key, item in distinct.items()}
         origins = np.tile(node_coordinates(nodes), (problem.steps, 1, 1))
         for step in reversed(range(problem.steps)):
             points = origins[step:].reshape(-1, mesh.geometric_dimension)
@@ -123,7 +125,7 @@ class Packets(_SpaceTimeFamily):
         return origins
 
 
-def _is_number(item: Any) -> bool:
+def _is_number(item: object) -> bool:
     return np.isscalar(item) or (isinstance(item, ufl.classes.Expr) and not item.ufl_shape)
 
 

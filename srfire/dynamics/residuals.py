@@ -4,7 +4,7 @@ A residual r is split as N z + d, where N is a metric and z a computed N^-1 r. T
 part exactly. The second part is tiny, so the diagonal of M bounds its M^-1 norm well enough.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +81,8 @@ class Factor:
 
     @classmethod
     def of(cls, operators: Operators, metric: Measure, terms: Terms) -> "Factor":
-        return cls(operators, metric, Incumbent(metric), np.zeros((0, 0)), np.zeros(0), 0.0).extended(terms)
+        empty = cls(operators, metric, Incumbent(metric), triangle=np.zeros((0, 0)), slack=np.zeros(0), defect=0.0)
+        return empty.extended(terms)
 
     def extended(self, terms: Terms) -> "Factor":
         if not terms.columns.shape[1]:
@@ -97,7 +98,7 @@ class Factor:
         gram = inner(self.metric.comm, span.basis, span.duals[:, old:])
         triangle = np.hstack([np.pad(self.triangle, ((0, span.dim - old), (0, 0))), columns])
         defect = self.defect + 2 * float(np.linalg.norm(gram - np.eye(span.dim)[:, old:]))
-        return Factor(self.operators, self.metric, span, triangle, np.append(self.slack, slack), defect)
+        return replace(self, span=span, triangle=triangle, slack=np.append(self.slack, slack), defect=defect)
 
     def norms(self, weights: Matrix) -> Norms:
         return Norms(np.sqrt(1 + self.defect) * column_norms(self.triangle @ weights), self.slack @ np.abs(weights))

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import InitVar, dataclass, replace
+from functools import cached_property
 from itertools import islice, repeat
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,14 +19,19 @@ from .residuals import Factor, Operators
 March = Callable[[NDArray, Schedule], Iterator[NDArray]]
 
 
+@dataclass(eq=False)
 class Run(ABC):
-    """Construction takes the steps."""
+    """The time steps from each column of coordinates in `start`, under some loads. Construction takes the steps."""
 
-    def __init__(self, march: March, start: NDArray, loads: Block, schedule: Schedule) -> None:
-        self._march, self._loads, self._schedule = march, loads, schedule
-        kind = np.result_type(start, loads)
-        self._kept = np.empty((len(schedule.kept), *start.T.shape), kind)  # [time, trajectory, coordinate]
-        for place, coordinates in enumerate(march(start, schedule)):
+    march: March
+    start: InitVar[NDArray]
+    loads: Block
+    schedule: Schedule
+
+    def __post_init__(self, start: NDArray) -> None:
+        kind = np.result_type(start, self.loads)
+        self._kept = np.empty((len(self.schedule.kept), *start.T.shape), kind)  # [time, trajectory, coordinate]
+        for place, coordinates in enumerate(self.march(start, self.schedule)):
             self._kept[place] = coordinates.T
 
     @abstractmethod
@@ -35,7 +40,7 @@ class Run(ABC):
 
     def bounds(self, number: int, initial: float, operators: Operators, growth: Growth) -> tuple[NDArray, NDArray]:
         """At the kept times, upper bounds on the error and lower bounds on the norm of the full rule's state."""
-        step, kept = self._schedule.step, self._schedule.kept
+        step, kept = self.schedule.step, self.schedule.kept
         if not growth.allows(step):
             return np.where(kept > 0, np.inf, initial), np.zeros(len(kept))
         residuals = np.empty((len(growth.metrics), 2, kept[-1]))
@@ -54,10 +59,10 @@ class Run(ABC):
 
         Those that were not kept are computed again. The bound holds for any states, so they need not come out the same.
         """
-        kept = dict(zip(self._schedule.kept.tolist(), self._kept[:, number], strict=True))
-        steps = len(self._schedule.signals)
-        every_step = replace(self._schedule, kept=np.arange(steps + 1))
-        again: Iterator[Any] = repeat(None) if len(kept) > steps else self._march(kept[0][:, None], every_step)
+        kept = dict(zip(self.schedule.kept.tolist(), self._kept[:, number], strict=True))
+        steps = len(self.schedule.signals)
+        every_step = replace(self.schedule, kept=np.arange(steps + 1))
+        again = repeat(kept[0]) if len(kept) > steps else self.march(kept[0][:, None], every_step)
         columns = (kept[n] if n in kept else found[:, 0].copy() for n, found in enumerate(again))
         window = next(columns)[:, None]
         for part in chunks(steps, width):
@@ -65,30 +70,28 @@ class Run(ABC):
             yield part, window
 
     def _midpoints_and_velocities(self, window: NDArray) -> tuple[NDArray, NDArray]:
-        return (window[:, :-1] + window[:, 1:]) / 2, np.diff(window) / self._schedule.step
+        return (window[:, :-1] + window[:, 1:]) / 2, np.diff(window) / self.schedule.step
 
 
+@dataclass(eq=False)
 class SparseRun(Run):
     """In full, or on a bordered space. Each step's residual is formed on the mesh."""
 
-    def __init__(
-        self, march: March, start: NDArray, loads: Block, schedule: Schedule, expand: Callable[[NDArray], Block]
-    ) -> None:
-        super().__init__(march, start, loads, schedule)
-        self._expand = expand
+    expand: Callable[[NDArray], Block]  # from coordinates to states
 
     def states(self, number: int, times: slice) -> Block:
-        return self._expand(self._kept[times, number].T)
+        return self.expand(self._kept[times, number].T)
 
     def _measure(self, number: int, operators: Operators, metrics: list[Measure], residuals: NDArray) -> NDArray:
         for part, window in self._windows(number, 16):
-            terms = operators.terms(*self._midpoints_and_velocities(self._expand(window)), self._loads)
+            terms = operators.terms(*self._midpoints_and_velocities(self.expand(window)), self.loads)
             own = np.eye(part.stop - part.start)
-            found = terms.combined(np.vstack([own, own, self._schedule.signals[part].T]))
+            found = terms.combined(np.vstack([own, own, self.schedule.signals[part].T]))
             residuals[:, :, part] = [operators.norms(metric, found) for metric in metrics]
         return np.concatenate([operators.energy.norms(self.states(number, part)) for part in chunks(len(self._kept))])
 
 
+@dataclass(eq=False)
 class DenseRun(Run):
     """On a few functions. The residual is a combination of a few terms, so no step costs anything of the mesh's size.
 
@@ -96,41 +99,36 @@ class DenseRun(Run):
     and of the loads' responses that the Gauss law carries, and the residual shows if the generator does act on them.
     """
 
-    def __init__(
-        self,
-        march: March,
-        start: Matrix,
-        loads: Block,
-        schedule: Schedule,
-        basis: Block,
-        factor: Callable[[Measure], Factor],
-        gradients: tuple[Block, Block] | None,
-    ) -> None:
-        super().__init__(march, start, loads, schedule)
-        self._basis, self._factor, self._gradients = basis, factor, gradients
-        totals = schedule.step * np.cumsum(np.pad(schedule.signals, ((1, 0), (0, 0))), axis=0)
-        self._amounts = np.vstack([np.ones(len(totals)), totals.T])[: None if gradients else 0]  # [gradient, step]
+    basis: Block
+    factor: Callable[[Measure], Factor]
+    gradients: tuple[Block, Block] | None
+
+    @cached_property
+    def _amounts(self) -> Matrix:
+        """How much of each carried gradient a state holds, indexed [gradient, step]."""
+        totals = self.schedule.step * np.cumsum(np.pad(self.schedule.signals, ((1, 0), (0, 0))), axis=0)
+        return np.vstack([np.ones(len(totals)), totals.T])[: None if self.gradients else 0]
 
     def states(self, number: int, times: slice) -> Block:
-        states = combine(self._basis, self._kept[times, number].T)
-        if self._gradients:
-            states += combine(self._carried(number), self._amounts[:, self._schedule.kept[times]])
+        states = combine(self.basis, self._kept[times, number].T)
+        if self.gradients:
+            states += combine(self._carried(number), self._amounts[:, self.schedule.kept[times]])
         return states
 
     def _carried(self, number: int) -> Block:
-        if self._gradients is None:
-            return self._basis[:, :0]
-        return np.hstack([self._gradients[0][:, [number]], self._gradients[1]])
+        if self.gradients is None:
+            return self.basis[:, :0]
+        return np.hstack([self.gradients[0][:, [number]], self.gradients[1]])
 
     def _measure(self, number: int, operators: Operators, metrics: list[Measure], residuals: NDArray) -> NDArray:
-        carried, signals = self._carried(number), self._schedule.signals.T
-        terms = operators.terms(carried, carried, self._loads)
-        factors = [self._factor(metric).extended(terms) for metric in metrics]
+        carried, signals = self._carried(number), self.schedule.signals.T
+        terms = operators.terms(carried, carried, self.loads)
+        factors = [self.factor(metric).extended(terms) for metric in metrics]
         for part, window in self._windows(number, 1024):
             amounts = self._amounts[:, part.start : part.stop + 1]
             rows = [*self._midpoints_and_velocities(window), *self._midpoints_and_velocities(amounts), signals[:, part]]
             residuals[:, :, part] = [factor.norms(np.vstack(rows)) for factor in factors]
         # |v| is the M^-1 norm of M v, which is a combination of the same terms.
-        inside, amounts = self._kept[:, number].T, self._amounts[:, self._schedule.kept]
+        inside, amounts = self._kept[:, number].T, self._amounts[:, self.schedule.kept]
         unforced = np.zeros((len(signals), len(self._kept)))
         return factors[0].lower_norms(np.vstack([0 * inside, inside, 0 * amounts, amounts, unforced]))

@@ -1,19 +1,14 @@
 """Spaces and candidates from the states of trajectories."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 
 from ..candidates import Functions
 from ..candidates.shared.family import Cost
-from ..fem.unknowns import Field
 from ..linalg.blocks import column_scales, combine, inner
 from ..reduced.space import Space
 from ..support.arguments import whole_at_least
-from .evolution import Evolution
-from .trajectory import Trajectory
+from .evolution import Evolution, States
 
 MAX_SNAPSHOTS = 20_000
 _RESOLVED = 1e-14  # of the largest eigenvalue; a Gram matrix holds nothing below this
@@ -24,11 +19,11 @@ class Snapshots(Functions):
 
     name = "snapshots"
 
-    def __init__(self, system: Evolution, states: Any, *, name: str | None = None, cost: Cost | None = None) -> None:
+    def __init__(self, system: Evolution, states: States, *, name: str | None = None, cost: Cost | None = None) -> None:
         super().__init__(system.read_states(states), name=name, cost=cost)
 
 
-def pod(system: Evolution, states: Trajectory | Iterable[Trajectory | Field], dim: int, **options: Any) -> Space:
+def pod(system: Evolution, states: States, dim: int, **options: object) -> Space:
     """The space of at most `dim` dimensions that misses the least of the states' total energy. Options go to `Space`.
 
     It is found by the method of snapshots, so a mode below 1e-7 of the first is left out.
@@ -39,4 +34,5 @@ def pod(system: Evolution, states: Trajectory | Iterable[Trajectory | Field], di
     block = block / column_scales(problem.comm, block).max()
     gram = inner(problem.comm, block, problem.geometry.dual(block))
     values, vectors = scipy.linalg.eigh(gram, subset_by_index=(max(count - dim, 0), count - 1))
-    return Space(problem, combine(block, np.flip(vectors[:, values > _RESOLVED * values[-1]], axis=1)), **options)
+    modes = combine(block, np.flip(vectors[:, values > _RESOLVED * values[-1]], axis=1))
+    return Space(problem, modes, **options)  # type: ignore[arg-type]

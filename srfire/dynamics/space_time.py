@@ -1,14 +1,17 @@
 """A whole trajectory as the unknown of one least-squares problem."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import TypeVar, cast
 
 import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from ..fem.conditions import Conditions
 from ..fem.constraints import Constraints, nullspace_basis
+from ..fem.forms import Options
 from ..fem.unknowns import ArrayUnknowns, Field, Load, dense, is_single
 from ..geometry import RawResidual
 from ..geometry.energy import Energy
@@ -18,6 +21,7 @@ from .operators import mass_problem
 from .scheme import Marching, Scheme, SlabNorm, by_slab
 
 MAX_STEPS = 100_000
+Item = TypeVar("Item")
 
 
 class SpaceTime(Problem):
@@ -34,10 +38,10 @@ class SpaceTime(Problem):
         generator: ufl.Form | Sequence[ufl.Form],
         step: float,
         steps: int,
-        bcs: fd.DirichletBC | Iterable[fd.DirichletBC] | None = None,
+        bcs: Conditions = None,
         *,
         theta: float = 1.0,
-        solver_parameters: Mapping[str, Any] | None = None,
+        solver_parameters: Options | None = None,
         mat_type: str | None = None,
     ) -> None:
         self.step, self.steps = real_in("step", step, 0, open_below=True), whole_at_least("steps", steps, 1)
@@ -51,12 +55,10 @@ class SpaceTime(Problem):
             raise ValueError("the generator must be a bilinear form on the space of the mass")
         bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
         self.spatial = mass_problem(mass, bcs, mat_type)
-        options: dict[str, Any] = {"solver_parameters": solver_parameters, "mat_type": mat_type}
+        build = partial(Problem, bcs=bcs, solver_parameters=solver_parameters, mat_type=mat_type)
         rate, weight = fd.Constant(1 / self.step), fd.Constant(theta)
-        self._implicit = {
-            id(form): Problem(rate * mass - weight * form, bcs, geometry=RawResidual(), **options)
-            for form in {id(form): form for form in generators}.values()
-        }
+        distinct = {id(form): form for form in generators}
+        self._implicit = {key: build(rate * mass - weight * j, geometry=RawResidual()) for key, j in distinct.items()}
         space = self.spatial.system
         self._scheme = Scheme(space, [self._implicit[id(form)].system for form in generators], self.step, theta)
         unknowns = ArrayUnknowns(space.comm, self._scheme.local_size)
@@ -66,11 +68,12 @@ class SpaceTime(Problem):
         assert isinstance(self.spatial.geometry, Energy)
         self._set_up(system, SlabNorm(system, self.spatial.geometry, self.step).calibrated())
 
-    def each_step(self, given: Any, is_list: bool, name: str) -> list[Any]:
+    def each_step(self, given: Item | Sequence[Item], is_list: bool, name: str) -> list[Item]:
         """One item for each step, from a list of as many or from one for all."""
-        if is_list and len(given) != self.steps:
-            raise ValueError(f"give one {name}, or one for each of the {self.steps} steps; got {len(given)}")
-        return list(given) if is_list else [given] * self.steps
+        items = cast(Sequence[Item], given if is_list else [given] * self.steps)
+        if len(items) != self.steps:
+            raise ValueError(f"give one {name}, or one for each of the {self.steps} steps; got {len(items)}")
+        return list(items)
 
     def require_unchanged(self) -> None:
         for problem in self._implicit.values():

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from ...fem.cells import owned_cells
 from ...fem.conditions import constrained_nodes, constrained_rows, prescribed
+from ...fem.forms import Expression
 from ...fem.meshes.simplices import facets_in, require_simplices
 from ...fem.spaces import FunctionSpace, is_macro
 from ...fem.values import on_cells, on_nodes
@@ -32,11 +32,8 @@ def require_lagrange(problem: Problem) -> FunctionSpace:
     space = problem.function_space
     if not isinstance(problem.geometry, Energy):
         raise ValueError("the majorant bounds the energy error, so the problem must have no other geometry")
-    if (
-        len(space) > 1
-        or space.value_shape
-        or space.ufl_element().family() not in ("Lagrange", "Q", "TensorProductElement")
-    ):
+    is_scalar = len(space) == 1 and not space.value_shape
+    if not is_scalar or space.ufl_element().family() not in ("Lagrange", "Q", "TensorProductElement"):
         raise ValueError(f"the majorant needs a scalar Lagrange space, and is not valid for {space.ufl_element()}")
     require_simplices(space.mesh(), "the majorant")
     if space.mesh().topological_dimension == 1 or is_macro(space):
@@ -71,7 +68,7 @@ def coefficients(form: ufl.Form) -> tuple[NDArray, NDArray, NDArray]:
     return conductivity, reaction[:, 0], robin
 
 
-def _integrate(integral: ufl.Integral, coefficient: Any, space: FunctionSpace) -> NDArray | float:
+def _integrate(integral: ufl.Integral, coefficient: Expression, space: FunctionSpace) -> NDArray | float:
     if vanishes(coefficient):
         return 0.0
     if polynomial_degree(coefficient) > 0:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
 from ...fem.cells import cell_nodes
+from ...fem.forms import Expression
 from ...fem.spaces import reference_element
 from ...fem.unknowns import Loads, is_single
 from ...fem.values import cell_constants, on_cells, set_on_nodes
@@ -25,7 +25,7 @@ _MAX_PIECES = 100_000
 
 
 @dataclass
-class Data:
+class LoadData:
     """F(v) = (f, v) + (q, grad v) + (g, v) on the boundary, as the sum of three parts.
 
     The `oscillation` is orthogonal to all polynomials like those of the first part. The `remainder` is what an
@@ -76,11 +76,11 @@ class Projector:
         }
         self._resistivity = cell_constants(fd.TensorFunctionSpace(mesh, "DG", 0), diffusion.resistivity)
 
-    def __call__(self, load: ufl.Form, name: str, rtol: float) -> Data:
+    def __call__(self, load: ufl.Form, name: str, rtol: float) -> LoadData:
         """`rtol` is the tolerance of the enclosures."""
         diffusion, count = self._diffusion, len(self._diffusion.volumes)
         nothing = Sizes(np.zeros(count), np.zeros(count), np.zeros(diffusion.areas.shape))
-        data = Data(diffusion.zero(), oscillation=nothing * 0, remainder=nothing * 0, remainder_means=nothing * 0)
+        data = LoadData(diffusion.zero(), oscillation=nothing * 0, remainder=nothing * 0, remainder_means=nothing * 0)
         for integral, part, datum in self._terms(load, name):
             if (degree := polynomial_degree(datum, diffusion.mesh)) < math.inf:
                 moments, oscillation = self._integrate(integral, part, datum, int(degree))
@@ -100,7 +100,7 @@ class Projector:
             )
         return data
 
-    def _terms(self, load: ufl.Form, name: str) -> Iterator[tuple[ufl.Integral, str, Any]]:
+    def _terms(self, load: ufl.Form, name: str) -> Iterator[tuple[ufl.Integral, str, Expression]]:
         """Each datum, with the name of its part in a Functional."""
         if all(vanishes(integral.integrand()) for integral in load.integrals()):
             return
@@ -117,15 +117,15 @@ class Projector:
             elif self._by_parts and integral.subdomain_id() == "everywhere" and is_smooth_everywhere(field):
                 mesh, boundary = self._diffusion.mesh, integral.reconstruct(integral_type="exterior_facet")
                 divergence = expand_derivatives(ufl.div(field)) if ufl.domain.extract_domains(field) else 0
-                terms = [
-                    (integral, "source", value - divergence),
-                    (boundary, "flux", ufl.dot(field, ufl.FacetNormal(mesh))),
-                ]
+                outflow = ufl.dot(field, ufl.FacetNormal(mesh))
+                terms = [(integral, "source", value - divergence), (boundary, "flux", outflow)]
             else:
                 terms = [(integral, "source", value), (integral, "field", field)]
             yield from (term for term in terms if not vanishes(term[2]))
 
-    def _integrate(self, integral: ufl.Integral, part: str, datum: Any, degree: int) -> tuple[NDArray, NDArray | float]:
+    def _integrate(
+        self, integral: ufl.Integral, part: str, datum: Expression, degree: int
+    ) -> tuple[NDArray, NDArray | float]:
         """The integrals against the orthonormal basis, and the size of the rest on each cell or facet."""
         diffusion, tables, space = self._diffusion, self._diffusion.reference, self._spaces[part]
         element, kept = reference_element(space), space.ufl_element().degree()
@@ -148,20 +148,15 @@ class Projector:
         return shaped, np.sqrt(self._by_region(integral, ufl.inner(rest, rest), rule) * self._measures(part))
 
     def _enclose(
-        self, integral: ufl.Integral, part: str, datum: Any, rtol: float, data: Data
+        self, integral: ufl.Integral, part: str, datum: Expression, rtol: float, data: LoadData
     ) -> tuple[NDArray, NDArray]:
         """The same for the model in an enclosure. Its remainder is added to `data`."""
         diffusion, tables, measures = self._diffusion, self._diffusion.reference, self._measures(part)
         where = self._by_region(integral, ufl.as_ufl(1), 0) > 0
-        found = enclose(
-            datum,
-            diffusion.mesh,
-            where & ~diffusion.dirichlet if part == "flux" else where,
-            order=tables.degree + _EXTRA_ORDER,
-            norm=2 if part == "field" else 1,
-            rtol=rtol,
-            max_pieces=_MAX_PIECES,
-        )
+        if part == "flux":
+            where &= ~diffusion.dirichlet
+        order, norm = tables.degree + _EXTRA_ORDER, 2 if part == "field" else 1
+        found = enclose(datum, diffusion.mesh, where, order=order, norm=norm, rtol=rtol, max_pieces=_MAX_PIECES)
         data.accuracy = max(data.accuracy, found.accuracy * found.converged)
         basis = tables.facet if part == "flux" else tables.cell
         values, rests = found.project(tables.degree + (part == "field"), basis.points)
@@ -178,7 +173,7 @@ class Projector:
     def _measures(self, part: str) -> NDArray:
         return self._diffusion.areas if part == "flux" else self._diffusion.volumes
 
-    def _by_region(self, integral: ufl.Integral, integrand: Any, rule: int) -> NDArray:
+    def _by_region(self, integral: ufl.Integral, integrand: Expression, rule: int) -> NDArray:
         """The integrals of something positive over each cell, or each of its facets."""
         is_cell = integral.integral_type() == "cell"
         test = fd.TestFunction(self._diffusion.cells if is_cell else self._diffusion.facets)

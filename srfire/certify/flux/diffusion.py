@@ -80,9 +80,8 @@ class Diffusion:
         self.resistivity, self.strengths = np.linalg.inv(conductivity), np.trace(conductivity, axis1=1, axis2=2)
         self.contrasts = self.strengths / all_reduce(self.comm, self.strengths.min(initial=np.inf), MPI.MIN)
         # In this metric the norm of a field on the reference cell is the K^-1 norm of its Piola image.
-        self.metric = (
-            self.jacobians.transpose(0, 2, 1) @ self.resistivity @ self.jacobians / self.volumes[:, None, None]
-        )
+        pulled_back = self.jacobians.transpose(0, 2, 1) @ self.resistivity @ self.jacobians
+        self.metric = pulled_back / self.volumes[:, None, None]
         self.stiffness = np.linalg.inv(self.metric)
         edges = np.stack([simplices[:, i] - simplices[:, j] for i, j in combinations(range(simplices.shape[1]), 2)], 1)
         self.diameters = np.sqrt(((edges @ self.resistivity) * edges).sum(axis=2).max(axis=1))  # in the K^-1 norm

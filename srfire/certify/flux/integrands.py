@@ -1,7 +1,6 @@
 """Take the integrands of a user's form apart."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import ufl
@@ -16,7 +15,7 @@ _SMOOTH = {"spatial_coordinate", "sum", "product", "conj", "indexed", "index_sum
 _SMOOTH |= {"exp", "sin", "cos", "sinh", "cosh", "tanh", "atan", "erf"}
 
 
-def integrals(form: ufl.Form, mesh: Any, name: str) -> list[ufl.Integral]:
+def integrals(form: ufl.Form, mesh: ufl.Mesh, name: str) -> list[ufl.Integral]:
     """One for each measure, with derivatives on terminals only. It refuses what no diffusion problem has."""
     if form.base_form_operators() or any(domain is not mesh for domain in form.ufl_domains()):
         raise ValueError(f"the majorant needs {name} to be an integral over the problem's own mesh")
@@ -53,9 +52,8 @@ def weighted(integral: ufl.Integral, integrand: Expr, degree: int) -> ufl.Form:
 
 
 def vanishes(expression: Expr) -> bool:
-    return all(
-        isinstance(expression[index] if index else expression, Zero) for index in np.ndindex(expression.ufl_shape)
-    )
+    entries = (expression[index] if index else expression for index in np.ndindex(expression.ufl_shape))
+    return all(isinstance(entry, Zero) for entry in entries)
 
 
 def is_smooth_everywhere(expression: Expr) -> bool:

@@ -6,11 +6,10 @@ Under the Piola map, divergences and normal fluxes do not depend on the cell, so
 from dataclasses import dataclass
 from functools import cache
 from math import comb
-from typing import Any
 
 import numpy as np
 import scipy.linalg
-from FIAT import create_quadrature, polynomial_set, ufc_simplex
+from FIAT import FiniteElement, create_quadrature, polynomial_set, ufc_simplex
 from numpy.typing import NDArray
 
 
@@ -73,12 +72,12 @@ class Reference:
         self.corners = [self._part(np.arange(dimension + 1) == vertex) for vertex in range(dimension + 1)]
         self.whole = self._part(np.ones(dimension + 1, dtype=bool))
 
-    def coefficients(self, element: Any) -> NDArray:
+    def coefficients(self, element: FiniteElement) -> NDArray:
         """A row for each basis function of a FIAT element, as long as the polynomials of its degree need."""
         table = element.tabulate(0, self.cell.points)[(0,) * self.dimension]
         return self.cell.project(table)[:, : len(table)]
 
-    def trace_coefficients(self, element: Any) -> NDArray:
+    def trace_coefficients(self, element: FiniteElement) -> NDArray:
         """The same for a trace element, whose functions come facet by facet."""
         facets = range(self.dimension + 1)
         tables = [element.tabulate(0, self.facet.points, entity=(self.dimension - 1, i)) for i in facets]

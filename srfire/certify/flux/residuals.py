@@ -19,7 +19,7 @@ _CORRECTIONS = 3
 
 
 @dataclass(frozen=True)
-class Residual:
+class ResidualBound:
     """R(v) <= the sum over cells of indicators |v|, plus what is `unbalanced`. `discrete` bounds R on the elements."""
 
     indicators: NDArray
@@ -40,7 +40,7 @@ class DualNorms:
         weights = np.where(self._is_leaking, leaking, 1)
         self._shares = ratio(weights, diffusion.sum_across_facets(weights)) * ~diffusion.dirichlet
 
-    def measure(self, residual: Functional, oscillation: Sizes | None = None) -> Residual:
+    def measure(self, residual: Functional, oscillation: Sizes | None = None) -> ResidualBound:
         """For any flux t, R(v) = (field - t, grad v) + (source - div t, v) + (flux + t.n, v) on the facets."""
         diffusion, inequalities, tables = self._diffusion, self.inequalities, self._diffusion.reference
         flux = self._patches.equilibrate(residual)
@@ -49,19 +49,17 @@ class DualNorms:
         outflows = residual.flux + (flux @ tables.whole.fluxes).reshape(residual.flux.shape)
         jumps = self._shares * np.linalg.norm(diffusion.sum_across_facets(outflows), axis=2)
         absorbs, nothing = inequalities.absorbing > 0, Sizes(0 * source, 0 * field, 0 * jumps)
-        indicators = inequalities.bound(
-            Sizes(source * absorbs, field, jumps * self._is_leaking), oscillation or nothing
-        )
+        weighed = Sizes(source=source * absorbs, field=field, flux=jumps * self._is_leaking)
+        indicators = inequalities.bound(weighed, oscillation or nothing)
         unbalanced = replace(nothing, source=source * ~absorbs, flux=jumps * ~self._is_leaking)
         discrete = diffusion.as_sources(self._assemble(residual))
-        sizes, means = (
-            replace(nothing, source=part) for part in (np.linalg.norm(discrete, axis=1), abs(discrete[:, 0]))
-        )
-        return Residual(indicators, inequalities.defect(unbalanced), inequalities.defect(sizes, means))
+        sizes = replace(nothing, source=np.linalg.norm(discrete, axis=1))
+        means = replace(nothing, source=abs(discrete[:, 0]))
+        return ResidualBound(indicators, inequalities.defect(unbalanced), inequalities.defect(sizes, means))
 
     def corrected(
         self, residual: Functional, oscillation: Sizes, share: float, floor: float
-    ) -> tuple[NDArray, Residual]:
+    ) -> tuple[NDArray, ResidualBound]:
         """A function z, and R - a(z, .) measured. Its defects aim at a share of its flux bound, or at a floor.
 
         R is never formed from the sum of z and the function before it, whose rounding would undo the correction.
@@ -87,6 +85,9 @@ class DualNorms:
 
     def norm(self, by_cell: NDArray) -> float:
         return float(np.sqrt(all_reduce(self._diffusion.comm, by_cell @ by_cell)))
+
+    def energy_norm(self, values: NDArray) -> float:
+        return self.norm(np.sqrt(self._diffusion.energies(values)))
 
     def _crudely(self, masses: NDArray) -> float:
         if not anywhere(self._diffusion.comm, masses.any()):
@@ -120,7 +121,7 @@ class DualNorms:
         energy, residual = at_anchors, load
         for _ in range(_CORRECTIONS):
             step = self._solve(residual)
-            energy, residual = energy + self.norm(np.sqrt(diffusion.energies(step))), residual - diffusion.action(step)
+            energy, residual = energy + self.energy_norm(step), residual - diffusion.action(step)
             measured = self.measure(residual)
             left, given = (self._multiple(part, diffusion.diagonal) for part in (measured.unbalanced.masses, masses))
             if left <= 1e-3 * given:

@@ -15,11 +15,8 @@ class SealedParts:
     def __init__(self, problem: Problem, diffusion: Diffusion, poincare: NDArray) -> None:
         self._comm, nullspace = problem.comm, problem.constraints.nullspace
         # The null functions are constant on each part, and these rows of constants are orthogonal between parts.
-        rows = (
-            np.array([diffusion.on_cells(column)[:, 0] for column in nullspace.T])
-            .reshape(nullspace.shape[1], len(poincare))
-            .T
-        )
+        constants = np.array([diffusion.on_cells(column)[:, 0] for column in nullspace.T])
+        rows = constants.reshape(nullspace.shape[1], len(poincare)).T  # [cell, null function]
         lengths = np.linalg.norm(rows, axis=1)
         is_open = lengths > 1e-6 / np.sqrt(problem.operator.size)
         self._members, self._anchors = np.zeros((2, nullspace.shape[1], len(poincare)))

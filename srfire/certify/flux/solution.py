@@ -13,7 +13,7 @@ from ...geometry.base import ROUNDING_SAFETY
 from ...linalg.dense import EPSILON, ratio
 from ...linalg.parallel import all_reduce, anywhere
 from ...problem import Problem
-from .data import Data, Projector
+from .data import LoadData, Projector
 from .diffusion import Diffusion
 from .residuals import DualNorms
 
@@ -24,7 +24,7 @@ _QUADRATURE, _ALGEBRA = 0.02, 1e-4
 
 
 @dataclass(frozen=True)
-class Solved:
+class BoundedSolution:
     """With w = (response + lift) + correction, the discrete solution u_h and the PDE's u:
 
     |u - u_h| <= flux and u_h = w, but for `quadrature` from the enclosure and `algebra` from solves and rounding.
@@ -47,7 +47,7 @@ class Solved:
     scale: float
 
 
-class Solver:
+class BoundingSolver:
     def __init__(self, problem: Problem, diffusion: Diffusion, *, local: bool) -> None:
         self._problem, self._diffusion = problem, diffusion
         self.norms = DualNorms(problem, diffusion, local=local)
@@ -56,7 +56,7 @@ class Solver:
         self._boundary_rounding = self.norms.norm(diffusion.nodal_norms(diffusion.dirichlet_misfits))
 
     @PETSc.Log.EventDecorator("srfire.majorant")
-    def solve(self, load: ufl.Form, name: str) -> Solved:
+    def solve(self, load: ufl.Form, name: str) -> BoundedSolution:
         """How tightly the data must be enclosed depends on the error, so a first solve may call for another."""
         rtol = _FIRST_RTOL
         for _ in range(_PASSES):
@@ -67,37 +67,38 @@ class Solver:
             rtol = data.accuracy * max(_QUADRATURE / 2 * solved.flux / solved.quadrature, 1e-3)
         return solved
 
-    def _solve(self, data: Data) -> Solved:
+    def _solve(self, data: LoadData) -> BoundedSolution:
         problem, diffusion, norms = self._problem, self._diffusion, self.norms
         remainder = norms.inequalities.defect(data.remainder, data.remainder_means)
         norms.sealed.balance(data.polynomial, remainder.masses)
         load = diffusion.assemble(data.polynomial)
         response = problem.geometry.respond(problem.read_loads(load), accuracy=0)[:, 0]
         solution = response + problem.lift
-        energy = self._energy(solution)
+        energy = norms.energy_norm(solution)
         rounding = self._floor * energy + self._boundary_rounding
 
         residual = data.polynomial - diffusion.action(solution)
-        correction, measured = norms.corrected(residual, data.oscillation, _ALGEBRA, rounding)
+        correction, measured = norms.corrected(residual, data.oscillation, share=_ALGEBRA, floor=rounding)
         flux = norms.norm(measured.indicators)
         # u_h is the best approximation, so it is no further from u than w is. It is within the discrete defect of w.
         defects = measured.unbalanced + measured.discrete
         defects += norms.inequalities.defect(diffusion.sizes(data.polynomial) * (_LOAD_ULPS * EPSILON))
-        algebra = norms.of_defect(defects, max(_ALGEBRA * flux, rounding)) + rounding
-        quadrature = norms.of_defect(remainder, _QUADRATURE / 10 * flux)
+        algebra = norms.of_defect(defects, enough=max(_ALGEBRA * flux, rounding)) + rounding
+        quadrature = norms.of_defect(remainder, enough=_QUADRATURE / 10 * flux)
         masses = ratio(remainder.masses, all_reduce(problem.comm, remainder.masses.sum()))
         open_shares = remainder.local + (quadrature - norms.norm(remainder.local)) * np.sqrt(masses)
 
         # The load's part of u_h has a norm of at least F(v) / |v| for any v. The error is orthogonal to that part, so
         # it can shorten only the lift's.
-        drift, doubt = self._energy(correction), quadrature + algebra
-        loaded = float(ratio(abs(all_reduce(problem.comm, np.vdot(response, load))), np.array(self._energy(response))))
+        drift, doubt = norms.energy_norm(correction), quadrature + algebra
+        work = abs(all_reduce(problem.comm, np.vdot(response, load)))
+        loaded = float(ratio(work, np.array(norms.energy_norm(response))))
         least = np.hypot(max(loaded - doubt, 0), max(problem.lift_norm - flux - doubt, 0))
         # With no lift |u|^2 = |u_h|^2 + t^2, and (e^2 + t^2) / |u|^2 rises with t up to the flux, for e <= |u_h|.
         scale = np.hypot(least, flux)
         if self._is_lifted:
             least = scale = max(least, energy - drift - flux - doubt)
-        return Solved(
+        return BoundedSolution(
             load=load,
             response=response,
             correction=correction,
@@ -125,10 +126,7 @@ class Solver:
         values = np.concatenate(problem.comm.allgather(problem.lift[rows[:1]]))
         extension = np.full_like(problem.lift, values[0] if len(values) else 0)
         extension[rows] = problem.lift[rows]
-        return self._energy(extension) > 0
-
-    def _energy(self, values: NDArray) -> float:
-        return self.norms.norm(np.sqrt(self._diffusion.energies(values)))
+        return self.norms.energy_norm(extension) > 0
 
 
 def relative(errors: ArrayLike, scales: ArrayLike) -> NDArray:
