@@ -13,12 +13,17 @@ from .ranking import rounded_gain
 
 @dataclass(frozen=True)
 class Assessment:
-    """What one block of candidates would add to a space.
+    """What one block of candidates would add to a space. Made by `Space.assess`.
 
-    `widths` are the nonzero singular values of its innovation Q, falling, and the Riesz bounds are
-    the extreme eigenvalues of D = Q* Q on the quotient (0 if nothing is new). `gain` is each load's
-    decrease in squared error, `margin` its allowance for rounding, and `expected_gain` the
-    weighted mean.
+    With Q the block's part orthogonal to the space, D = Q* Q and b = Q* r for a residual r, the gain is <b, D^-1 b>.
+
+    Attributes:
+        rank: the number of dimensions that the block would add.
+        widths: the nonzero singular values of Q, falling.
+        riesz_lower, riesz_upper: the least and the greatest nonzero eigenvalue of D, or 0 if nothing is new.
+        gain: for each load, the fall in the squared error, in absolute terms.
+        margin: for each load, the allowance for rounding in `gain`.
+        expected_gain: the mean of `gain`, with the loads' weights.
     """
 
     rank: int

@@ -1,4 +1,8 @@
-"""A space's certificate in one norm: a bound on absolute errors, and what makes them relative."""
+"""A space's certificate in one norm: a bound on absolute errors, and what makes them relative.
+
+A solution is the *lift*, which solves for the Dirichlet data and no load, plus the load's *response*, which solves for
+the load and zero Dirichlet data.
+"""
 
 from dataclasses import dataclass, replace
 

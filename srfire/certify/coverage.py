@@ -1,4 +1,8 @@
-"""What coverage and bulk selection guarantee for a finite run."""
+"""What coverage and bulk selection guarantee for a finite run.
+
+In a cycle, the *coverage* alpha is the share of the squared residual that the whole pool of candidates could remove.
+The *bulk* theta is the share of that which the accepted ones do remove.
+"""
 
 import math
 

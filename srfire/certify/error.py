@@ -1,4 +1,9 @@
-"""Bounds on the error of a reduced solution, by random probes or by the exact residual norm."""
+"""Bounds on the error of a reduced solution, by random probes or by the exact residual norm.
+
+A *probe* is a Gaussian random function whose product with any residual has that residual's dual norm for its standard
+deviation. So a few products estimate the norm, by the chi-square law and without a solve. The *judge* is the geometry
+in whose norm errors are reported. A *floor* is the relative error that rounding alone may cause.
+"""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -15,15 +20,22 @@ from ..linalg.dense import adjoint, column_norms, ratio
 from ..linalg.noise import chi_quantile
 
 PROBES = 32  # real degrees of freedom; a complex probe has two
-FAILURE = 1e-6
+FAILURE = 1e-6  # the probability that a probabilistic bound fails for a given load
 
 
 class Guarantee(StrEnum):
-    """What an error bound promises."""
+    """What an error bound promises. A member's name in lower case, as a string, is accepted in its place.
 
-    PROBABILISTIC = "probabilistic"  # fails for a given load with probability at most FAILURE
-    EXACT = "exact"  # the residual's dual norm, at the cost of a full solve
-    MAJORANT = "majorant"  # against the PDE's own solution, at the cost of a solve and an equilibrated flux
+    Attributes:
+        PROBABILISTIC: it bounds the distance to the full discrete solution, by random probes. For a load that does not
+            depend on them, it fails with probability at most 1e-6.
+        EXACT: it bounds the same distance by the residual's dual norm, at the cost of a full solve.
+        MAJORANT: it bounds the distance to the PDE's own solution, at the cost of a solve and an equilibrated flux.
+    """
+
+    PROBABILISTIC = "probabilistic"
+    EXACT = "exact"
+    MAJORANT = "majorant"
 
 
 class Errors(NamedTuple):

@@ -1,4 +1,4 @@
-"""Recognise the loads that built a space, without keeping them."""
+"""Recognise the loads that built a space, without keeping them. They are no independent evidence of its quality."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,10 @@ _SAME = 1e-9
 
 @dataclass(frozen=True)
 class Fingerprints:
-    """Each load's products with a few random functions, at unit length. A multiple of a load has its print."""
+    """A load's print is its products with a few random functions, the `witnesses`, scaled to unit length.
+
+    So a multiple of a known load is recognised too.
+    """
 
     comm: MPI.Intracomm
     witnesses: Block

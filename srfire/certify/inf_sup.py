@@ -25,7 +25,19 @@ TrialNorm: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat | None
 
 @dataclass(frozen=True)
 class InfSupGate:
-    """Admit candidates only while the space's inf-sup constant in `norm` (L2 by default) stays at least `least`."""
+    """Admit candidates only while the space's discrete inf-sup constant stays at least `least`. `refine` takes it.
+
+    The constant is the least |B w| / |w| over the space, with B w in the geometry's norm of residuals and w in `norm`.
+
+    Args:
+        least: the floor on the constant, above zero.
+        norm: an inner product on the solutions, as a bilinear form, or as a matrix if the problem is one. The default
+            is L2 without a DPG problem's traces, or the Euclidean product for a matrix.
+
+    Raises:
+        TypeError: if `least` is not a real number.
+        ValueError: if it is not positive and finite.
+    """
 
     least: float
     norm: TrialNorm = None
@@ -34,7 +46,18 @@ class InfSupGate:
         real_in("least", self.least, 0, open_below=True)
 
     def bind(self, geometry: Measure) -> Callable[[Incumbent, Innovation], Verdict]:
-        """The judge of one space, which may only grow between its calls."""
+        """Prepare to judge one space, which may only grow from one judgement to the next. `refine` calls this.
+
+        Args:
+            geometry: the problem's, as in `problem.geometry`.
+
+        Returns:
+            A function of the space and a block's innovation. That gives the test of whether some of the innovation's
+            directions may join the space.
+
+        Raises:
+            TypeError, ValueError: if `norm` is no inner product on the problem's space.
+        """
         norm, known = physical_norm(geometry.system, self.norm), np.zeros((0, 0))
 
         def judge(incumbent: Incumbent, innovation: Innovation) -> Verdict:

@@ -24,12 +24,15 @@ _HARMLESS_BOTTLENECK = 4.0
 
 @dataclass(frozen=True)
 class ErrorBound:
-    """lower <= |u - v| <= upper in the energy norm, for the PDE's solution u, and |u - v| <= relative |u|.
+    """How far an approximation v is from the PDE's solution u, in the energy norm. Made by `Majorant.bound`.
 
-    `discretization` is the part that no function on this mesh can remove, and includes the data's `oscillation`.
-    `quadrature` widens both ends. It is zero for polynomial data, and otherwise bounds what an enclosure leaves open.
-    The bound on the algebraic error and the allowance for rounding widen them too, but are seldom visible.
-    `indicators` is a DG 0 Function, whose squares sum to the square of the rest of `upper`.
+    Attributes:
+        lower, upper: lower <= |u - v| <= upper. Both allow for the algebraic error and rounding, which seldom show.
+        relative: |u - v| <= relative |u|.
+        discretization: the part of `upper` that no function on this mesh can remove.
+        oscillation: the part of `discretization` that comes from data beyond the elements' polynomials.
+        quadrature: what an enclosure of the data leaves open. It widens both ends, and is zero for polynomial data.
+        indicators: a DG 0 Function, whose squares sum to the square of `upper` without those allowances.
     """
 
     lower: float
@@ -43,11 +46,19 @@ class ErrorBound:
 
 @dataclass(frozen=True)
 class Resolution:
-    """How well a mesh resolves some loads. All but the two blocks and `indicators` have an entry for each load.
+    """How well a mesh resolves some loads. Made by `Majorant.resolve`.
 
-    `sizes` are the norms of the full discrete solutions, and `scales` what makes a bound relative to the PDE's.
-    `margins` are the relative allowances for the data's enclosure, the algebraic error and rounding.
-    `indicators` are each cell's squared flux bounds, as shares of the scales, summed over the loads not yet resolved.
+    With u the PDE's solution and u_h the discrete one, an approximation with |u_h - v| <= e size has
+    |u - v| / |u| <= sqrt((e size)^2 + flux^2) / scale + margin.
+
+    Attributes:
+        loads: this rank's rows of the assembled loads, a column for each.
+        responses: the same of their full discrete solutions, less the lift of the Dirichlet data.
+        sizes: for each load, an upper bound on |u_h|.
+        scales: for each load, what makes a bound relative to |u|.
+        fluxes: for each load, the bound on |u - u_h|.
+        margins: for each load, the relative allowance for the data's enclosure, the algebraic error and rounding.
+        indicators: for each owned cell, its squared part in the relative bounds, summed over the unresolved loads.
     """
 
     loads: Block
@@ -59,27 +70,50 @@ class Resolution:
     indicators: NDArray
 
     def total(self, errors: NDArray | float) -> NDArray:
-        """Relative errors against the PDE's solutions, from those against the discrete ones."""
+        """Turn errors against the discrete solutions into errors against the PDE's.
+
+        Args:
+            errors: bounds on |u_h - v| / size, for each load or one for all.
+
+        Returns:
+            For each load, a bound on |u - v| / |u|.
+        """
         return relative(np.hypot(errors * self.sizes, self.fluxes), self.scales) + self.margins
 
     def allowed(self, tol: float) -> NDArray:
-        """The inverse of `total`. Where the mesh alone is past `tol`, errors that add 3% to its share."""
+        """The inverse of `total`.
+
+        Args:
+            tol: the relative error to reach, against the PDE's solutions.
+
+        Returns:
+            For each load, the largest error against the discrete solution that meets `tol`. Where the mesh alone is
+            past `tol`, it is the error that adds 3% to the mesh's share.
+        """
         room = np.maximum(tol - self.margins, 0) * self.scales
         left = room * np.sqrt(np.maximum(1 - ratio(self.fluxes, room) ** 2, 0))
         return ratio(np.where(left > 0, left, self.fluxes / 4), self.sizes)
 
 
 class Majorant:
-    """|u - v|^2 <= |u_h - v|^2 + |g|^2, where g represents the residual of the discrete solution u_h.
+    """A guaranteed bound on the energy distance from an approximation v to a diffusion problem's exact solution u.
 
-    It is a field against grad v, and also a source and a boundary flux where the norm has a reaction or a Robin term.
+    |u - v|^2 <= |u_h - v|^2 + |g|^2, where g represents the residual of the discrete solution u_h. It is a field
+    against a test function's gradient, and also a source and a boundary flux where the norm has a reaction or a Robin
+    term.
 
-    The form must be -div(K grad u) + c u with Dirichlet, Neumann or Robin conditions, in Lagrange elements on
-    triangles or tetrahedra, and with coefficients that are constant on each cell. Any other is refused.
+    Args:
+        problem: -div(K grad u) + c u in the energy geometry, with Dirichlet, Neumann or Robin conditions, in Lagrange
+            elements on triangles or tetrahedra. The coefficients must be constant on each cell, and the space must hold
+            the Dirichlet data exactly.
+        local: whether g comes from the patches around the vertices, at a cost linear in the mesh. Otherwise it is the
+            least Raviart-Thomas field, which costs a factorization. The default is local, unless the problem has a
+            direct solver and conductive cells meet only at a vertex, where the local bound is loose by the root of
+            their contrast.
 
-    With `local`, g comes from the patches around the vertices, at a cost linear in the mesh. Otherwise it is the least
-    Raviart-Thomas field, which costs a factorization. The default is local, unless the problem has a direct solver and
-    conductive cells meet only at a vertex, where the local bound is loose by the root of their contrast.
+    Raises:
+        TypeError: if `problem` is not a `Problem`.
+        ValueError: if it is of any other kind than the above, or its coefficients have changed since it was built.
     """
 
     def __init__(self, problem: Problem, *, local: bool | None = None) -> None:
@@ -93,7 +127,21 @@ class Majorant:
         self._solver = BoundingSolver(problem, self._diffusion, local=self.local)
 
     def bound(self, load: Load, approximation: fd.Function | None = None) -> ErrorBound:
-        """Of a Function in the problem's space or a coarser one, or else of the full discrete solution."""
+        """Bound one approximation's error. It costs a full solve and a flux, or a few of each.
+
+        Args:
+            load: a linear UFL form. An assembled load has lost the PDE's data.
+            approximation: a Lagrange Function in the problem's space or a coarser one, with the Dirichlet values. The
+                default is the full discrete solution.
+
+        Returns:
+            Both ends of the error, its parts, and an indicator for each cell.
+
+        Raises:
+            TypeError: if the load is not a UFL form.
+            ValueError: if there is not exactly one load, its data are not provably square integrable, it has a term
+                that no diffusion problem has, or the approximation is not as above.
+        """
         forms = read_forms(load)
         if len(forms) != 1:
             raise ValueError(f"bound takes one load, got {len(forms)}")
@@ -118,7 +166,19 @@ class Majorant:
         )
 
     def resolve(self, loads: Loads, tol: float = 0.0) -> Resolution:
-        """Solve and bound each load. One counts as resolved if its bound is within `tol`, or is rounding."""
+        """Solve for each of some loads, and bound the error of each discrete solution.
+
+        Args:
+            loads: linear UFL forms.
+            tol: a load counts as resolved, and adds nothing to the indicators, if its relative bound is within this or
+                is mere rounding.
+
+        Returns:
+            The solutions and their bounds, with indicators of where to refine the mesh.
+
+        Raises:
+            TypeError, ValueError: for a load that `bound` refuses.
+        """
         unknowns, forms = self.problem.unknowns, read_forms(loads)
         vectors, responses = (GrowingBlock(unknowns.local_size, unknowns.dtype, len(forms)) for _ in range(2))
         sizes, scales, fluxes, margins = np.zeros((4, len(forms)))
@@ -137,7 +197,14 @@ class Majorant:
         return Resolution(vectors.array, responses.array, sizes, scales, fluxes, margins, indicators)
 
     def nodal_energies(self, functions: Iterable[NDArray]) -> NDArray:
-        """The functions' summed energy in each cell, shared equally among its unknowns."""
+        """Find where some functions have their energy.
+
+        Args:
+            functions: each as an array of this rank's unknowns.
+
+        Returns:
+            For each owned unknown, its share of the functions' summed a(v, v). A cell's unknowns share equally.
+        """
         energies = sum((self._diffusion.energies(values) for values in functions), 0 * self._diffusion.volumes)
         return self._diffusion.sum_into_nodes(energies[:, None] / self._diffusion.reference.source_size).real
 

@@ -1,4 +1,7 @@
-"""How near k chosen blocks come to the best k of their pool, in the coordinates of the pool's joint innovation."""
+"""How near k chosen blocks come to the best k of their pool, which only an *oracle* that tried all sets could name.
+
+The work is in the coordinates of the pool's joint innovation, so nothing here has the mesh's size.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -19,12 +22,21 @@ MAX_SUBSETS = 100_000
 
 @dataclass(frozen=True)
 class NearOracle:
-    """Two certificates for the `gain` of the `chosen` blocks, against the best gain G* of as many.
+    """Two certificates for the gain of k chosen blocks, against the best gain G* of any k. Made by `Space.near_oracle`.
 
-    The paper's is gain >= `factor` G* - `penalty`. It rests on `riesz_lower` (A_2k), the least eigenvalue over all
-    sets of up to 2k blocks. Each block is made orthonormal, so B_1 is 1 and gamma is `riesz_lower` too.
-    The sharper one is gain >= `share` G*, because no k blocks gain more than `pool_gain`, that of all of them.
-    `oracle_gain` is G* itself, or None if there are too many sets to try.
+    The paper's is gain >= factor G* - penalty. Each block is made orthonormal, so its B_1 is 1 and its gamma is A_2k.
+    The sharper one is gain >= share G*, because no k blocks gain more than the whole pool.
+
+    Attributes:
+        chosen: the blocks' indices in the pool, in the order of their choice.
+        gain: the fall in the squared error that they bring together.
+        riesz_lower: A_2k, the least nonzero eigenvalue of the Gram matrix of any set of up to 2k blocks. Past 100,000
+            sets it is a lower bound on that, which may be 0.
+        factor: 1 - (1 - riesz_lower / k)^k.
+        penalty: the loss from errors in the gains that ranked the blocks, and from steps that did not take the best.
+        pool_gain: the gain of all the blocks together.
+        share: gain / pool_gain.
+        oracle_gain: G* itself, or None if there are more than 100,000 sets to try.
     """
 
     chosen: tuple[int, ...]

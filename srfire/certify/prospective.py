@@ -1,4 +1,7 @@
-"""The prospective certificate for a computed block that stands in for an ideal one."""
+"""The prospective certificate for a computed block that stands in for an ideal one.
+
+It is *prospective* because it promises an improvement before the enlarged problem is solved.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,10 +17,19 @@ from ..schur.quotient import Quotient
 
 @dataclass(frozen=True)
 class Prospect:
-    """What is known of an ideal block Q and its computed version, in the ideal block's quotient coordinates.
+    """What is known of an ideal block of candidates, and of the computed block that stands in for it.
 
-    `riesz_lower` is A_C <= sigma_min(Q)^2, `construction_error` is eps_C >= |Q_computed - Q|, and
-    `gain_fraction` is gamma, the share of the squared residual that the ideal block removes.
+    Let Q be the ideal block's part orthogonal to the space, and Q_computed the other's, both in Q's quotient
+    coordinates. If eps_C < sqrt(A_C), adding the computed block multiplies the residual's norm by at most rho_cert =
+    sqrt(1 - gamma) + sqrt(gamma) eps_C / sqrt(A_C).
+
+    Args:
+        riesz_lower: A_C <= sigma_min(Q)^2.
+        construction_error: eps_C >= |Q_computed - Q|.
+        gain_fraction: gamma, the share of the squared residual that the ideal block removes.
+
+    Raises:
+        ValueError: if a bound is negative, or gamma is outside [0, 1].
     """
 
     riesz_lower: float
@@ -47,6 +59,7 @@ class Prospect:
 
     @property
     def passes(self) -> bool:
+        """Whether the computed block is stable, and certain to lessen the residual: rho_cert < 1."""
         return self.contraction < 1
 
 

@@ -12,24 +12,49 @@ from ..schur.incumbent import REDUNDANT
 
 @dataclass(frozen=True)
 class RankedGain:
-    """A computed gain, within `margin` (the paper's Xi) of the true one."""
+    """A computed gain, with a bound on its error. Made by `ranked_gain`.
+
+    Attributes:
+        gain: the fall in the squared error that a block brings, as computed.
+        margin: the paper's Xi, with |true gain - gain| <= margin. It may be infinite.
+    """
 
     gain: float
     margin: float
 
     @property
     def lower(self) -> float:
+        """A lower bound on the true gain. If it is positive, the block is certain to help."""
         return self.gain - self.margin
 
     def beats(self, other: "RankedGain") -> bool:
-        """Whether this true gain is provably the greater."""
+        """Whether this true gain is provably the greater.
+
+        Args:
+            other: another block's gain, for the same space and loads.
+
+        Returns:
+            True if this gain leads by more than the two margins together.
+        """
         return self.lower > other.gain + other.margin
 
 
 def ranked_gain(gram: Matrix, products: NDArray, *, gram_error: float, product_error: float) -> RankedGain:
-    """The gain <b, D^-1 b> from a computed D and b, whose errors are at most the given norms.
+    """The gain <b, D^-1 b> of a block from a computed D and b, with the most that their errors can move it.
 
-    D is taken on the quotient. `products` may have a column per load, and then the gains add up.
+    With A = lambda_min(D) - eps_D, the margin is (2 |b| eps_b + eps_b^2) / A + |b|^2 eps_D / (A (A - eps_D)).
+
+    Args:
+        gram: D, the Gram matrix of the candidates' parts orthogonal to the space, without any redundant candidate.
+        products: b, those parts' products with the residual. With a column for each load, the gains add up.
+        gram_error: eps_D, a bound on the error of D in the spectral norm.
+        product_error: eps_b, a bound on the error of b in the Euclidean norm, over all its columns.
+
+    Returns:
+        The gain and its margin, which is infinite if eps_D >= A.
+
+    Raises:
+        ValueError: if an error bound is negative, or D is not positive definite.
     """
     if not (gram_error >= 0 and product_error >= 0):
         raise ValueError(f"error radii must not be negative, got {gram_error} and {product_error}")

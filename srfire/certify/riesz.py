@@ -1,4 +1,7 @@
-"""The successive Riesz bound: how stably the coefficients of all levels determine a function."""
+"""The successive Riesz bound: how stably the coefficients of all levels determine a function.
+
+A *level* is a block of functions that was added to all the blocks before it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +15,16 @@ from ..linalg.dense import adjoint
 
 @dataclass(frozen=True)
 class RieszBounds:
-    """lower |c|^2 <= |S c|^2 <= upper |c|^2 on the quotient, from the levels' own bounds.
+    """The stability of some blocks that were added in turn: lower |c|^2 <= |S c|^2 <= upper |c|^2.
 
-    `levels` has the least and greatest eigenvalue of each level's D. `lower` is the paper's
-    delta / K^2 and `upper` its Delta M^2.
+    S takes the coefficients c of all the blocks to their function, and combinations that add nothing to the earlier
+    blocks are left out. Made by `Space.riesz_bounds`, and by a run for its own space.
+
+    Attributes:
+        lower, upper: the paper's delta / K^2 and Delta M^2, or 0 if no block adds anything. Here delta and Delta are
+            the extremes of `levels`, and M and K are the norms of the block elimination and of its inverse.
+        levels: for each block that adds something, the least and the greatest nonzero eigenvalue of the Gram matrix of
+            its part orthogonal to the earlier ones.
     """
 
     lower: float

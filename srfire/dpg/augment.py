@@ -1,4 +1,8 @@
-"""Add a few functions to a whole DPG trial space, if they help on two test spaces and keep it stable."""
+"""Add a few functions to a whole DPG trial space, if they help on two test spaces and keep it stable.
+
+The candidates lie in an *ambient* space, which has the trial space's fields at a higher degree. A candidate's
+*innovation* is the part of its whitened image that no trial function has.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -33,7 +37,15 @@ from .residual import broken_system, factorized, nested_systems, residual_of
 
 
 class Trial(NamedTuple):
-    """One candidate's shares of the squared residual on the two test spaces, and the inf-sup bound with it."""
+    """The verdict on one candidate. Made by `augment`.
+
+    Attributes:
+        candidate: its index among the candidates.
+        gain, richer_gain: the shares of the squared residual that it would remove, on the problem's test space and on
+            the richer one, after those accepted before it.
+        inf_sup: the lower bound on the inf-sup constant in L2, with it in the space.
+        accepted: whether `richer_gain` and `inf_sup` both passed.
+    """
 
     candidate: int
     gain: float
@@ -44,10 +56,14 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class Augmentation:
-    """The solution is `u`, in the trial space, plus `supplement`, in the candidates' space.
+    """The solution u + supplement on an enlarged trial space. Made by `augment`.
 
-    If nothing is `accepted`, `u` is the problem's own solution. `inf_sup` is a lower bound on the enlarged space's
-    discrete inf-sup constant in L2. `trials` lists every candidate that passed the first test, in order.
+    Attributes:
+        u: its part in the trial space. If nothing was accepted, it is the problem's own solution.
+        supplement: its part in the span of the accepted candidates, as a Function in their space.
+        accepted: their indices, in the order of acceptance.
+        inf_sup: a lower bound on the enlarged space's discrete inf-sup constant in L2.
+        trials: the verdict on each candidate that gained enough on the problem's own test space, in order.
     """
 
     u: fd.Function
@@ -67,10 +83,28 @@ def augment(
     floor: float = 0.01,
     max_new: int | None = None,
 ) -> Augmentation:
-    """Greedily accept the candidates that remove the share `min_gain` of the squared residual.
+    """Enlarge a whole DPG trial space by the candidates that help with one load, the best first.
 
-    A candidate must do so on the `richer` problem's test space too, and keep the inf-sup constant above `floor`.
-    Candidates are Functions in a trial space of higher degree. Their Dirichlet values are set to zero.
+    A candidate must remove the share `min_gain` of |F - B u|^2 on both test spaces, and leave a lower bound on the
+    inf-sup constant in L2 of at least `floor`. The normal equations are factorized, whatever the problem's solver.
+
+    Args:
+        problem: an ultraweak form with the geometry `BrokenTest`.
+        load: a linear UFL form on its test space.
+        candidates: Functions in one space, with the trial space's mesh and fields at the same or a higher degree. Their
+            Dirichlet values are set to zero.
+        richer: the same form and norm on a test space that contains the problem's: see `Transport.with_test_degree`.
+        min_gain: in (0, 1].
+        floor: if the trial space alone is below it, nothing is accepted.
+        max_new: the most candidates to accept. By default there is no limit.
+
+    Returns:
+        The solution on the enlarged space, and the verdicts.
+
+    Raises:
+        TypeError: if the load is not a UFL form, or the candidates are not one or more Functions.
+        ValueError: if the problems or the candidates' space are not as above, or a number is out of range.
+        SolverError: as for `PhysicalSchur.coercivity`.
     """
     nested_systems(problem, richer)
     min_gain, floor = real_in("min_gain", min_gain, 0, 1, open_below=True), real_in("floor", floor, 0)

@@ -24,7 +24,12 @@ _Tubes = tuple[NDArray, NDArray, NDArray]
 
 
 class Estimate(NamedTuple):
-    """`area_defect` is the relative error of the same quadrature in the domain's area."""
+    """A majorant as quadrature gives it, which is therefore no bound. Made by `characteristic_majorant`.
+
+    Attributes:
+        value: the estimate of the bound on the residual's dual norm.
+        area_defect: the relative error of the same quadrature in the domain's area.
+    """
 
     value: float
     area_defect: float
@@ -33,10 +38,23 @@ class Estimate(NamedTuple):
 def characteristic_majorant(
     transport: Transport, u: fd.Function, source: Forcing = None, inflow: Inflow = None, *, order: int = 14
 ) -> Estimate:
-    """The sharper relative of `graph_majorant`, for a conservative lowest-order Raviart-Thomas flow on parallelograms.
+    """Estimate a bound on the residual's dual norm, by the sharper relative of `graph_majorant`.
 
-    It takes `order` Gauss points across and along each tube of streamlines. So it is an estimate of a bound: compare
-    two orders. With edgewise traces the integral is infinite, and the estimate grows with the order.
+    It integrates |R|^2 <= |f - A l|^2 + |l - u|^2 for the lifting l that is linear in time along each streamline of
+    each cell. The quadrature is not exact, so compare two orders. With edgewise traces the integral is infinite, and
+    the estimate grows with the order.
+
+    Args:
+        transport: on parallelograms, with a lowest-order Raviart-Thomas velocity that has no divergence.
+        u, source, inflow: as in `graph_majorant`.
+        order: the number of Gauss points across each tube of streamlines, and along it.
+
+    Returns:
+        The estimate, with a check on its quadrature.
+
+    Raises:
+        ValueError: if the mesh or the velocity is of another kind, the flow stagnates in a cell, or `u` or the data are
+            not as `graph_majorant` needs them.
     """
     if transport.mesh.ufl_cell().is_simplex:
         raise ValueError("the characteristic lifting needs a mesh of quadrilaterals")

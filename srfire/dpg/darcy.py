@@ -26,16 +26,34 @@ _SOLVER = {
 
 
 class Flow(NamedTuple):
+    """A Darcy flow. Made by `darcy_flow`.
+
+    Attributes:
+        velocity: in the lowest Raviart-Thomas space, and without divergence up to rounding.
+        pressure: constant on each cell.
+    """
+
     velocity: fd.Function
     pressure: fd.Function
 
 
 def darcy_flow(permeability: Expression, pressures: Mapping[int, Expression | float]) -> Flow:
-    """beta = -K grad p with div beta = 0, in the lowest Raviart-Thomas space, and a pressure for each cell.
+    """Solve beta = -K grad p with div beta = 0, for a velocity that conserves mass in every cell.
 
-    K is a scalar or a matrix on a mesh. `pressures` maps boundary markers to values, and nothing flows through the
-    other markers. On quadrilaterals the mass matrix is lumped. For rectangles and a diagonal K that is the two-point
-    scheme, whose fluxes never circulate.
+    On quadrilaterals the mass matrix is lumped. For rectangles and a diagonal K that is the two-point scheme, whose
+    fluxes never circulate.
+
+    Args:
+        permeability: K, as a scalar or matrix Function, or an expression on one mesh.
+        pressures: the value of p on each of some boundary markers. Nothing flows through the other markers.
+
+    Returns:
+        The velocity, which `Transport` takes, and the pressure.
+
+    Raises:
+        TypeError: if K is not on exactly one mesh, or a pressure is no number or expression.
+        ValueError: if K has another shape, or is not finite and positive in every cell; or if `pressures` is empty, or
+            names a marker that the mesh lacks.
     """
     meshes = list(ufl.domain.extract_domains(permeability)) if isinstance(permeability, ufl.classes.Expr) else []
     if len(meshes) != 1:

@@ -13,18 +13,33 @@ _NULL = 1e-9  # a cell has trial functions that solve its equation, and their im
 
 
 class Fortin(NamedTuple):
-    """For each cell that this rank owns, the norm of P and its relative defect in Z* P = Z_richer*."""
+    """The local Fortin maps P between two test spaces. Made by `local_fortin`.
+
+    Attributes:
+        constants: for each owned cell, the norm of P, or infinity if there is no such map.
+        defects: for each owned cell, the relative defect in Z* P = Z_richer*, where Z is the whitened form.
+    """
 
     constants: NDArray
     defects: NDArray
 
 
 def local_fortin(problem: Problem, richer: Problem) -> Fortin:
-    """The least map P from the richer tests to the problem's that no trial function can tell from the identity.
+    """Measure, cell by cell, how much of what a richer test space sees the problem's own can miss.
 
-    Its norm C bounds |B w| in the richer dual norm by C |B w| in the problem's, and is infinite if there is no such
-    map. It says nothing of tests beyond the richer space. Images below 1e-9 of a cell's largest count as zero, so C is
-    an estimate that holds up to the `defects`.
+    P is the least map from the richer tests to the problem's with b(w, P y) = b(w, y) for every trial function w. Its
+    norm C bounds |B w| in the richer dual norm by C |B w| in the problem's. It says nothing of tests beyond the richer
+    space. Images below 1e-9 of a cell's largest count as zero, so C is an estimate that holds up to the `defects`.
+
+    Args:
+        problem: one with the geometry `BrokenTest`.
+        richer: the same form and norm on a test space that contains the problem's.
+
+    Returns:
+        Each owned cell's C and defect.
+
+    Raises:
+        ValueError: if the two problems are not as above.
     """
     coarse, fine = (system.whitened.matrices for system in nested_systems(problem, richer))
     scales = np.linalg.norm(fine, axis=1, keepdims=True)

@@ -19,6 +19,8 @@ _RICHER = 6  # degrees above the trace's, at which an inflow that has no enclosu
 
 
 class Mismatch(NamedTuple):
+    """A bound on the distance from l to g on the inflow, or only an estimate of it by quadrature."""
+
     value: float
     is_estimate: bool = False
 

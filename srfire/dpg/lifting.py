@@ -1,4 +1,7 @@
-"""Polynomial liftings l in the cells, and the two norms that the bounds of transport need: |f - A l| and |l - u|."""
+"""Polynomial liftings l in the cells, and the two norms that the bounds of transport need: |f - A l| and |l - u|.
+
+A l = beta . grad l + gamma l is the transport operator. A *bubble* vanishes on the boundary of its cell.
+"""
 
 import math
 from collections.abc import Callable

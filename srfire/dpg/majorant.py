@@ -29,12 +29,19 @@ _INFLOW_SHARE = 1e-3  # of the rest of the bound, below which the inflow's enclo
 
 @dataclass(frozen=True)
 class GraphMajorant:
-    """`residual` encloses the dual norm over all test functions. Its upper end is `value` plus `rounding`, plus the
-    `oscillation` of a source that is no polynomial in each cell.
+    """Bounds on an approximation to transport, against the PDE itself. Made by `graph_majorant`.
 
-    `error` encloses the L2 distance to the PDE's solution, and abstains if `inf_sup` does. It includes `inflow_error`,
-    the effect of interpolating the inflow. If the inflow cannot be enclosed, as a Python function cannot, both rest on
-    quadrature, and `is_estimate` says so.
+    Attributes:
+        value: sqrt(|f - A l|^2 + |l - u|^2) for the residual's lifting l, as computed.
+        rounding: a bound on the rounding in `value`.
+        residual: encloses the residual's dual norm over all test functions. Its upper end is the sum of `value`,
+            `rounding` and `oscillation`.
+        error: encloses the L2 distance to the PDE's solution. Its lower end is 0, and it abstains if `inf_sup` does.
+        inf_sup: the constants of `transport_inf_sup`, on which `error` rests.
+        inflow_error: the part of `error` that comes from interpolating the inflow. It is infinite if `error` abstains.
+        oscillation: a bound on the L2 distance from the source to its interpolant, which is 0 for a polynomial.
+        is_estimate: whether `inflow_error`, and so `error`, rest on quadrature. They do if the inflow cannot be
+            enclosed, as a Python function cannot.
     """
 
     value: float
@@ -50,11 +57,24 @@ class GraphMajorant:
 def graph_majorant(
     transport: Transport, u: fd.Function, source: Forcing = None, inflow: Inflow = None, *, degree: int | None = None
 ) -> GraphMajorant:
-    """Bound the residual of any approximation, and its error, with no assumption of saturation.
+    """Bound the residual of any approximation to transport, and its error in L2, with no assumption of saturation.
 
-    The residual's lifting has the trace's degree, and so is bilinear for degree one on quadrilaterals. Its bubbles
-    minimise the bound in each cell, and a higher `degree` has more. The error's lifting has that degree, or two more
-    than u if that is higher, and costs a sparse solve. The velocity and the reaction must be polynomials in each cell.
+    With A l = beta . grad l + gamma l, any l in the cells that has the approximation's trace gives
+    |R|^2 <= |f - A l|^2 + |l - u|^2. The error takes a continuous lifting of its own, which costs a sparse solve.
+
+    Args:
+        transport: with conforming traces and affine cells. Its velocity and reaction must be real polynomials in each
+            cell, and linear or bilinear ones for the bound on the error.
+        u: a Function in its trial space, whose trace is zero on the inflow, as that of a full or reduced solution is.
+        source, inflow: the f and g that `u` should solve for, as in `Transport.load`.
+        degree: of the residual's lifting, whose bubbles minimise the bound in each cell. The default, and the least, is
+            the trace's. The error's lifting has this degree, or two more than the volume field if that is higher.
+
+    Returns:
+        Enclosures of the residual and the error, with their parts.
+
+    Raises:
+        ValueError: if `transport`, `u` or `degree` is not as above, or the source cannot be enclosed.
     """
     if transport.traces != "conforming" and transport.mesh.topological_dimension > 1:
         raise ValueError("edgewise traces disagree at the vertices and have no lifting: use traces='conforming'")

@@ -1,4 +1,7 @@
-"""The Schur operator of the physical unknowns, and the L2 intervals that CG on it gives."""
+"""The Schur operator of the physical unknowns, and the L2 intervals that CG on it gives.
+
+The *physical* unknowns are the volume fields. A smaller residual need not mean a smaller error in them.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -38,16 +41,24 @@ _TRIED_SHARES = (0.99, 0.9, 0.5, 0.1)  # of the Lanczos value, which lies above 
 
 @dataclass(frozen=True)
 class Interval(Enclosure):
-    """With the norm of CG's iterate, which is usually right long before the ends are close."""
+    """An enclosure of an answer's L2 distance to the full discrete solution. Made by `PhysicalSchur.intervals`.
+
+    Attributes:
+        lower, upper, missing: as in `Enclosure`. Nothing is ever missing.
+        estimate: the norm of CG's iterate, which is usually right long before the ends are close.
+    """
 
     estimate: float = 0.0
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """`better` is 0 or 1 if that answer is provably the nearer in L2 to the full discrete solution, and else None.
+    """Which of two answers is the nearer in L2 to the full discrete solution. Made by `PhysicalSchur.compare`.
 
-    `errors` enclose the two distances, after so many `iterations` of CG.
+    Attributes:
+        better: 0 or 1 if the first or the second is provably the nearer, and else None.
+        errors: the intervals that hold their two distances.
+        iterations: those of CG after which the intervals were taken.
     """
 
     better: int | None
@@ -56,13 +67,22 @@ class Comparison:
 
     @property
     def abstained(self) -> bool:
+        """Whether the intervals still overlap, so that neither answer is provably the nearer."""
         return self.better is None
 
 
 class PhysicalSchur(LinearMap):
-    """S = Z_0* (I - P) Z_0, where Z_0 is the whitened form on the volume fields and P projects on the traces' images.
+    """The normal operator of an ultraweak problem with its traces eliminated, which gives errors in L2.
 
-    It acts on coordinates that are orthonormal in L2, and `mat` is its shell. Only the traces' block is factorized.
+    S = Z_0* (I - P) Z_0, where Z_0 is the whitened form on the volume fields and P projects on the traces' images. It
+    acts on coordinates that are orthonormal in L2, and `mat` is its PETSc shell. Its product needs only the traces'
+    block factorized, while `coercivity` factorizes the whole normal matrix.
+
+    Args:
+        problem: one with the geometry `BrokenTest`, and discontinuous volume fields.
+
+    Raises:
+        ValueError: if the problem is of another kind, or no equation sees the solution in some cell.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -111,6 +131,10 @@ class PhysicalSchur(LinearMap):
         """A lower bound on the least eigenvalue of S, which is the square of the discrete inf-sup constant in L2.
 
         SLEPc finds the eigenvalue, and a Cholesky factorization of N - bound * mass shows that none lies lower.
+
+        Raises:
+            SolverError: if no factorization confirms a bound.
+            ValueError: on a complex PETSc build with several ranks, where a factorization proves nothing.
         """
         normal = factorized(self._system.normal)
 
@@ -131,9 +155,24 @@ class PhysicalSchur(LinearMap):
         raise SolverError("the coercivity constant is lost in rounding: no factorization confirms it")
 
     def intervals(self, load: Load, u: Field, iterations: int, *, precondition: bool = True) -> list[Interval]:
-        """Enclosures of |u_h - u| in L2 after 0, 1, 2, ... iterations. The list ends early if CG converges.
+        """Enclose the L2 distance from an approximation's volume fields to those of the full discrete solution u_h.
 
-        An iterate d of S d = r has |d| - |r - S d| / coercivity <= |u_h - u| <= |d| + |r - S d| / coercivity.
+        The error solves S d = r, for the residual r with the traces eliminated. Any iterate x of CG has
+        |x| - |r - S x| / coercivity <= |u_h - u| <= |x| + |r - S x| / coercivity.
+        An estimate of the rounding widens both ends.
+
+        Args:
+            load: one load of the problem.
+            u: one function in its trial space, with its boundary values.
+            iterations: the most to take.
+            precondition: whether CG is preconditioned by Z_0* Z_0, which couples no cells.
+
+        Returns:
+            The enclosures after 0, 1, 2, ... iterations. The list ends early if CG converges.
+
+        Raises:
+            ValueError: if `load` or `u` is not as above, or `iterations` is negative.
+            SolverError: as for `coercivity`.
         """
         limit = whole_at_least("iterations", iterations, 0)
         reduced, floor = self._residual(load, u)
@@ -177,7 +216,19 @@ class PhysicalSchur(LinearMap):
     def compare(
         self, load: Load, first: Answer, second: Answer, *, max_iterations: int = 500, precondition: bool = True
     ) -> Comparison:
-        """Decide between two spaces' answers to a load, or two Functions, once their intervals are disjoint."""
+        """Decide which of two answers is the nearer in L2 to the full solution, once their intervals are disjoint.
+
+        Args:
+            load, precondition: as in `intervals`.
+            first, second: each a function in the trial space, or a `Space`, which stands for its answer to the load.
+            max_iterations: of CG for each answer, after which the comparison abstains.
+
+        Returns:
+            The decision, and the two intervals on which it rests.
+
+        Raises:
+            ValueError, SolverError: as for `intervals`.
+        """
         answers = [item.solve(load).u if isinstance(item, Space) else item for item in (first, second)]
         most, limit = whole_at_least("max_iterations", max_iterations, 0), 8
         while True:  # a KSP cannot pause, so each round starts again with more room

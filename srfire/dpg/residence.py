@@ -22,9 +22,14 @@ _JUMP = 1e-10  # of the speed on the cell's boundary
 
 @dataclass(frozen=True)
 class TransportInfSup:
-    """`constant` |u - u_h| <= |F - B u_h| in L2 and the continuous dual norm. It is None if there is a `reason`.
+    """The inf-sup constant of the transport PDE, and what it rests on. Made by `transport_inf_sup`.
 
-    No particle stays longer than `residence_time`, and the L2 norm along its way grows by at most `growth`.
+    Attributes:
+        constant: it has constant |u - v| <= |F - B v| for any approximation v, in L2 and the dual norm over all test
+            functions. It is None if none could be proved.
+        residence_time: no particle stays in the domain for longer. It is infinite if no bound was found.
+        growth: the L2 norm of a solution grows by at most this factor along the flow.
+        reason: why there is no constant, or else empty.
     """
 
     constant: float | None
@@ -34,13 +39,25 @@ class TransportInfSup:
 
     @property
     def abstained(self) -> bool:
+        """Whether there is no constant, for the given `reason`."""
         return self.constant is None
 
 
 def transport_inf_sup(transport: Transport) -> TransportInfSup:
-    """1 / sqrt(1 + C^2) with C = growth * 2 T / pi, the norm of integration along a streamline of duration T.
+    """Prove an inf-sup constant in L2 for the transport PDE, from the longest time T that a particle stays inside.
 
-    The growth is exp(T max(div(beta) / 2 - gamma, 0)), which is 1 for a conservative flow with gamma >= 0.
+    It is 1 / sqrt(1 + C^2), where C = growth * 2 T / pi bounds integration along a streamline. The growth is
+    exp(T max(div(beta) / 2 - gamma, 0)), which is 1 for a conservative flow with gamma >= 0.
+
+    Args:
+        transport: on affine cells, with a velocity and a reaction that are linear or bilinear in each.
+
+    Returns:
+        The constants. It abstains, with a reason, for other cells or data, and if the flow stagnates, may circulate,
+        jumps in its normal component, or lets the solution grow too fast.
+
+    Raises:
+        ValueError: if the coefficients have changed since `transport` was built.
     """
     transport.problem.require_unchanged()
     try:

@@ -17,9 +17,21 @@ from ..systems.system import System
 
 
 def residual_norm(problem: Problem, load: Load, u: Field) -> float:
-    """|F - B u| in the dual of the problem's test space, with F as the form's quadrature gives it.
+    """|F - B u| in the dual of the problem's test space. No solver takes part.
 
-    If that is exact, this is a lower bound on the norm in any larger test space. No solver takes part.
+    Unlike a reduced solution's `error`, it includes the residual that the full solution leaves. If the form's
+    quadrature is exact, it is a lower bound on the norm in any larger test space.
+
+    Args:
+        problem: one with the geometry `BrokenTest`.
+        load: F.
+        u: a function in the trial space.
+
+    Returns:
+        The norm, in absolute terms.
+
+    Raises:
+        ValueError: if the problem has another geometry, or there is not exactly one load and one function.
     """
     whitened = broken_system(problem).whitener.apply(residual_of(problem, load, u))
     return float(lengths(problem.comm, whitened)[0])

@@ -14,10 +14,20 @@ from .transport import Profile, Transport
 
 
 class TransportedResponses(Family):
-    """The solutions for inflows that are functions of s = along(points), which runs from 0 to 1 over the inflow.
+    """Candidates that are the full solutions for some fixed inflows and no source.
 
-    Without `widths` they are broad: cos(k pi s) for k below `count`. Otherwise they are Gaussians at `count` even
-    places for each width, which should be a few cells. They are solved once, for all runs that use the family.
+    Each inflow is a function of s = along(points). They are solved for once, for all runs that use the family.
+
+    Args:
+        transport: the family serves its `problem` and no other.
+        along: from points, indexed [point, axis], to an s for each, which runs from 0 to 1 over the inflow.
+        count: without `widths`, the inflows are broad: cos(k pi s) for k below this.
+        widths: with these, they are Gaussians in s at `count` even places, for each standard deviation. That should
+            span a few cells.
+        name, cost: as in `Family`.
+
+    Raises:
+        ValueError: if `count` or a width is not positive, or the family would have more than 2,000,000 candidates.
     """
 
     name = "transported"

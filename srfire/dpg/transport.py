@@ -29,12 +29,29 @@ _NO_FLUX = 1e-12  # of the speed
 
 
 class Transport:
-    """beta . grad u + gamma u = f, with u = g where beta enters the domain.
+    """The DPG problem of beta . grad u + gamma u = f, with u = g where beta enters the domain.
 
-    The trial space holds u, a polynomial of `degree` in each cell, and its trace on the facets. Traces are
-    "edgewise", or "conforming" if neighbours share their end values. Their default degree, `degree` + 1, lets the
-    residual fall as fast as the error. The tests have by default `degree` + 4, and the norm |v|^2 + |A* v|^2
-    with A* v = gamma v - div(beta v). Other keywords go to `Problem`.
+    The trial space holds u, a polynomial in each cell, and its trace on the facets. With A* v = gamma v - div(beta v),
+    the form is (u, A* v) plus the integral of (beta . n) trace v around each cell.
+    The squared test norm is |v|^2 + |A* v|^2.
+
+    Args:
+        mesh: of intervals, triangles, quadrilaterals or tetrahedra.
+        velocity: beta, whose normal component must be continuous between cells.
+        reaction: gamma.
+        degree: of u.
+        trace_degree: the default, `degree` + 1, lets the residual fall as fast as the error.
+        test_degree: above `degree`, and by default `degree` + 4.
+        traces: "edgewise", or "conforming" if neighbouring facets share their end values, as `graph_majorant` needs.
+        **options: keywords of `Problem`, such as `solver_parameters` and `cache`.
+
+    Attributes:
+        problem: the `Problem` to solve or refine.
+        form, test_norm: its two bilinear forms.
+
+    Raises:
+        TypeError: if `mesh` is no mesh, or a coefficient is no number or expression.
+        ValueError: if an argument is not as above, or the test space is too poor to determine the solution.
     """
 
     def __init__(
@@ -93,13 +110,36 @@ class Transport:
         return fd.FunctionSpace(self.mesh, discontinuous(self.mesh, degree)) * fd.FunctionSpace(self.mesh, trace)
 
     def with_test_degree(self, test_degree: int) -> "Transport":
+        """The same equation on the very same trial space, with other test functions.
+
+        Args:
+            test_degree: above `degree`.
+
+        Returns:
+            A new Transport. With a higher degree, its `problem` is the richer one of `augment` and `local_fortin`.
+
+        Raises:
+            ValueError: if the degree is too low, or the coefficients have changed since this one was built.
+        """
         self.problem.require_unchanged()
         other = copy(self)
         other._discretize(test_degree)
         return other
 
     def load(self, source: Forcing = None, inflow: Inflow = None) -> ufl.Form:
-        """For the source f and the inflow g. The load holds all of g, so a solution's trace is zero on the inflow."""
+        """The load for a source and an inflow. It holds all of the inflow, so a solution's trace is zero there.
+
+        Args:
+            source: f, as a number or a scalar expression. The default is zero.
+            inflow: g, as a number, a scalar expression, or a function from points, indexed [point, axis], to a value
+                for each. It is interpolated at the trace's nodes. The default is zero.
+
+        Returns:
+            A linear form on the test space.
+
+        Raises:
+            TypeError, ValueError: if a datum is of another type or shape.
+        """
         known = fd.Function(self.problem.function_space)
         set_on_nodes(known.sub(1), -on_nodes(self.inflow_trace(inflow)))
         form = fd.action(self.form, known)
@@ -108,7 +148,17 @@ class Transport:
         return form + fd.inner(coefficient(source, "the source"), fd.TestFunction(self.problem.test_space)) * fd.dx
 
     def inflow_trace(self, inflow: Inflow) -> fd.Function:
-        """An expression or a `Profile`, interpolated at the trace's inflow nodes and zero at its others."""
+        """The part of the trace that a solution leaves to its load.
+
+        Args:
+            inflow: g, as in `load`.
+
+        Returns:
+            A Function in the trace's space, which interpolates g at the inflow's nodes and is zero at the others.
+
+        Raises:
+            TypeError, ValueError: as for `load`.
+        """
         trace, nodes = fd.Function(self.problem.function_space[1].collapse()), self._inflow.nodes
         if is_profile(inflow):
             values = self._sample([inflow])[:, 0]
@@ -119,7 +169,18 @@ class Transport:
         return trace
 
     def inflow_loads(self, profiles: Iterable[Profile]) -> scipy.sparse.csc_array:
-        """A sparse block of loads without sources. Each costs only as much as the inflow has cells."""
+        """Many loads without sources. Each costs only as much as the inflow has cells.
+
+        Args:
+            profiles: the inflows, each a function from points, indexed [point, axis], to a value for each.
+
+        Returns:
+            This rank's rows of a sparse block, with a column for each load.
+
+        Raises:
+            TypeError: if a profile is no such function.
+            ValueError: if its values have another shape, or the coefficients have changed since construction.
+        """
         self.problem.require_unchanged()
         rows, values = self._inflow_rows, self._inflow_matrix @ self._sample(list(profiles))
         count = values.shape[1]
@@ -132,10 +193,19 @@ class Transport:
         shapes: Iterable[Callable[[NDArray], NDArray]] | None = None,
         degree: int | None = None,
     ) -> list[fd.Function]:
-        """For each shape, the Function that is shape(coordinate) in the cells and on the facets alike.
+        """Candidates that are functions of one coordinate, in the cells and on the facets alike.
 
-        The `coordinate` is a continuous expression, and a shape maps an array of its values, indexed [node, ...], to
-        one value for each node. Without shapes it is itself the one function. A higher `degree` suits `augment`.
+        Args:
+            coordinate: a continuous expression, which may be a vector.
+            shapes: each maps an array of the coordinate's values, indexed [node, ...], to one value for each node.
+                Without shapes, the coordinate is itself the one function.
+            degree: at least that of u, which is the default. A higher one suits `augment`.
+
+        Returns:
+            For each shape, the Function with shape(coordinate) in both fields.
+
+        Raises:
+            ValueError: if `degree` is below that of u.
         """
         degree = self.degree if degree is None else whole_at_least("degree", degree, self.degree)
         space = self._trial_space(degree, max(degree, self.trace_degree))

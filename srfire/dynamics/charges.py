@@ -1,4 +1,7 @@
-"""The Gauss law: the generator neither sees nor makes gradients, so only a load can change their part of a state."""
+"""The Gauss law: the generator neither sees nor makes gradients, so only a load can change their part of a state.
+
+That part is the state's *charge*. The *potentials* are the scalar functions whose gradients are meant.
+"""
 
 from typing import TypeAlias
 

@@ -21,10 +21,23 @@ _FIRST_SHIFT = 1e-4  # of a rough function's rate
 
 
 class Eigenmodes(Family):
-    """The solutions of J v = lambda M v with the `count` least |lambda| that are not zero. `values` has the lambdas.
+    """Candidates that are an evolution's slowest modes: the solutions of J v = lambda M v with the least |lambda|.
 
     In a real problem a complex pair counts twice, and its two real functions are one block, since the flow turns each
-    into the other. Gradients and other static states are left out.
+    into the other. Gradients and other static states, which have lambda = 0, are left out. Construction finds the
+    modes.
+
+    Args:
+        system: the family serves its `problem` and no other.
+        count: the number of modes.
+        name, cost: as in `Family`.
+
+    Attributes:
+        values: the lambdas, by rising magnitude.
+
+    Raises:
+        ValueError: if `count` is below 1, or the system has fewer modes that are not static.
+        SolverError: if SLEPc does not converge.
     """
 
     name = "eigenmodes"

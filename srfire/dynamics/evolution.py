@@ -41,15 +41,31 @@ _DEFAULT_TOL = 1e-2
 
 
 class _Evolving(ABC):
+    """What a full and a reduced evolution share. `system` is the full one."""
+
     system: "Evolution"
     tol: float
 
     def evolve(
         self, initial: Field, step: float, steps: int, *, load: Loads = (), signal: Signal = None, every: int = 1
     ) -> Trajectory:
-        """Take `steps` steps of the implicit midpoint rule from time 0, and keep `every` such state and the last.
+        """Step from time 0 by the implicit midpoint rule, M (u_n+1 - u_n) / dt = J (u_n + u_n+1) / 2 + f(t_n + dt / 2).
 
-        The forcing is `load` times `signal(t)`, which is 1 by default. Several loads take one amplitude each.
+        Args:
+            initial: one state. Its Dirichlet values are set to zero.
+            step: dt.
+            steps: how many to take.
+            load: f is this times `signal(t)`, or the sum of several, each times its own amplitude. The default is none.
+            signal: from a time to an amplitude for each load. By default all are 1.
+            every: keep the first state, each one so many steps later, and the last.
+
+        Returns:
+            The kept states, with bounds on their errors.
+
+        Raises:
+            TypeError: if `signal` is no function, or has no load.
+            ValueError: if a state, a load or an amplitude does not fit the problem or is not finite, a number is out of
+                range, the solution grows too fast for the step or overflows, or a coefficient has changed.
         """
         found = self.evolve_many(initial, step, steps, load=load, signal=signal, every=every)
         if len(found) != 1:
@@ -60,7 +76,18 @@ class _Evolving(ABC):
     def evolve_many(
         self, initial: States, step: float, steps: int, *, load: Loads = (), signal: Signal = None, every: int = 1
     ) -> list[Trajectory]:
-        """Several initial states at once, under the same forcing."""
+        """Evolve several initial states at once, under the same forcing.
+
+        Args:
+            initial: as for `Evolution.read_states`.
+            step, steps, load, signal, every: as in `evolve`.
+
+        Returns:
+            A trajectory for each state.
+
+        Raises:
+            TypeError, ValueError: as for `evolve`.
+        """
         problem = self.system.problem
         step, steps = real_in("step", step, 0, open_below=True), whole_at_least("steps", steps, 0)
         kept = np.unique(np.append(np.arange(0, steps, whole_at_least("every", every, 1)), steps))
@@ -94,11 +121,27 @@ class _Evolving(ABC):
 
 
 class Evolution(_Evolving):
-    """M u' = J u + f, for a symmetric positive definite `mass` and any `generator`: two forms, or two matrices.
+    """The linear system M u' = J u + f, which `evolve` steps in full and `reduce` projects on a space.
 
-    `problem` is that of the mass, so its spaces are judged in the energy norm. `potentials` declares a Gauss law, and
-    is a Lagrange space whose gradients lie in the H(curl) field, or a sparse matrix of them. `solver_parameters` are
-    for the time steps. With any, a trajectory of its own is covered only if it is proven within `tol`.
+    Args:
+        mass: M, symmetric and positive definite, as a bilinear form or a sparse matrix.
+        generator: J, which may be any operator on the same space, and is given in the same way.
+        bcs: Dirichlet conditions with zero data, for forms only.
+        potentials: declares a Gauss law, that J neither acts on gradients nor makes them. It is a Lagrange space whose
+            gradients lie in the H(curl) field, or a sparse matrix with such gradients for its columns.
+        solver_parameters: PETSc's, for the time steps, which by default use an LU factorization. With any, a full
+            trajectory is covered only if it is proven within `tol`.
+        options_prefix: that solver's, by default "srfire_step_".
+
+    Attributes:
+        problem: the `Problem` of the mass, whose spaces are therefore judged in the energy norm.
+        mass, generator: both as assembled PETSc matrices.
+        tol: the `error_bound` up to which a full trajectory with `solver_parameters` is covered, 0.01.
+
+    Raises:
+        TypeError: if the two operators are not given in the same way.
+        ValueError: if M is not definite, J is not finite or not on M's space, the Dirichlet data are not zero, J acts
+            on the gradients of `potentials`, or a matrix is complex on a real PETSc build.
     """
 
     tol = _DEFAULT_TOL
@@ -123,18 +166,51 @@ class Evolution(_Evolving):
 
     @property
     def skew_defect(self) -> float:
-        """|J + J*| / |J|. If it is zero, the energy is conserved."""
+        """|J + J*| / |J|, in the Frobenius norm. If it is zero, the energy of an unforced run is conserved."""
         return skew_defect([self.generator])
 
     def reduce(self, space: Space | BorderedSpace | Iterable[Field]) -> "ReducedEvolution":
+        """Project the system on a space.
+
+        Args:
+            space: as in `ReducedEvolution`.
+
+        Returns:
+            The reduced system, which has the same `evolve` and `evolve_many`.
+
+        Raises:
+            ValueError: as for `ReducedEvolution`.
+        """
         return ReducedEvolution(self, space)
 
     def loads(self, states: States) -> Block:
-        """M u for each state: the loads whose solutions they are, for `refine`, `assess` and `safe_transfer`."""
+        """The loads M u whose solutions in `problem` are some states, for `refine`, `assess` and `safe_transfer`.
+
+        Args:
+            states: as in `read_states`.
+
+        Returns:
+            This rank's rows of a block, with a column for each state.
+
+        Raises:
+            TypeError, ValueError: as for `read_states`.
+        """
         return self.problem.geometry.dual(self.read_states(states))
 
     def read_states(self, states: States, noun: str = "state") -> Block:
-        """Functions or trajectories as columns, with their Dirichlet values set to zero."""
+        """Check some states, and put them side by side.
+
+        Args:
+            states: one or several Functions, expressions, arrays or trajectories, or a block with a column for each.
+            noun: what an error message calls one of them.
+
+        Returns:
+            This rank's rows of a new block, with a column for each state and zero Dirichlet values.
+
+        Raises:
+            TypeError: if an item is none of those.
+            ValueError: if a state is not finite or lies in another space, or a trajectory is another Evolution's.
+        """
 
         def columns(items: Iterable[Trajectory | Field]) -> Iterator[Field]:
             for item in items:
@@ -153,9 +229,17 @@ class Evolution(_Evolving):
         return block
 
     def gauss_defect(self, trajectory: Trajectory, potentials: Potentials | None = None) -> float:
-        """The largest change in the gradient part of a trajectory without sources, relative to its largest state.
+        """Measure how well a trajectory without loads keeps the Gauss law, by which its gradient part is constant.
 
-        Other `potentials` test the Gauss law of a coarse space.
+        Args:
+            trajectory: of this system, full or reduced.
+            potentials: others than the system's own, to test the law of a coarse space.
+
+        Returns:
+            The largest change of the gradient part from its first value, over the largest state, in the energy norm.
+
+        Raises:
+            ValueError: if there are no potentials, J acts on their gradients, or the trajectory is another Evolution's.
         """
         charges = self.charges if potentials is None else Charges(self.problem, self.generator, potentials)
         if charges is None:
@@ -165,6 +249,11 @@ class Evolution(_Evolving):
         return float(ratio(changes.max(), np.sqrt(2 * trajectory.energies.max())))
 
     def require_unchanged(self) -> None:
+        """Check that the assembled operators are still those of the forms.
+
+        Raises:
+            ValueError: if a coefficient of either form has changed since construction.
+        """
         self.problem.require_unchanged()
         if self._watch:
             self._watch.require_unchanged()
@@ -188,10 +277,22 @@ class Evolution(_Evolving):
 
 
 class ReducedEvolution(_Evolving):
-    """The Galerkin projection of an `Evolution`. It is skew if that is, and then conserves the energy too.
+    """The Galerkin projection of an `Evolution` on a basis V: V* M V y' = V* J V y + V* f.
 
-    A dense space is first made orthogonal to the gradients, and their part of the solution is carried exactly, so it
-    `keeps_gauss_law`. A bordered space keeps the law for those gradients that its coarse space holds.
+    It is skew if J is, and then conserves the energy too. A dense space is first made orthogonal to the gradients, and
+    their part of the solution is carried exactly, so it `keeps_gauss_law`. A bordered space, which is a sparse coarse
+    space with a few dense functions, keeps the law for those gradients that its coarse space holds.
+
+    Args:
+        system: the full evolution.
+        space: a `Space`, some functions, or a `BorderedSpace` on `system.problem`.
+
+    Attributes:
+        dim: the number of reduced unknowns.
+        tol: the `error_bound` up to which a trajectory is covered: the space's, or 0.01 for plain functions.
+
+    Raises:
+        ValueError: if the space does not fit `system.problem`, or a coefficient has changed since `system` was built.
     """
 
     def __init__(self, system: Evolution, space: Space | BorderedSpace | Iterable[Field]) -> None:
@@ -216,12 +317,13 @@ class ReducedEvolution(_Evolving):
 
     @cached_property
     def keeps_gauss_law(self) -> bool:
+        """Whether the system has potentials, and only a load can change a reduced state's gradient part."""
         charges = self.system.charges
         return charges is not None and (self._coarse is None or charges.lie_in(self._coarse))
 
     @property
     def skew_defect(self) -> float:
-        """Of the reduced generator, as it was computed."""
+        """As for `Evolution`, of the reduced generator as it was computed."""
         if (sparse := self._sparse) is None:
             return skew_defect([self._generator])
         return skew_defect([self._generator, sparse.generator], (sparse.from_dense, sparse.to_dense))

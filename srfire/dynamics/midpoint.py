@@ -1,4 +1,8 @@
-"""The implicit midpoint rule for coordinates of which most are sparse and a few are dense."""
+"""The implicit midpoint rule for coordinates of which most are sparse and a few are dense.
+
+The *sparse* coordinates are those of finite elements. The *dense* ones, or the *border*, are those of a few orthonormal
+functions that are orthogonal to the elements. Either part may be empty.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

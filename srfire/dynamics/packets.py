@@ -63,9 +63,18 @@ class _SpaceTimeFamily(Pooled):
 
 
 class OnSlabs(_SpaceTimeFamily):
-    """Each of some spatial functions, or of a family's, at one step and zero at the others.
+    """Candidates for a `SpaceTime` problem: each of some spatial functions at one step, and zero at the others.
 
-    Only the spatial functions are stored. A label, and a record, is (function, step).
+    Only the spatial functions are stored. A candidate's label is (function, step).
+
+    Args:
+        functions: functions or families, for the problem's `spatial` problem.
+        name: as in `Family`.
+        cost: as in `Family`, or a model. "coefficients" prices a candidate at one, "support" at the number of its
+            values that are not zero, and "records" at the count of numbers that describe it, which here is two.
+
+    Raises:
+        ValueError: if `cost` names no model.
     """
 
     name = "slabs"
@@ -86,10 +95,21 @@ class OnSlabs(_SpaceTimeFamily):
 
 
 class Packets(_SpaceTimeFamily):
-    """Gaussians of each centre and width at the initial time, which the flow then carries.
+    """Candidates for a `SpaceTime` problem: Gaussians at the initial time, which a flow then carries through all steps.
 
-    `velocity` is as for `flows.flow_map`, or a list with one for each step. Only the inverse flow map is stored.
-    A label is (component, centre, width), and a record is the centre's coordinates and the width.
+    A packet is exp(-|X - centre|^2 / (2 width^2)), where X is the place at which a point began. Only that inverse flow
+    map is stored. There is a packet for each component of the solution, and its label is (component, centre, width), by
+    index.
+
+    Args:
+        velocity: as for `flows.flow_map`, or a list with one for each step.
+        centres: indexed [centre, axis].
+        widths: the standard deviations, each of which goes with every centre.
+        name, cost: as in `OnSlabs`. A record is the centre's coordinates and the width.
+
+    Raises:
+        TypeError: if the centres or the widths are not real numbers.
+        ValueError: if they are empty or not finite, a width is not positive, or `cost` names no model.
     """
 
     name = "packets"

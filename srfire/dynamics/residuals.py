@@ -2,6 +2,9 @@
 
 A residual r is split as N z + d, where N is a metric and z a computed N^-1 r. Then |z|_N is the dual norm of the first
 part exactly. The second part is tiny, so the diagonal of M bounds its M^-1 norm well enough.
+
+`systems.checked_solves` bounds a solve's error by random sampling, which may fail with a tiny probability. Here a
+factorization proves M >= c diag(M), so a trajectory's bound is certain, and it covers the rounding in r too.
 """
 
 from dataclasses import dataclass, replace

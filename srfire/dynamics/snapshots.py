@@ -15,7 +15,18 @@ _RESOLVED = 1e-14  # of the largest eigenvalue; a Gram matrix holds nothing belo
 
 
 class Snapshots(Functions):
-    """The states themselves. With their `loads`, the default `Responses` give their leading combinations instead."""
+    """Candidates that are the states of full trajectories.
+
+    With the states' `Evolution.loads`, the default family `Responses` gives their leading combinations instead.
+
+    Args:
+        system: the evolution whose states they are.
+        states: as in `Evolution.read_states`.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: as for `Evolution.read_states`.
+    """
 
     name = "snapshots"
 
@@ -24,9 +35,22 @@ class Snapshots(Functions):
 
 
 def pod(system: Evolution, states: States, dim: int, **options: object) -> Space:
-    """The space of at most `dim` dimensions that misses the least of the states' total energy. Options go to `Space`.
+    """The proper orthogonal decomposition: the space V with the least sum of |u - P_V u|^2 over some states.
 
-    It is found by the method of snapshots, so a mode below 1e-7 of the first is left out.
+    The norm is the energy norm. The method of snapshots finds V from the states' Gram matrix, so a mode below 1e-7 of
+    the first is left out.
+
+    Args:
+        system: the evolution whose states they are.
+        states: as in `Evolution.read_states`.
+        dim: the most dimensions that the space may have.
+        **options: keywords of `Space`, such as `tol`.
+
+    Returns:
+        A space of `system.problem`, which `system.reduce` takes.
+
+    Raises:
+        ValueError: if `dim` is below 1, there are no states or more than 20,000, or `read_states` refuses one.
     """
     problem, block, dim = system.problem, system.read_states(states), whole_at_least("dim", dim, 1)
     if not 0 < (count := block.shape[1]) <= MAX_SNAPSHOTS:

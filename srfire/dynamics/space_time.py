@@ -25,11 +25,28 @@ Item = TypeVar("Item")
 
 
 class SpaceTime(Problem):
-    """`steps` of the theta scheme for M u' = J u + f, as one problem that `refine` takes like any other.
+    """All the steps of the theta scheme for M u' = J u + f, as one problem that `refine` takes like any other.
 
-    `generator` is the form J, or a list with one for each step. Errors are the scheme's defect in L2 of space and time.
-    Loads and functions are arrays that hold this rank's unknowns step after step: make them by `load` and `trajectory`,
-    and read them by `states`. `spatial` is the problem of the mass. The other keywords are for each step's operator.
+    Step n is M (u_n - u_n-1) / dt = J_n (theta u_n + (1 - theta) u_n-1) + f_n. Errors are the scheme's defect in L2 of
+    space and time: the root of the sum of dt r_n* M^-1 r_n. Loads and functions are arrays that hold this rank's
+    unknowns step after step. Make them by `load` and `trajectory`, and read them by `states`.
+
+    Args:
+        mass: M, a symmetric positive definite form.
+        generator: J, a form on the same space, or a list with one for each step. Steps with the very same form share a
+            solver.
+        step: dt.
+        steps: how many, up to 100,000.
+        bcs: Dirichlet conditions with zero data.
+        theta: from 1/2, the midpoint rule, to 1, backward Euler.
+        solver_parameters, mat_type: as in `Problem`, for each step's operator M / dt - theta J_n.
+
+    Attributes:
+        spatial: the `Problem` of the mass.
+
+    Raises:
+        TypeError: if M or a J is not a UFL form.
+        ValueError: if an argument is not as above.
     """
 
     def __init__(
@@ -69,7 +86,19 @@ class SpaceTime(Problem):
         self._set_up(system, SlabNorm(system, self.spatial.geometry, self.step).calibrated())
 
     def each_step(self, given: Item | Sequence[Item], is_list: bool, name: str) -> list[Item]:
-        """One item for each step, from a list of as many or from one for all."""
+        """Give every step its own item.
+
+        Args:
+            given: a list with an item for each step, or one item for all.
+            is_list: which of the two it is.
+            name: what an error message calls an item.
+
+        Returns:
+            A list of `steps` items.
+
+        Raises:
+            ValueError: if a list has another length.
+        """
         items = cast(Sequence[Item], given if is_list else [given] * self.steps)
         if len(items) != self.steps:
             raise ValueError(f"give one {name}, or one for each of the {self.steps} steps; got {len(items)}")
@@ -80,7 +109,19 @@ class SpaceTime(Problem):
             problem.require_unchanged()
 
     def load(self, initial: Field | None = None, source: Load | Sequence[Load] | None = None) -> NDArray:
-        """Of an initial state, and of a linear form f that is constant or is given for each step."""
+        """The load whose solution starts from a state and is driven by a source.
+
+        Args:
+            initial: u_0, whose Dirichlet values are set to zero. The default is zero.
+            source: f, as one load of `spatial` for all steps, or a list with one for each. The default is zero.
+
+        Returns:
+            This rank's part of the load, step after step.
+
+        Raises:
+            ValueError: if a list has another length, a datum is not finite or lies in another space, or a coefficient
+                has changed since construction.
+        """
         self.require_unchanged()
         unknowns = self.spatial.unknowns
         slabs: NDArray = np.zeros((unknowns.local_size, self.steps), unknowns.dtype)
@@ -94,10 +135,30 @@ class SpaceTime(Problem):
         return slabs.ravel(order="F")
 
     def trajectory(self, states: Sequence[Field]) -> NDArray:
-        """From the Functions or expressions after each step."""
+        """Join states into one function of this problem, as a candidate for example.
+
+        Args:
+            states: the Function or expression after each step, or one for all steps.
+
+        Returns:
+            This rank's unknowns, step after step.
+
+        Raises:
+            ValueError: if a list has another length, or a state is not finite or does not fit the space.
+        """
         return self.spatial.unknowns.functions(self.each_step(states, not is_single(states), "state")).ravel(order="F")
 
     def states(self, trajectory: NDArray) -> list[fd.Function]:
-        """The Functions after each step."""
+        """Split a function of this problem into its states.
+
+        Args:
+            trajectory: an array as `trajectory` gives it, such as a solution.
+
+        Returns:
+            A new Function for the state after each step. The initial state is not among them.
+
+        Raises:
+            ValueError: if the array has another length, or is not finite.
+        """
         slabs = by_slab(self.unknowns.functions([trajectory], "trajectory"), self.steps)
         return [self.spatial.unknowns.wrap(state) for state in slabs[:, :, 0].T]

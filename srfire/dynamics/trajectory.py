@@ -15,11 +15,19 @@ from ..problem import Problem
 
 
 class Trajectory(Sequence[Field]):
-    """The state at each of the `times`. A reduced trajectory forms its states only when they are asked for.
+    """The kept states of one run, as a sequence of Functions, or of arrays if the system is given as matrices.
 
-    `initial_error` is the relative energy norm of what the space misses of the initial state. `bounds`, `error_bound`
-    and `covered` speak of the whole run, against the full midpoint rule in exact arithmetic. The bounds are computed
-    at their first use. The full rule with its own direct solver `is_reference`, and is covered without them.
+    Made by `evolve` and `evolve_many`. A reduced trajectory forms its states only when they are asked for. `bounds`,
+    `error_bound` and `covered` count every step of the run, against the full midpoint rule in exact arithmetic. On one
+    rank the bounds are computed at their first use. On several they are computed at once, unless the run is the
+    reference.
+
+    Attributes:
+        problem: the Evolution's.
+        times: of the kept states.
+        initial_error: the relative energy norm of what the space misses of the initial state.
+        tol: the `error_bound` up to which the run is covered.
+        is_reference: whether it is a run of the full rule with its own direct solver, which is covered without a bound.
     """
 
     def __init__(
@@ -57,6 +65,7 @@ class Trajectory(Sequence[Field]):
 
     @property
     def covered(self) -> bool:
+        """Whether the run is the reference, or is proven within `tol`."""
         return self.is_reference or self.error_bound <= self.tol
 
     def __len__(self) -> int:
@@ -74,12 +83,12 @@ class Trajectory(Sequence[Field]):
 
     @cached_property
     def array(self) -> Block:
-        """This rank's unknowns by times."""
+        """This rank's unknowns of the states, indexed [unknown, time]."""
         return self._states(slice(None))
 
     @cached_property
     def energies(self) -> NDArray:
-        """u* M u / 2, from the states themselves."""
+        """u* M u / 2 at each time, from the states themselves."""
         return self.problem.geometry.norms(self.array) ** 2 / 2
 
     @property
@@ -88,7 +97,17 @@ class Trajectory(Sequence[Field]):
         return float(ratio(np.abs(self.energies - self.energies[0]).max(), self.energies.max()))
 
     def error(self, reference: "Trajectory") -> float:
-        """The relative distance from another trajectory, in the energy norm and in the mean square over the times."""
+        """The distance from another trajectory w: the root of sum |u_n - w_n|^2 / sum |w_n|^2, in the energy norm.
+
+        Args:
+            reference: w, usually a full run.
+
+        Returns:
+            That relative distance, over the kept times.
+
+        Raises:
+            ValueError: if the two belong to different Evolutions, or have different times.
+        """
         if reference.problem is not self.problem or not np.array_equal(reference.times, self.times):
             raise ValueError("trajectories can be compared only for one Evolution, at the same times")
         distances = self.problem.geometry.norms(self.array - reference.array)

@@ -18,7 +18,10 @@ _LARGEST_CONTRAST = 1e10  # beyond which a patch with so weak an outlet could no
 
 @dataclass(frozen=True)
 class Defect:
-    """A functional that is known only in size: at most the sum over cells of local |v| + masses |v_K|."""
+    """A functional that is known only in size: at most the sum over cells of local |v| + masses |v_K|.
+
+    The `masses` act on the cells' means, which no cell's own energy controls, so their dual norm takes a global solve.
+    """
 
     local: NDArray
     masses: NDArray

@@ -5,7 +5,8 @@ patch. With multipliers on the facets, the patches are the blocks of one block-d
 factorization and its solves cost time and memory in proportion to the mesh, and need no overlap between ranks.
 
 Where the norm weighs v itself, the flux need not balance: a source s or a jump j that is left costs |s|^2 or |j|^2 over
-that weight, and the least sum is taken (after Smears and Vohralik).
+that weight, and the least sum is taken (after Smears and Vohralik). Such a cell *absorbs*, and such a facet *leaks*.
+Either is an *outlet* for its patch, and so is a Dirichlet facet.
 """
 
 import numpy as np

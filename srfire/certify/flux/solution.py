@@ -48,6 +48,8 @@ class BoundedSolution:
 
 
 class BoundingSolver:
+    """Solves for one load at a time. `norms` has the patches and the constants, which all loads share."""
+
     def __init__(self, problem: Problem, diffusion: Diffusion, *, local: bool) -> None:
         self._problem, self._diffusion = problem, diffusion
         self.norms = DualNorms(problem, diffusion, local=local)
@@ -130,5 +132,6 @@ class BoundingSolver:
 
 
 def relative(errors: ArrayLike, scales: ArrayLike) -> NDArray:
+    """errors / scales, which is infinite for an error that has no scale."""
     errors, scales = np.asarray(errors), np.asarray(scales)
     return np.where((scales > 0) | (errors == 0), ratio(errors, scales), np.inf)
