@@ -11,7 +11,7 @@ from srfire.candidates import Discovered, Modes
 
 from ..harness.claims import count_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, require
-from ..models.reference import Reference, positions
+from ..models.reference import Reference, positions, with_values
 from ..models.runs import greedy
 
 CELLS, DIFFUSION, START, DIRECTIONS, DEEPEST, LOADS = 2048, 1e-4, 4, 6, 6, 3
@@ -35,7 +35,7 @@ def run(context: Context) -> Outcome:
     right, matches = {}, []
     for depth in context.track(range(1, deepest), "depth"):
         folded = tent(folded)
-        form = (DIFFUSION * fd.dot(fd.grad(u), fd.grad(v)) + fd.Function(space, val=1 + 4 * folded) * u * v) * fd.dx
+        form = (DIFFUSION * fd.dot(fd.grad(u), fd.grad(v)) + with_values(space, 1 + 4 * folded) * u * v) * fd.dx
         problem, reference = sr.Problem(form, bc, mat_type="aij"), Reference(form, bc)
         start = sr.Space(problem, Modes(START).functions(problem), guarantee="exact")
         sines = [sr.Space(problem, Modes(START + count).functions(problem), guarantee="exact") for count in counts]

@@ -18,6 +18,13 @@ def values_of(function: fd.Function, dtype: Any = float) -> NDArray:
     return function.dat.data_ro.reshape(-1).view(dtype)
 
 
+def with_values(space: Any, values: NDArray) -> fd.Function:
+    """The Function of a scalar space with these values at its local nodes."""
+    function = fd.Function(space)
+    function.dat.data_wo[:] = values
+    return function
+
+
 class Reference:
     """Errors are relative, in `norm` or else in the form's energy. Complex arrays stand for pairs of components."""
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 import srfire as sr
 
-from .reference import positions, values_of
+from .reference import positions, values_of, with_values
 
 CENTRES, TIGHTNESS, BLINK = ((0.35, 0.5), (0.65, 0.5)), 1.0, 0.2
 BLOB, BLOB_WIDTH = (0.43, 0.64), 0.05
@@ -63,7 +63,7 @@ class Vortex:
 
     @cached_property
     def initial(self) -> fd.Function:
-        return fd.Function(self.space, val=blobs(self.nodes, [BLOB], BLOB_WIDTH)[:, 0])
+        return with_values(self.space, blobs(self.nodes, [BLOB], BLOB_WIDTH)[:, 0])
 
     @cached_property
     def velocities(self) -> list[Any]:
