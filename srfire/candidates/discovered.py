@@ -13,10 +13,11 @@ import scipy
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..fem.forms import Expression, Options
+from ..fem.forms import Expression
 from ..fem.unknowns import Field, Fields, is_single
 from ..linalg.dense import TIE
 from ..linalg.noise import Stream
+from ..linalg.solvers import Options
 from ..problem import Problem
 from ..schur.quotient import Quotient
 from ..support.arguments import real_in, whole_at_least

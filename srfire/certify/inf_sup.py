@@ -2,12 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import scipy
-import ufl
-from petsc4py import PETSc
 
 from ..geometry.base import Measure
 from ..geometry.energy import Energy
@@ -17,10 +14,10 @@ from ..linalg.blocks import Block, Matrix, combine, inner
 from ..linalg.dense import adjoint
 from ..schur.incumbent import Incumbent, Innovation
 from ..support.arguments import real_in
+from ..systems.building import Bilinear
 
 # Whether the incumbent may gain some orthonormal directions, given in an innovation's coordinates.
 Verdict = Callable[[Matrix], bool]
-TrialNorm: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat | None
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,7 @@ class InfSupGate:
     """
 
     least: float
-    norm: TrialNorm = None
+    norm: Bilinear | None = None
 
     def __post_init__(self) -> None:
         real_in("least", self.least, 0, open_below=True)
@@ -81,7 +78,7 @@ class InfSupGate:
 class Visibility:
     """beta = min over w of max over y of |b(w, y)| / (|w| |y|), for w in a space and y among some tests."""
 
-    def __init__(self, geometry: Measure, incumbent: Incumbent, norm: TrialNorm) -> None:
+    def __init__(self, geometry: Measure, incumbent: Incumbent, norm: Bilinear | None) -> None:
         self._geometry, self._basis = geometry, incumbent.basis
         gram = inner(geometry.comm, self._basis, physical_norm(geometry.system, norm).apply(self._basis))
         values, vectors = np.linalg.eigh(gram)

@@ -12,7 +12,7 @@ from ..fem.unknowns import Load, Loads
 from ..fem.values import cell_constants
 from ..linalg.blocks import Block, GrowingBlock, largest_entries
 from ..linalg.dense import EPSILON, ratio
-from ..problem import Problem
+from ..problem import Problem, require_problem
 from .continuum import factorized_enclosure
 from .flux.data import read_forms
 from .flux.diffusion import Diffusion
@@ -117,9 +117,7 @@ class Majorant:
     """
 
     def __init__(self, problem: Problem, *, local: bool | None = None) -> None:
-        if not isinstance(problem, Problem):
-            raise TypeError(f"expected a srfire.Problem, got {type(problem).__name__}")
-        problem.require_unchanged()
+        require_problem(problem)
         self.problem, self._diffusion = problem, Diffusion(problem)
         if local is None:
             local = not problem.system.direct or bottleneck(self._diffusion) <= _HARMLESS_BOTTLENECK

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..fem.forms import Expression
 from ..fem.spaces import discontinuous, is_broken, reference_element
 from ..fem.values import on_cells, on_nodes
-from ..intervals import Enclosure, NotEnclosed, enclose, polynomial_degree
+from ..intervals import EnclosedExpression, NotEnclosed, enclose, polynomial_degree
 from ..linalg.blocks import lengths
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import all_reduce
@@ -134,7 +134,9 @@ class AffineCells:
             raise NotPolynomial(f"{name} is not finite")
         return found, degree == proved
 
-    def _enclose(self, misfit: Expression, degree: int, name: str, norm: float = 2, atol: float = 0.0) -> Enclosure:
+    def _enclose(
+        self, misfit: Expression, degree: int, name: str, norm: float = 2, atol: float = 0.0
+    ) -> EnclosedExpression:
         """With models that hold an interpolant of this degree."""
         total = degree * (1 if self.mesh.ufl_cell().is_simplex else self.mesh.topological_dimension)
         order = int(np.clip(total, 4, _HIGHEST_DEGREE))

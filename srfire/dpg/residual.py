@@ -10,8 +10,7 @@ from ..linalg.blocks import Block, largest_entries, lengths
 from ..linalg.definite import random_vectors
 from ..linalg.dense import EPSILON
 from ..linalg.parallel import anywhere
-from ..problem import Problem
-from ..problem.problem import require_problem
+from ..problem import Problem, require_problem
 from ..systems.least_squares import LeastSquaresSystem
 from ..systems.system import System
 

@@ -3,23 +3,17 @@
 That part is the state's *charge*. The *potentials* are the scalar functions whose gradients are meant.
 """
 
-from typing import TypeAlias
-
 import numpy as np
-import scipy.sparse
 from petsc4py import PETSc
 
 from ..fem.prolongation import gradients
-from ..fem.spaces import FunctionSpace, is_function_space
+from ..fem.spaces import is_function_space
 from ..linalg.blocks import Block, largest_entries
 from ..linalg.noise import check_normals
-from ..linalg.operators import local_rows, multiply
+from ..linalg.operators import local_rows, magnitudes, multiply
 from ..linalg.parallel import anywhere, owned_range
 from ..problem import Problem
-from ..reduced.sparse_space import SparseSpace
-from .residuals import magnitudes
-
-Potentials: TypeAlias = FunctionSpace | scipy.sparse.sparray | PETSc.Mat  # a Lagrange space, or its gradients
+from ..reduced.sparse_space import SparseBasis, SparseSpace
 
 
 class Charges(SparseSpace):
@@ -28,7 +22,7 @@ class Charges(SparseSpace):
     One random gradient shows if the generator plainly acts on them. No bound rests on that test.
     """
 
-    def __init__(self, problem: Problem, generator: PETSc.Mat, potentials: Potentials) -> None:
+    def __init__(self, problem: Problem, generator: PETSc.Mat, potentials: SparseBasis) -> None:
         if is_function_space(potentials) and problem.function_space is not None:
             potentials = gradients(potentials, problem.function_space)
             if not _touches_conditions(problem, potentials):

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from ..fem.conditions import Conditions
-from ..fem.forms import Options
 from ..fem.unknowns import Field, Loads, dense, is_single
 from ..fem.watch import FormWatch
 from ..geometry.base import Measure
@@ -21,16 +20,18 @@ from ..linalg.blocks import Block, Matrix, combine, inner
 from ..linalg.dense import EPSILON, ratio
 from ..linalg.operators import multiply
 from ..linalg.parallel import anywhere
+from ..linalg.solvers import Options
 from ..reduced.space import Space, span_columns
-from ..reduced.sparse_space import SparseSpace
+from ..reduced.sparse_space import SparseBasis, SparseSpace
 from ..refinement.bordered import BorderedSpace
 from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in, whole_at_least
+from ..systems.building import Bilinear
 from ..systems.solver_choice import SolverOptions
-from .charges import Charges, Potentials
+from .charges import Charges
 from .growth import Growth, prove_growth
 from .midpoint import Schedule, SparsePart, bordered_steps, dense_steps
-from .operators import Bilinear, mass_problem, read_generator, skew_defect
+from .operators import mass_problem, read_generator, skew_defect
 from .residuals import Factor, Operators
 from .runs import DenseRun, Run, SparseRun
 from .trajectory import Trajectory
@@ -152,7 +153,7 @@ class Evolution(_Evolving):
         generator: Bilinear,
         bcs: Conditions = None,
         *,
-        potentials: Potentials | None = None,
+        potentials: SparseBasis | None = None,
         solver_parameters: Options | None = None,
         options_prefix: str | None = None,
     ) -> None:
@@ -228,7 +229,7 @@ class Evolution(_Evolving):
         self.problem.geometry.admit(block)
         return block
 
-    def gauss_defect(self, trajectory: Trajectory, potentials: Potentials | None = None) -> float:
+    def gauss_defect(self, trajectory: Trajectory, potentials: SparseBasis | None = None) -> float:
         """Measure how well a trajectory without loads keeps the Gauss law, by which its gradient part is constant.
 
         Args:

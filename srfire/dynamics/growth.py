@@ -25,11 +25,11 @@ from petsc4py import PETSc
 
 from ..geometry.base import Measure
 from ..linalg.dense import EPSILON
-from ..linalg.operators import multiply
+from ..linalg.operators import magnitudes, multiply
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
 from ..spectrum.definite import is_definite
-from .residuals import Operators, magnitudes
+from .residuals import Operators
 
 # These are rates times the length of the run.
 _NEGLIGIBLE = 1 / 64

@@ -1,9 +1,6 @@
 """Check the two operators of an evolution."""
 
-from typing import TypeAlias
-
 import numpy as np
-import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
@@ -14,9 +11,7 @@ from ..linalg.operators import from_local_rows, local_rows
 from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import NotDefinite
 from ..problem import Problem
-from ..systems.building import operator_like
-
-Bilinear: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat
+from ..systems.building import Bilinear, operator_like
 
 
 def mass_problem(mass: Bilinear, bcs: Conditions, mat_type: str | None = "aij") -> Problem:

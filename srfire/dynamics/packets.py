@@ -9,13 +9,12 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from ..candidates.functions import all_functions, as_families
-from ..candidates.shared.family import Cost, Family, Pooled, Proposal, require_pool_size
+from ..candidates.functions import Candidates, all_functions, as_families
+from ..candidates.shared.family import Cost, Pooled, Proposal, require_pool_size
 from ..candidates.shared.frame import Frame, frames
 from ..fem.forms import Expression
 from ..fem.sampling import node_coordinates, periods
 from ..fem.spaces import FunctionSpace
-from ..fem.unknowns import Fields
 from ..flows.tracing import Velocity, carried, read_velocity
 from ..linalg.blocks import Block, Matrix, chunks, inner
 from ..linalg.parallel import all_reduce
@@ -79,9 +78,7 @@ class OnSlabs(_SpaceTimeFamily):
 
     name = "slabs"
 
-    def __init__(
-        self, functions: Family | Iterable[Family | Fields] | Fields, *, name: str | None = None, cost: Pricing = None
-    ) -> None:
+    def __init__(self, functions: Candidates, *, name: str | None = None, cost: Pricing = None) -> None:
         super().__init__(name=name, cost=cost)
         self._families = as_families(functions)
 

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, combine, inner, lengths
 from ..linalg.dense import column_norms
-from ..linalg.operators import from_local_rows, is_diagonal, local_rows, multiply
+from ..linalg.operators import is_diagonal, magnitudes, multiply
 from ..schur.incumbent import Incumbent
 from ..spectrum.definite import is_definite, product_rounding
 
@@ -110,7 +110,3 @@ class Factor:
         """Lower bounds, if the metric is M."""
         value, slack = self.norms(weights)
         return np.maximum((1 - 2 * self.defect) * value - slack, 0)
-
-
-def magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
-    return from_local_rows(matrix.comm.tompi4py(), abs(local_rows(matrix)), matrix.getLocalSize()[1])

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from ..fem.conditions import Conditions
 from ..fem.constraints import Constraints, nullspace_basis
-from ..fem.forms import Options
 from ..fem.unknowns import ArrayUnknowns, Field, Load, dense, is_single
 from ..geometry import RawResidual
 from ..geometry.energy import Energy
+from ..linalg.solvers import Options
 from ..problem import Problem
 from ..support.arguments import real_in, whole_at_least
 from .operators import mass_problem

@@ -1,7 +1,6 @@
 """Questions about UFL forms and expressions, and the forms that several packages build."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import firedrake as fd
 import ufl
@@ -10,7 +9,6 @@ from firedrake.formmanipulation import split_form
 from .spaces import FunctionSpace
 
 Expression: TypeAlias = ufl.classes.Expr  # a Function or a Constant is one too
-Options: TypeAlias = Mapping[str, Any]  # for PETSc or the form compiler, whose values are of any type
 
 
 def node_kind(node: Expression) -> str:

@@ -9,22 +9,18 @@ A solver is *exact* if it is a factorization, whose only error is rounding.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
-from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse
-import ufl
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from ..fem.form_operator import WIDTH
 from ..linalg.blocks import Block, chunks, column_dots, column_scales
 from ..linalg.dense import squares
+from ..systems.building import Bilinear
 from ..systems.checked_solves import Solved
 from ..systems.system import System
 
 # A bilinear form, or a matrix where the problem is given as one.
-InnerProduct: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat | NDArray
 # The errors of approximations to some of a family's loads, each load multiplied by its scale.
 Meter = Callable[[slice, NDArray, Block], NDArray]
 
@@ -42,7 +38,7 @@ class Geometry(ABC):
             a problem that is one. None stands for L2, or for the Euclidean product if the problem is a matrix.
     """
 
-    norm: InnerProduct | None = None
+    norm: Bilinear | None = None
 
     @abstractmethod
     def bind(self, system: System) -> "Measure":

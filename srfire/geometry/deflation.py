@@ -9,9 +9,10 @@ from ..linalg.eigen import dominant_subspace
 from ..linalg.noise import Stream, substream
 from ..schur.incumbent import Incumbent
 from ..support.arguments import whole_at_least
+from ..systems.building import Bilinear
 from ..systems.checked_solves import Solved
 from ..systems.system import System
-from .base import Geometry, InnerProduct
+from .base import Geometry
 from .energy import Energy
 from .residual import Invertible, MinimumResidual
 
@@ -33,7 +34,7 @@ class Deflation(Geometry):
     """
 
     modes: int = 24
-    norm: InnerProduct | None = None
+    norm: Bilinear | None = None
 
     def __post_init__(self) -> None:
         whole_at_least("modes", self.modes, 1)

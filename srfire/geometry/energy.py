@@ -11,10 +11,10 @@ from ..linalg.definite import random_vectors, require_hermitian, require_null
 from ..linalg.dense import EPSILON, ratio
 from ..linalg.rounding import PRODUCT_ROUNDING
 from ..linalg.solvers import INDEFINITE, SINGULAR, NotDefinite, require_accurate
-from ..systems.building import norm_system
+from ..systems.building import Bilinear, norm_system
 from ..systems.checked_solves import Amplification, Solved, solve_until
 from ..systems.system import System
-from .base import PROBE_ACCURACY, ROUNDING_SAFETY, InnerProduct, Measure, without_error
+from .base import PROBE_ACCURACY, ROUNDING_SAFETY, Measure, without_error
 
 _SINGULAR_QUOTIENT = 8 * EPSILON  # of the operator scaled to a unit diagonal
 
@@ -32,7 +32,7 @@ class Energy(Measure):
             self.rounding = self.floor / ROUNDING_SAFETY
 
     @classmethod
-    def of_norm(cls, system: System, norm: InnerProduct | None, name: str) -> "Energy":
+    def of_norm(cls, system: System, norm: Bilinear | None, name: str) -> "Energy":
         """Of an inner product on the system's unknowns, which an error calls `name`."""
         inner_product = norm_system(system, norm)
         try:

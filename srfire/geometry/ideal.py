@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Block
+from ..systems.building import Bilinear
 from ..systems.checked_solves import Solved, solve_until
 from ..systems.system import System
-from .base import PROBE_ACCURACY, Geometry, InnerProduct, without_error
+from .base import PROBE_ACCURACY, Geometry, without_error
 from .energy import Energy
 from .residual import Invertible, physical_norm
 
@@ -24,7 +25,7 @@ class Ideal(Geometry):
         norm: H, as in `Geometry`.
     """
 
-    norm: InnerProduct | None = None
+    norm: Bilinear | None = None
 
     def bind(self, system: System) -> "PhysicalError":
         return PhysicalError.of(system, self.norm)
@@ -45,7 +46,7 @@ class PhysicalError(Invertible):
         self.calibrated(self.solve_error if system.is_exact else 0.0)
 
     @classmethod
-    def of(cls, system: System, norm: InnerProduct | None, like: Invertible | None = None) -> "PhysicalError":
+    def of(cls, system: System, norm: Bilinear | None, like: Invertible | None = None) -> "PhysicalError":
         """In a user's `norm`. Another measure of the same system lends its trials of the solver."""
         name = "given" if norm is not None else "L2" if system.forms else "Euclidean"
         return cls(system, physical_norm(system, norm), name, like)

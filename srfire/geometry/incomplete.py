@@ -6,9 +6,10 @@ from ..linalg.blocks import Block
 from ..linalg.definite import random_vectors
 from ..linalg.solvers import SolverError
 from ..support.arguments import whole_at_least
+from ..systems.building import Bilinear
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
-from .base import Geometry, InnerProduct
+from .base import Geometry
 from .preconditioned import Preconditioned
 from .residual import MinimumResidual, physical_norm
 
@@ -28,7 +29,7 @@ class IncompleteFactorization(Geometry):
     """
 
     levels: int = 1
-    norm: InnerProduct | None = None
+    norm: Bilinear | None = None
 
     def __post_init__(self) -> None:
         whole_at_least("levels", self.levels, 0)

@@ -4,15 +4,15 @@ import numpy as np
 
 from ..fem.spaces import FunctionSpace, is_on_one_mesh
 from ..linalg.blocks import Block
-from ..systems.building import norm_system
+from ..systems.building import Bilinear, norm_system
 from ..systems.checked_solves import Solved
-from .base import ROUNDING_SAFETY, InnerProduct, Measure, without_error
+from .base import ROUNDING_SAFETY, Measure, without_error
 from .broken import BrokenNorm
 from .ideal import PhysicalError
 from .residual import Invertible
 
 
-def physical_measure(geometry: Measure, norm: InnerProduct | None) -> Measure:
+def physical_measure(geometry: Measure, norm: Bilinear | None) -> Measure:
     """In a user's `norm`, or else in L2. There must be no `obstacle`."""
     if geometry.judge.is_physical:
         return geometry.judge
@@ -22,7 +22,7 @@ def physical_measure(geometry: Measure, norm: InnerProduct | None) -> Measure:
     return PhysicalError.of(geometry.system, norm, like=geometry)
 
 
-def obstacle(geometry: Measure, norm: InnerProduct | None) -> str | None:
+def obstacle(geometry: Measure, norm: Bilinear | None) -> str | None:
     """Why the solution's own error cannot be bounded, if it cannot."""
     space = geometry.system.unknowns.function_space
     if geometry.judge.is_physical or norm is not None:

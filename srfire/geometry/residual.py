@@ -14,10 +14,10 @@ from ..linalg.dense import EPSILON, column_norms, ratio
 from ..linalg.operators import MatrixOperator
 from ..linalg.parallel import anywhere
 from ..linalg.solvers import NOT_FINITE, RESONANT, require_accurate
-from ..systems.building import norm_system
+from ..systems.building import Bilinear, norm_system
 from ..systems.checked_solves import Amplification, Solved, solve_until
 from ..systems.system import System
-from .base import InnerProduct, Measure, Meter
+from .base import Measure, Meter
 from .energy import Energy
 
 _RESONANT_NOISE = 1e-3  # of a product; this much rounding means a condition number of about 1e13
@@ -137,7 +137,7 @@ class MinimumResidual(Invertible):
         return free
 
 
-def physical_norm(system: System, norm: InnerProduct | None) -> System:
+def physical_norm(system: System, norm: Bilinear | None) -> System:
     """A user's norm of solutions, checked, or the default one. It need not see traces."""
     if norm is None or system.trace_fields:
         return norm_system(system, norm)

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.blocks import Block
-from ..systems.building import operator_like
+from ..systems.building import Bilinear, operator_like
 from ..systems.checked_solves import Solved
 from ..systems.system import System
-from .base import Geometry, InnerProduct
+from .base import Geometry
 from .energy import Energy
 from .residual import MinimumResidual
 
@@ -27,8 +27,8 @@ class TestNorm(Geometry):
     """
 
     __test__ = False  # for pytest, which collects classes by name
-    inner_product: InnerProduct
-    norm: InnerProduct | None = None
+    inner_product: Bilinear
+    norm: Bilinear | None = None
 
     def __post_init__(self) -> None:
         if self.inner_product is None:

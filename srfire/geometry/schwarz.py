@@ -12,9 +12,10 @@ from ..linalg.blocks import Block, combine, inner
 from ..linalg.definite import random_vectors
 from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in
+from ..systems.building import Bilinear
 from ..systems.cache import fingerprint
 from ..systems.system import System
-from .base import Geometry, InnerProduct
+from .base import Geometry
 from .coarse_spaces import CoarseSpace, Setting
 from .energy import Energy
 from .patch_solves import PatchSolver, PatchSystem
@@ -46,7 +47,7 @@ class Schwarz(Geometry):
     patches: int | ArrayLike = 3
     impedance: float | None = None
     coarse: CoarseSpace | Sequence[CoarseSpace] = ()
-    norm: InnerProduct | None = None
+    norm: Bilinear | None = None
 
     def __post_init__(self) -> None:
         if self.impedance is not None:

@@ -11,9 +11,10 @@ from ..linalg.dense import adjoint, column_norms
 from ..linalg.noise import Stream, seed_sequence
 from ..linalg.parallel import anywhere
 from ..support.arguments import whole_at_least
+from ..systems.building import Bilinear
 from ..systems.checked_solves import Solved
 from ..systems.system import System
-from .base import Geometry, InnerProduct, Meter
+from .base import Geometry, Meter
 from .ideal import Ideal, PhysicalError
 from .residual import MinimumResidual
 
@@ -37,7 +38,7 @@ class AdjointSketch(Geometry):
 
     selection: int = 128
     fitting: int = 256
-    norm: InnerProduct | None = None
+    norm: Bilinear | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -15,6 +15,4 @@ from .fields import NotEnclosed
 from .interval import Interval
 from .subdivision import enclose
 
-Enclosure = EnclosedExpression  # the name under which dpg imports it
-
 __all__ = ["EnclosedExpression", "Interval", "NotEnclosed", "enclose", "is_affine", "polynomial_degree"]

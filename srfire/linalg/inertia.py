@@ -1,6 +1,5 @@
 """Count the negative eigenvalues of real symmetric matrices that share a pattern, and solve with them."""
 
-from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .blocks import Block
 from .operators import local_rows
-from .solvers import MUMPS_INERTIA, KrylovSolver
+from .solvers import MUMPS_INERTIA, KrylovSolver, Options
 
 _PACKAGE, _ORDERING = "pc_factor_mat_solver_type", "pc_factor_mat_ordering_type"
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -40,7 +39,7 @@ class Inertia(Protocol):
         """A replacement that pivots, if this one does not and the user did not choose it."""
 
 
-def inertia_of(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str) -> Inertia:
+def inertia_of(matrix: PETSc.Mat, parameters: Options, prefix: str) -> Inertia:
     """On one rank, Sturm counts for a tridiagonal matrix and PETSc's LDL' for a narrow one. Otherwise MUMPS."""
     if parameters.get("pc_type", "cholesky") != "cholesky" or parameters.get(_PACKAGE, "mumps") not in _DEFAULTS:
         raise ValueError(f"the inertia needs pc_type 'cholesky', and a {_PACKAGE} of 'petsc' or 'mumps'")
@@ -80,7 +79,7 @@ class _Sturm:
 
 
 class _Sparse:
-    def __init__(self, matrix: PETSc.Mat, package: str, parameters: Mapping[str, Any], prefix: str) -> None:
+    def __init__(self, matrix: PETSc.Mat, package: str, parameters: Options, prefix: str) -> None:
         self._matrix, self._package, self._parameters, self._prefix = matrix, package, dict(parameters), prefix
         self._solver: KrylovSolver | None = None
         self.entries = 0

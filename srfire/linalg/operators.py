@@ -200,3 +200,7 @@ class MatrixOperator(Operator):
 
     def assembled(self) -> PETSc.Mat:
         return self._matrix
+
+
+def magnitudes(matrix: PETSc.Mat) -> PETSc.Mat:
+    return from_local_rows(matrix.comm.tompi4py(), abs(local_rows(matrix)), matrix.getLocalSize()[1])

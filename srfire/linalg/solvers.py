@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +15,8 @@ from .blocks import Block
 from .operators import local_rows, through_petsc
 from .pairs import NATIVE_COMPLEX
 from .parallel import anywhere
+
+Options: TypeAlias = Mapping[str, Any]  # for PETSc or the form compiler, whose values are of any type
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _SINGULAR_SHIFT = 1e-10
@@ -93,7 +95,7 @@ class KrylovSolver:
     def __init__(
         self,
         matrix: PETSc.Mat,
-        parameters: Mapping[str, Any],
+        parameters: Options,
         options_prefix: str | None = None,
         preconditioning: PETSc.Mat | None = None,
         prepare: Callable[[PETSc.KSP], None] | None = None,
@@ -158,7 +160,7 @@ class KrylovSolver:
             check_convergence(self.ksp)
 
 
-def cholesky(matrix: PETSc.Mat, parameters: Mapping[str, Any] | None = None, prefix: str | None = None) -> KrylovSolver:
+def cholesky(matrix: PETSc.Mat, parameters: Options | None = None, prefix: str | None = None) -> KrylovSolver:
     """Factorize by CHOLMOD on one rank and by MUMPS on more. Success shows that the matrix is definite.
 
     The exception is a matrix that `shows_definiteness` denies, which gets an LU factorization.
@@ -171,7 +173,7 @@ def cholesky(matrix: PETSc.Mat, parameters: Mapping[str, Any] | None = None, pre
     return solver
 
 
-def _definite_factor(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None) -> KrylovSolver | None:
+def _definite_factor(matrix: PETSc.Mat, parameters: Options, prefix: str | None) -> KrylovSolver | None:
     serial = _has_cholmod(matrix)
     options = {"ksp_type": "preonly", "pc_type": "cholesky"} | (_CHOLMOD if serial else MUMPS_INERTIA)
     if shows_definiteness(matrix):
@@ -199,7 +201,7 @@ def _has_cholmod(matrix: PETSc.Mat) -> bool:
     return matrix.comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
 
 
-def lu(matrix: PETSc.Mat, parameters: Mapping[str, Any], prefix: str | None = None) -> KrylovSolver:
+def lu(matrix: PETSc.Mat, parameters: Options, prefix: str | None = None) -> KrylovSolver:
     """Factorize by MUMPS, unless the parameters name another package."""
     defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
     solver = KrylovSolver(matrix, defaults | dict(parameters), prefix)

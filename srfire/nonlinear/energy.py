@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from ..fem.conditions import Conditions, conditions_on
 from ..fem.form_operator import FormOperator
-from ..fem.forms import Options, l2_form
+from ..fem.forms import l2_form
 from ..fem.values import set_values, values_of
 from ..linalg.blocks import Block, Matrix, inner
 from ..linalg.dense import EPSILON
 from ..linalg.operators import MatrixOperator
 from ..linalg.pairs import NATIVE_COMPLEX
-from ..linalg.solvers import NotDefinite, SolverError
+from ..linalg.solvers import NotDefinite, Options, SolverError
 from ..problem import Problem
 
 _NEWTON_STEPS, _HALVINGS = 200, 40

@@ -10,11 +10,11 @@ import ufl
 
 from ..candidates.functions import Candidates
 from ..fem.conditions import Conditions
-from ..fem.forms import Options
 from ..fem.unknowns import Field
 from ..fem.values import set_values, values_of
 from ..linalg.blocks import Block
 from ..linalg.dense import TIE
+from ..linalg.solvers import Options
 from ..refinement.policies import Bulk, Greedy
 from ..refinement.refine import refine
 from ..refinement.request import families_of

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from ..fem.conditions import Conditions
 from ..fem.constraints import Nullspace
-from ..fem.forms import Options
 from ..fem.unknowns import Field, Load, Loads, dense
 from ..fem.watch import FormWatch
 from ..geometry.base import Geometry, Measure
@@ -18,6 +17,7 @@ from ..geometry.energy import Energy
 from ..geometry.physical import obstacle, physical_measure
 from ..linalg.blocks import Block
 from ..linalg.parallel import anywhere
+from ..linalg.solvers import Options
 from ..systems.building import SquareMatrix, form_system, matrix_system
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System

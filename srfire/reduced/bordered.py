@@ -8,8 +8,7 @@ from ..certify.error import Errors, Guarantee, Probes, Scale, choose_guarantee, 
 from ..fem.unknowns import Field, Fields, Load, Loads
 from ..linalg.blocks import Block, combine, inner, root_dots
 from ..linalg.noise import Stream, seed_sequence
-from ..problem import Problem
-from ..problem.problem import require_problem
+from ..problem import Problem, require_problem
 from ..reduced.solution import Batch, Bounds, Solution, Tolerances
 from ..reduced.sparse_space import SparseSpace
 from ..schur.incumbent import Incumbent

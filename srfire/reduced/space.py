@@ -19,12 +19,10 @@ from ..fem.unknowns import Field, Fields, Load, LoadBlock, Loads, dense
 from ..linalg.blocks import Block, inner
 from ..linalg.dense import consecutive
 from ..linalg.parallel import anywhere
-from ..problem import Problem
-from ..problem.loads import LoadFamily
-from ..problem.problem import require_problem
+from ..problem import LoadFamily, Problem, require_problem
 from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in, whole_at_least
-from ..systems.building import Norm
+from ..systems.building import Bilinear
 from . import storage
 from .online import ReducedModel
 from .readout import Readout
@@ -288,7 +286,7 @@ class Space:
             coordinates.append((new.represented[self.dim :] * new.norms, new.coordinates * new.norms))
         return successive_riesz(coordinates)
 
-    def inf_sup(self, norm: Norm | None = None, tests: Iterable[Field] | None = None) -> float:
+    def inf_sup(self, norm: Bilinear | None = None, tests: Iterable[Field] | None = None) -> float:
         """The discrete inf-sup constant: the least, over u in this space, of sup_v |a(u, v)| / (|u| |v|).
 
         Args:
@@ -305,7 +303,7 @@ class Space:
         visibility = Visibility(problem.geometry, self._incumbent(problem), norm)
         return visibility.constant(None if tests is None else problem.unknowns.functions(tests))
 
-    def paired_tests(self, least: float, norm: Norm | None = None, tests: Iterable[Field] = ()) -> list[Field]:
+    def paired_tests(self, least: float, norm: Bilinear | None = None, tests: Iterable[Field] = ()) -> list[Field]:
         """Find the test functions that make this space stable.
 
         Args:

@@ -11,7 +11,7 @@ from ..fem.prolongation import prolongation
 from ..fem.spaces import FunctionSpace, is_function_space
 from ..geometry.energy import Energy
 from ..linalg.blocks import Block, column_dots
-from ..linalg.operators import from_local_rows, local_rows, multiply
+from ..linalg.operators import from_local_rows, local_rows, magnitudes, multiply
 from ..linalg.parallel import anywhere, owned_range, shared_failure
 from ..linalg.solvers import NotDefinite, cholesky
 from ..problem import Problem
@@ -107,7 +107,7 @@ def _free_columns(problem: Problem, matrix: PETSc.Mat) -> PETSc.Mat:
     comm, columns = problem.comm, matrix.getLocalSize()[1]
     weights = np.zeros((problem.unknowns.local_size, 2))
     weights[problem.constraints.rows, 0], weights[:, 1] = 1, 1
-    fixed, whole = multiply(from_local_rows(comm, abs(local_rows(matrix)), columns), weights, transpose=True).real.T
+    fixed, whole = multiply(magnitudes(matrix), weights, transpose=True).real.T
     kept = np.flatnonzero(fixed < 1e-10 * whole) + owned_range(comm, columns).start
     if not anywhere(comm, kept.size > 0):
         raise ValueError("no function of the coarse space satisfies the boundary conditions")

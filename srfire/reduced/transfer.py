@@ -10,8 +10,7 @@ from ..certify.margins import betting_margin, hoeffding_margin
 from ..fem.unknowns import Field, Loads
 from ..linalg.blocks import Block, chunks, combine, inner
 from ..linalg.dense import ratio
-from ..problem import Problem
-from ..problem.loads import LoadFamily
+from ..problem import LoadFamily, Problem
 from ..support.arguments import real_in, whole_at_least
 from .space import Space
 

@@ -15,8 +15,7 @@ from ..fem.meshes.nesting import carry, refine_cells
 from ..fem.meshes.simplices import cell_count, corners
 from ..linalg.operators import MatrixOperator
 from ..linalg.parallel import anywhere
-from ..problem import Problem
-from ..problem.loads import LoadFamily
+from ..problem import LoadFamily, Problem
 from ..support.arguments import probabilities
 from .result import Level
 

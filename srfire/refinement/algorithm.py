@@ -6,8 +6,7 @@ from ..candidates.responses import Responses
 from ..candidates.shared.family import Source
 from ..certify.error import choose_guarantee
 from ..fem.unknowns import Fields
-from ..problem import Problem
-from ..problem.loads import LoadFamily
+from ..problem import LoadFamily, Problem
 from ..reduced.space import Space
 from ..reduced.transfer import Decision, Transfer, safe_transfer
 from .policies import Policy

@@ -10,7 +10,7 @@ from ..candidates.shared.stage import Stage
 from ..fem.unknowns import Fields, Loads
 from ..linalg.blocks import Block, root_dots
 from ..linalg.dense import column_norms, ratio
-from ..problem.loads import LoadFamily
+from ..problem import LoadFamily
 from ..reduced.bordered import BorderedSum
 from ..schur.pools import DensePool
 from ..schur.protocols import Pool

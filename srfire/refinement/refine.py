@@ -13,9 +13,7 @@ from ..certify.error import Guarantee
 from ..certify.flux.data import read_forms
 from ..certify.inf_sup import InfSupGate
 from ..fem.unknowns import Fields, Loads
-from ..problem import Problem
-from ..problem.loads import LoadFamily
-from ..problem.problem import require_problem
+from ..problem import LoadFamily, Problem, require_problem
 from ..reduced.space import Space, problem_of
 from ..reduced.transfer import Transfer
 from ..support.arguments import whole_at_least

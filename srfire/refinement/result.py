@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
-from typing import Any
 
 from numpy.typing import NDArray
 
+from ..candidates.shared.family import Discovery
+from ..candidates.shared.stage import RunMesh
 from ..certify import coverage
 from ..certify.riesz import RieszBounds, successive_riesz
 from ..linalg.blocks import Matrix
@@ -58,8 +59,8 @@ class Cycle:
     margin: float
     families: dict[str, int]
     work: float
-    mesh: Any = field(default=None, repr=False, compare=False)
-    discoveries: tuple[Any, ...] = field(default=(), repr=False, compare=False)
+    mesh: RunMesh | None = field(default=None, repr=False, compare=False)
+    discoveries: tuple[Discovery, ...] = field(default=(), repr=False, compare=False)
 
 
 @dataclass(frozen=True)

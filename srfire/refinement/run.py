@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..candidates import Stage
+from ..candidates.shared.stage import RunMesh
 from ..certify.error import Guarantee, probe_factor
 from ..certify.ranking import RankedGain, rounded_gain
 from ..linalg.blocks import Matrix, inner
@@ -38,7 +38,7 @@ class Step:
     predicted_gain: RankedGain
     realised_gain: float
     riesz_level: tuple[Matrix, Matrix]
-    mesh: Any
+    mesh: RunMesh | None
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Run:
         )
 
     @property
-    def _mesh(self) -> Any:
+    def _mesh(self) -> RunMesh | None:
         return self.steps[-1].mesh if self.steps else self.task.first_mesh
 
     def _error_density(self, adaptation: Adaptation, mix: Matrix) -> NDArray:
@@ -210,7 +210,7 @@ class Run:
         return self._certificate
 
 
-def _next_mesh(mesh: Any, candidate: Candidate) -> Any:
+def _next_mesh(mesh: RunMesh | None, candidate: Candidate) -> RunMesh | None:
     proposal = candidate.proposal
     if proposal.refines:
         return proposal.refines(mesh, candidate.indices)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from ..candidates import Discovered, Discovery, Forecast, Stage, StandIns
 from ..certify.error import Guarantee
 from ..fem.unknowns import Loads
-from ..problem.loads import LoadFamily
+from ..problem import LoadFamily
 from ..reduced.space import Space, problem_of
 from ..schur.residuals import Residuals
 from ..support.arguments import whole_at_least

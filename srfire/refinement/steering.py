@@ -7,8 +7,7 @@ from ..certify.error import Guarantee
 from ..linalg.blocks import chunks, combine, inner
 from ..linalg.dense import column_norms, ratio
 from ..linalg.noise import Stream, seed_sequence
-from ..problem import Problem
-from ..problem.loads import LoadFamily
+from ..problem import LoadFamily, Problem
 from ..schur.residuals import Residuals
 
 _FEW_LOADS = 48  # up to here, solving every load costs about as much as drawing probes

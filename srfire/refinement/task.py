@@ -2,17 +2,17 @@
 
 from collections.abc import MutableMapping
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
 
+from ..candidates.shared.stage import RunMesh
 from ..certify.error import choose_guarantee
 from ..certify.independence import Fingerprints
 from ..fem.unknowns import Fields
 from ..linalg.dense import squares
-from ..problem import Problem
-from ..problem.loads import LoadFamily
+from ..problem import LoadFamily, Problem
 from ..reduced.space import Space, span_of
 from ..schur.incumbent import Incumbent
 from ..schur.protocols import Pool
@@ -67,7 +67,7 @@ class Task:
         self.attempts = count()  # at a certificate; they share one failure probability
         self.pool_norms: MutableMapping[Pool, NDArray] = WeakKeyDictionary()  # each costs an image of every candidate
 
-    def _absorb_starting_proposals(self) -> Any:
+    def _absorb_starting_proposals(self) -> RunMesh | None:
         """Add the functions that some families build on, and return the adaptive mesh that comes with those."""
         starts = [start for family in self.request.search.families if (start := family.starting_proposal(self.problem))]
         meshes = [start.mesh for start in starts if start.mesh is not None]

@@ -18,7 +18,7 @@ from ..linalg.blocks import (
     subtract_combination,
 )
 from ..linalg.dense import adjoint, partial_cholesky, ratio, squares
-from .protocols import Geometry
+from .protocols import InnerProduct
 
 REDUNDANT = 1e-10  # an innovation this small, relative to its candidate's own norm, is no new function
 _TRUSTED_PIVOT = 1e-9  # a Gram matrix resolves squared lengths down to here; shorter columns are projected again
@@ -65,13 +65,13 @@ class Innovation:
 class Incumbent:
     """An orthonormal basis W of the current space, with its duals N W."""
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: InnerProduct) -> None:
         self.geometry = geometry
         self._basis = GrowingBlock(geometry.local_size, geometry.dtype)
         self._duals = GrowingBlock(geometry.local_size, geometry.dtype)
 
     @classmethod
-    def spanning(cls, geometry: Geometry, functions: Block) -> "Incumbent":
+    def spanning(cls, geometry: InnerProduct, functions: Block) -> "Incumbent":
         incumbent = cls(geometry)
         incumbent.absorb(functions)
         return incumbent

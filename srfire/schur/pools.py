@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from ..linalg.blocks import CHUNK, Block, Matrix, chunks, column_dots, inner
 from ..linalg.parallel import all_reduce
-from .protocols import Geometry, Pool
+from .protocols import InnerProduct, Pool
 
 STREAM_WIDTH = 16  # candidates in memory at once, where they stream past others
 
 
-def streamed_norms(pool: Pool, geometry: Geometry, indices: NDArray) -> NDArray:
+def streamed_norms(pool: Pool, geometry: InnerProduct, indices: NDArray) -> NDArray:
     """Squared norms of some candidates, a chunk at a time."""
     norms = np.zeros(len(indices))
     for part in chunks(len(indices)):
@@ -46,7 +46,7 @@ class DensePool:
     def products(self, duals: Block) -> Matrix:
         return inner(self._comm, self._block, duals)
 
-    def squared_norms(self, geometry: Geometry) -> NDArray:
+    def squared_norms(self, geometry: InnerProduct) -> NDArray:
         return streamed_norms(self, geometry, np.arange(self.size))
 
 
@@ -83,7 +83,7 @@ class SparsePool:
         pattern = scipy.sparse.csc_array((matrix.data != 0, matrix.indices, matrix.indptr), shape=matrix.shape)
         return all_reduce(self._comm, pattern.T @ unknowns.astype(bool), MPI.LOR)
 
-    def squared_norms(self, geometry: Geometry) -> NDArray:
+    def squared_norms(self, geometry: InnerProduct) -> NDArray:
         """One application per colour gives all its norms. A second, reweighted, exposes any interference."""
         if self._colours is None:
             return streamed_norms(self, geometry, np.arange(self.size))
@@ -93,7 +93,7 @@ class SparsePool:
         plain[interfering] = streamed_norms(self, geometry, interfering)
         return plain
 
-    def _probe(self, geometry: Geometry, colours: NDArray, weights: NDArray) -> NDArray:
+    def _probe(self, geometry: InnerProduct, colours: NDArray, weights: NDArray) -> NDArray:
         members = scipy.sparse.csc_array((weights, tuple(np.array([np.arange(self.size), colours], np.int32))))
         norms = np.zeros(self.size)
         for part in chunks(members.shape[1], 2 * STREAM_WIDTH):
@@ -115,7 +115,7 @@ class FormulaPool(ABC):
     def products(self, duals: Block) -> Matrix:
         return products_of(self, np.arange(self.size), duals, self._comm, CHUNK)
 
-    def squared_norms(self, geometry: Geometry) -> NDArray:
+    def squared_norms(self, geometry: InnerProduct) -> NDArray:
         return streamed_norms(self, geometry, np.arange(self.size))
 
 
@@ -136,5 +136,5 @@ class JoinedPool:
     def products(self, duals: Block) -> Matrix:
         return np.vstack([pool.products(duals) for pool in self._pools])
 
-    def squared_norms(self, geometry: Geometry) -> NDArray:
+    def squared_norms(self, geometry: InnerProduct) -> NDArray:
         return np.concatenate([pool.squared_norms(geometry) for pool in self._pools])

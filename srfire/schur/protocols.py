@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..linalg.blocks import Block, Matrix
 
 
-class Geometry(Protocol):
+class InnerProduct(Protocol):
     """The inner product of two functions' images, <Tu, Tv> = u* N v.
 
     In the energy geometry N is the form's matrix. A minimum-residual geometry has N = B* M B.
@@ -41,5 +41,5 @@ class Pool(Protocol):
     def products(self, duals: Block) -> Matrix:
         """C* duals."""
 
-    def squared_norms(self, geometry: Geometry) -> NDArray:
+    def squared_norms(self, geometry: InnerProduct) -> NDArray:
         """The diagonal of C* N C."""

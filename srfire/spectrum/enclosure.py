@@ -6,13 +6,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..fem.conditions import Conditions
-from ..fem.forms import Options
 from ..fem.unknowns import Field
+from ..linalg.solvers import Options
 from ..support.arguments import real_in
+from ..systems.building import Bilinear
 from ..systems.solver_choice import SolverOptions
 from .complement import Complement, Correction
 from .gap import Gap
-from .pencil import BoundedPencil, FormOrMatrix, read_pencil
+from .pencil import BoundedPencil, read_pencil
 from .shells import Shells
 from .shifts import Shifts
 
@@ -50,9 +51,9 @@ class EigenvalueEnclosure:
 
 @PETSc.Log.EventDecorator("srfire.enclose_eigenvalue")
 def enclose_eigenvalue(
-    operator: FormOrMatrix,
+    operator: Bilinear,
     vector: Field,
-    mass: FormOrMatrix | None = None,
+    mass: Bilinear | None = None,
     bcs: Conditions = None,
     *,
     method: str = "lanczos",

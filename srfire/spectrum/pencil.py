@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, TypeAlias, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -17,13 +17,12 @@ from ..linalg.blocks import Block, largest_entries
 from ..linalg.operators import LinearMap, MatrixOperator, from_local_rows, is_diagonal, local_rows
 from ..linalg.pairs import NATIVE_COMPLEX, as_pairs
 from ..linalg.parallel import anywhere
-from ..systems.building import form_system, matrix_system, norm_system
+from ..systems.building import Bilinear, form_system, matrix_system, norm_system
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
 from .definite import product_rounding
 from .symmetrizer import symmetrize
 
-FormOrMatrix: TypeAlias = ufl.Form | scipy.sparse.sparray | PETSc.Mat | NDArray
 Map = TypeVar("Map", bound=LinearMap)
 
 INDEFINITE_MASS = "the mass is not positive definite"
@@ -62,9 +61,7 @@ class BoundedPencil:
         return self.pencil.rounding * (self._norms[0] + abs(shift) * self._norms[1]) / self.least_mass
 
 
-def read_pencil(
-    operator: FormOrMatrix, vector: Field, mass: FormOrMatrix | None, bcs: Conditions
-) -> Pencil[MatrixOperator]:
+def read_pencil(operator: Bilinear, vector: Field, mass: Bilinear | None, bcs: Conditions) -> Pencil[MatrixOperator]:
     """Assemble, drop the Dirichlet unknowns, scale, and symmetrize if that is needed."""
     system = _system(operator, bcs, is_complex=_is_complex(vector) or _is_complex(mass))
     comm, paired = system.comm, system.unknowns.paired
@@ -107,7 +104,7 @@ def require_real_build() -> None:
         raise ValueError("eigenvalue enclosures need a real PETSc build: on a complex one, MUMPS gives no inertia")
 
 
-def _system(operator: FormOrMatrix, bcs: Conditions, *, is_complex: bool) -> System:
+def _system(operator: Bilinear, bcs: Conditions, *, is_complex: bool) -> System:
     require_real_build()
     options = SolverOptions.read(None, None)
     if isinstance(operator, ufl.Form):
@@ -117,7 +114,7 @@ def _system(operator: FormOrMatrix, bcs: Conditions, *, is_complex: bool) -> Sys
     return matrix_system(operator, None, options, is_complex=is_complex, definite=False, cache=None)
 
 
-def _is_complex(given: Field | FormOrMatrix) -> bool:
+def _is_complex(given: Field | Bilinear) -> bool:
     return (isinstance(given, np.ndarray | list | tuple) or scipy.sparse.issparse(given)) and np.iscomplexobj(given)
 
 

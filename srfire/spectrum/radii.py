@@ -9,8 +9,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..support.arguments import real_in
+from ..systems.building import Bilinear
 from .complement import Complement
-from .pencil import FormOrMatrix, read_pencil
+from .pencil import read_pencil
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class ResidualRadii:
     symmetrizer: NDArray = field(repr=False)
 
 
-def residual_radii(matrix: FormOrMatrix, vector: NDArray, value: float | None = None) -> ResidualRadii:
+def residual_radii(matrix: Bilinear, vector: NDArray, value: float | None = None) -> ResidualRadii:
     """Bound the distance from a number to the nearest eigenvalue of A, with no gap and no factorization.
 
     If S^-1 A S is symmetric for a positive diagonal S, and r = A v - value v, then some eigenvalue lies within

@@ -15,7 +15,7 @@ from ..fem.broken_forms import CellLayout, CellOperator, NormalOperator, inverse
 from ..fem.conditions import Conditions, conditions_on, constrained_rows
 from ..fem.constraints import Constraints, Nullspace, nullspace_basis
 from ..fem.form_operator import FormOperator
-from ..fem.forms import Options, l2_form
+from ..fem.forms import l2_form
 from ..fem.spaces import FunctionSpace, is_broken, is_on_one_mesh, is_restricted
 from ..fem.unknowns import ArrayUnknowns, FunctionSpaceUnknowns, Unknowns
 from ..linalg.blocks import column_scales
@@ -23,13 +23,14 @@ from ..linalg.definite import random_vectors
 from ..linalg.operators import MatrixOperator, Operator, from_local_rows, local_rows
 from ..linalg.pairs import NATIVE_COMPLEX, real_form
 from ..linalg.parallel import anywhere
+from ..linalg.solvers import Options
 from .cache import Cache
 from .least_squares import LeastSquaresSystem, unseen_rows
 from .solver_choice import FormSystem, SolverOptions
 from .system import System
 
 SquareMatrix: TypeAlias = scipy.sparse.sparray | NDArray | PETSc.Mat
-Norm: TypeAlias = ufl.Form | SquareMatrix  # an inner product: a form for a form's problem, a matrix for a matrix's
+Bilinear: TypeAlias = ufl.Form | SquareMatrix  # a matrix if the problem is given as one
 
 
 def form_system(
@@ -118,7 +119,7 @@ def matrix_system(
     return System(unknowns, _stored(unknowns, rows), constraints, options, None, definite, folder)
 
 
-def norm_system(system: System, norm: Norm | None, name: str = "the norm") -> System:
+def norm_system(system: System, norm: Bilinear | None, name: str = "the norm") -> System:
     """An inner product on the system's free unknowns: a form, a matrix, or None for L2 (Euclidean for a matrix)."""
     unknowns, forms = system.unknowns, system.forms
     constraints = replace(system.constraints, nullspace=system.constraints.nullspace[:, :0])
@@ -134,7 +135,7 @@ def norm_system(system: System, norm: Norm | None, name: str = "the norm") -> Sy
     return _complex_linear(found) if forms else found
 
 
-def operator_like(system: System, given: Norm, name: str) -> Operator:
+def operator_like(system: System, given: Bilinear, name: str) -> Operator:
     """Another form on the system's space and conditions, or another matrix of its size."""
     if system.forms is None:
         return _stored(system.unknowns, _matching_rows(given, system.operator, name))

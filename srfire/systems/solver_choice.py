@@ -12,7 +12,6 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from ..fem.constraints import Nullspace
-from ..fem.forms import Options
 from ..fem.multigrid import multigrid_for
 from ..fem.values import set_values, values_of
 from ..linalg.blocks import Block
@@ -20,6 +19,7 @@ from ..linalg.definite import require_positive_curvature
 from ..linalg.operators import MatrixOperator, Operator
 from ..linalg.solvers import (
     KrylovSolver,
+    Options,
     Solver,
     SolverError,
     check_convergence,

@@ -53,7 +53,8 @@ class Run:
 
     @property
     def elements(self) -> int:
-        return self.result.history[-1].mesh.num_cells()
+        mesh: fd.MeshGeometry = self.result.history[-1].mesh
+        return mesh.num_cells()
 
 
 class Case:

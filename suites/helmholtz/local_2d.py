@@ -44,7 +44,9 @@ def run(context: Context) -> Outcome:
 
     for probes in (64,) if context.quick else PROBES:
         result = model.select(model.problem(AdjointSketch(probes, probes, seed=context.seed)), "hpc", model.load)
-        record(f"adjoint sketch of {probes} probes", result.space, len(result.history[-1].mesh.cells))
+        tree = result.history[-1].mesh
+        assert tree is not None
+        record(f"adjoint sketch of {probes} probes", result.space, len(tree.cells))
     sketch = list(others.values())[-1]
     for law, angle in (("nearby beams", cavity.ANGLE), ("beams from anywhere", None)):
         loads = model.random_beams(40 if context.quick else TRAINING, context.random(Purpose.TRAINING), angle)

@@ -31,7 +31,7 @@ class TreePath:
         dims = np.array(dimensions(result)[1:])
         solutions = partial_solutions(result.space, load, dims)
         errors = model.reference.errors(model.reference.solve_many(load), solutions)
-        return cls(result, dims, solutions, errors, [cycle.mesh.cells for cycle in result.history])
+        return cls(result, dims, solutions, errors, [cycle.mesh.cells for cycle in result.history if cycle.mesh])
 
     @property
     def error(self) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
@@ -59,7 +60,8 @@ def audited(model: Supg, load: NDArray, result: sr.Result) -> Terminal:
 
 
 def triangles(result: sr.Result) -> int:
-    return (result.history[-1].mesh or coarse_mesh()).num_cells()
+    mesh: fd.MeshGeometry = result.history[-1].mesh or coarse_mesh()
+    return mesh.num_cells()
 
 
 def errors(cases: dict[str, Terminal]) -> NDArray:

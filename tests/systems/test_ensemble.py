@@ -1,3 +1,4 @@
+import re
 import sys
 
 import firedrake as fd
@@ -76,8 +77,9 @@ def test_a_complex_matrix_shares_its_solves_too(ensemble):
 def test_members_of_several_ranks_compile_apart_and_agree(tmp_path):
     example = ROOT / "examples/cluster/members.py"
     settings = MPI_SETTINGS | {"PYOP2_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(ROOT)}
-    answers = output(*mpi_command(4), sys.executable, example, 2, 1, **settings).splitlines()
-    assert len(answers) == 2 and len({answer.split()[4] for answer in answers}) == 1
+    answers = output(*mpi_command(4), sys.executable, example, 2, 1, **settings)
+    dimensions = re.findall(r"dimension (\d+)", answers)  # the members' lines may run into each other
+    assert len(dimensions) == 2 and len(set(dimensions)) == 1
     first, second = ({path.name for path in tmp_path.glob(f"member-{k}/*/*.so")} for k in (0, 1))
     assert first == second and len(first) > 5 and not list(tmp_path.glob("??/*.so"))
     with pytest.raises(ValueError, match="do not split"):

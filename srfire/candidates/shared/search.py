@@ -12,9 +12,9 @@ import scipy
 from numpy.typing import NDArray
 
 from ...certify.ranking import rounded_gain
-from ...fem.forms import Options
 from ...linalg.blocks import Block, column_dots
 from ...linalg.dense import squares
+from ...linalg.solvers import Options
 from ...schur.incumbent import REDUNDANT
 from ...schur.quotient import Quotient
 from .expressions import ParametricBlock
