@@ -12,7 +12,7 @@ from ..fem.sampling import node_coordinates
 from ..fem.spaces import FunctionSpace, boundary_nodes
 from ..fem.values import set_on_nodes
 from ..intervals import NotEnclosed, enclose
-from ..linalg.parallel import all_reduce, shared_failure
+from ..linalg.parallel import all_reduce, global_max, shared_failure
 from .transport import Inflow, Transport, inflow_expression, is_profile
 
 _RICHER = 6  # degrees above the trace's, at which an inflow that has no enclosure is sampled
@@ -46,7 +46,7 @@ def mismatch(transport: Transport, inflow: Inflow, lifting: fd.Function, speeds:
     if inflow is None:
         return Mismatch(0.0)
     if not is_profile(inflow):
-        fastest = max(mesh.comm.allgather(speeds.max(initial=0.0))) or 1.0
+        fastest = global_max(mesh.comm, speeds) or 1.0
         with suppress(NotEnclosed):
             difference, atol = inflow_expression(inflow) - lifting, enough / math.sqrt(fastest)
             norms = enclose(difference, mesh, speeds > 0, order=degree + 2, rtol=0.02, atol=atol).norms()

@@ -114,7 +114,7 @@ def lift_inflow(
     on_facet = np.array([np.isin(np.arange(element.space_dimension()), closures[i]) for i in range(len(closures))])
     fixed = np.flatnonzero(layout.touched(facets @ on_facet))
     nodal = data.trace.at(nodes_of(element)).swapaxes(1, 2)
-    values = layout.scatter(nodal) / layout.scatter(np.ones(nodal.shape))
+    values = layout.scatter(nodal) / layout.valences
     given = on_nodes(inflow).real[fixed, None]
     values[fixed] = np.where(np.isfinite(given), given, values[fixed])
 

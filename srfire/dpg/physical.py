@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -25,7 +24,7 @@ from ..linalg.blocks import Block, column_dots, lengths
 from ..linalg.dense import adjoint
 from ..linalg.eigen import dominant_subspace
 from ..linalg.operators import LinearMap
-from ..linalg.parallel import all_reduce, anywhere
+from ..linalg.parallel import anywhere, global_max
 from ..linalg.solvers import KrylovSolver, SolverError, shows_definiteness
 from ..problem import Problem
 from ..reduced.space import Space
@@ -151,7 +150,7 @@ class PhysicalSchur(LinearMap):
             if not shows_definiteness(shifted):
                 raise ValueError("on a complex PETSc build the coercivity can be verified on one rank only")
             if is_definite(shifted):
-                return float(bound / (1 + all_reduce(self.comm, self._norm_rounding.max(initial=0.0), MPI.MAX)))
+                return float(bound / (1 + global_max(self.comm, self._norm_rounding)))
         raise SolverError("the coercivity constant is lost in rounding: no factorization confirms it")
 
     def intervals(self, load: Load, u: Field, iterations: int, *, precondition: bool = True) -> list[Interval]:

@@ -7,7 +7,6 @@ import FIAT
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..fem.forms import Expression
@@ -16,7 +15,7 @@ from ..fem.values import on_cells, on_nodes
 from ..intervals import EnclosedExpression, NotEnclosed, enclose, polynomial_degree
 from ..linalg.blocks import lengths
 from ..linalg.dense import EPSILON
-from ..linalg.parallel import all_reduce
+from ..linalg.parallel import all_reduce, global_max
 
 _HIGHEST_DEGREE = 12
 _ROUNDING = 1e-12  # of the data's size in a cell
@@ -86,7 +85,7 @@ class AffineCells:
 
     def largest(self, values: NDArray) -> float:
         """Over all ranks, and at least zero."""
-        return float(all_reduce(self.comm, float(values.max(initial=0.0)), MPI.MAX))
+        return global_max(self.comm, values)
 
     def quadrature(self, degree: int) -> tuple[NDArray, NDArray]:
         """Points and positive weights on the reference cell."""

@@ -12,7 +12,7 @@ from scipy.special import exprel
 from ..fem.broken_forms import CellLayout
 from ..fem.forms import Expression
 from ..fem.values import on_nodes
-from ..linalg.parallel import all_reduce
+from ..linalg.parallel import all_reduce, global_max, global_min
 from .polynomials import AffineCells, NotPolynomial, Polynomials
 from .transport import Transport
 
@@ -88,8 +88,7 @@ def inflow_speeds(cells: AffineCells, velocity: Polynomials) -> NDArray:
     rates = _rates(cells, cells.vertex_values(velocity, "the velocity")) * _facet_vertices(cells)
     entering = np.maximum(-rates.min(axis=2), 0) / np.linalg.norm(_gradients(cells), axis=2)
     facets = _facet_layout(cells)
-    neighbours = facets.gather(facets.scatter(np.ones((*entering.shape, 1))))[:, :, 0]
-    return np.where(neighbours == 1, entering, 0.0)
+    return np.where(facets.gather(facets.valences)[:, :, 0] == 1, entering, 0.0)
 
 
 def _is_conservative(cells: AffineCells, velocity: Expression, degree: int) -> bool:
@@ -139,15 +138,14 @@ def _crossing_times(rates: NDArray, on_facets: NDArray) -> NDArray:
 def _straight_through(cells: AffineCells, speeds: NDArray) -> float:
     """The domain's extent along an axis over the least speed along it, if all the flow advances that way."""
 
-    def extremes(values: NDArray) -> list[float]:
-        ends = (np.min, np.inf), (np.max, -np.inf)
-        return [pick(cells.comm.allgather(pick(values, initial=start))) for pick, start in ends]
+    def extremes(values: NDArray) -> tuple[float, float]:
+        return global_min(cells.comm, values), global_max(cells.comm, values, initial=-np.inf)
 
     times = [math.inf]
     for axis in range(speeds.shape[1]):
         (low, high), (slowest, fastest) = extremes(cells.corners[:, axis]), extremes(speeds[:, axis])
         if (speed := max(slowest, -fastest)) > 0 and not cells.is_periodic:
-            times.append(float((high - low) / speed))
+            times.append((high - low) / speed)
     return min(times)
 
 

@@ -19,14 +19,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..geometry.base import Measure
 from ..linalg.dense import EPSILON
 from ..linalg.operators import magnitudes, multiply
-from ..linalg.parallel import all_reduce
+from ..linalg.parallel import global_max
 from ..problem import Problem
 from ..spectrum.definite import is_definite
 from .residuals import Operators
@@ -71,7 +70,7 @@ def prove_growth(operators: Operators, horizon: float) -> Growth:
     generator, energy = operators.generator, operators.energy
     hermitian = (generator + generator.hermitianTranspose(PETSc.Mat())) * 0.5
     radii = multiply(magnitudes(hermitian), 1 / operators.roots).real / operators.roots
-    ceiling = float(all_reduce(energy.comm, radii.max(initial=0.0), MPI.MAX)) / operators.least_mass
+    ceiling = global_max(energy.comm, radii) / operators.least_mass
     if ceiling * horizon <= _NEGLIGIBLE:
         return Growth(ceiling, [energy])
     mu = _logarithmic_norm(operators.mass, hermitian, horizon)

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 import ufl
-from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
@@ -14,7 +13,7 @@ from ..linalg.blocks import Block, chunks
 from ..linalg.dense import adjoint
 from ..linalg.noise import check_normals, scramble
 from ..linalg.operators import LinearMap, Operator
-from ..linalg.parallel import all_reduce, anywhere, owned_range
+from ..linalg.parallel import anywhere, global_max, owned_range
 from .cells import Ghosts, cell_slots
 from .form_operator import Action
 from .spaces import FunctionSpace, is_broken, local_size
@@ -51,6 +50,11 @@ class CellLayout:
     def touched(self, flags: ArrayLike) -> NDArray:
         """Which of this rank's unknowns are flagged in some cell."""
         return self.scatter(np.broadcast_to(flags, self.slots.shape)[:, :, None].astype(float))[:, 0] > 0
+
+    @cached_property
+    def valences(self) -> Block:
+        """How many cells share each unknown, as one column."""
+        return self.scatter(np.ones((*self.slots.shape, 1)))
 
     @cached_property
     def _sum(self) -> scipy.sparse.csr_array:
@@ -91,7 +95,7 @@ class CellOperator(LinearMap):
         action, colours = Action(form, compiler_parameters), trials.colours()
         in_cells = trials.gather(colours[:, None].astype(float))[:, :, 0]
         matrices = np.zeros((*tests.slots.shape, in_cells.shape[1]), PETSc.ScalarType)
-        for colour in range(1 + int(all_reduce(trials.comm, colours.max(initial=-1), MPI.MAX))):
+        for colour in range(1 + int(global_max(trials.comm, colours, initial=-1))):
             cells, slots = np.nonzero(in_cells == colour)
             matrices[cells, :, slots] = action((colours == colour)[:, None].astype(float))[tests.slots[cells], 0]
         if anywhere(trials.comm, not np.isfinite(matrices).all()):

@@ -18,6 +18,7 @@ from ..linalg.dense import ratio
 from ..linalg.noise import keyed_normals
 from ..linalg.operators import Operator
 from ..linalg.parallel import anywhere
+from .broken_forms import CellLayout
 from .cells import Ghosts, cell_keys, cell_slots
 from .form_operator import WIDTH, FormOperator
 from .forms import has_interior_facets
@@ -79,10 +80,8 @@ class ElementRoots:
         """Of the identity matrix, in which each unknown is shared equally among its cells."""
         if not is_on_one_mesh(space):
             return None
-        slots, ghosts = cell_slots(space), Ghosts(space)
-        counts = np.bincount(slots.ravel(), minlength=ghosts.local_size).astype(PETSc.ScalarType)
-        shares = 1 / ghosts.fill(ghosts.sum_into_owners(counts[:, None]))[slots].real
-        return cls.factorizing(space, shares * np.eye(slots.shape[1]))
+        layout = CellLayout(space)
+        return cls.factorizing(space, np.eye(layout.slots.shape[1]) / layout.gather(layout.valences))
 
     @classmethod
     def factorizing(cls, space: FunctionSpace, matrices: NDArray) -> "ElementRoots | None":

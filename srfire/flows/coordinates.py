@@ -14,7 +14,7 @@ from ..fem.sampling import node_coordinates, periods
 from ..fem.spaces import FunctionSpace, boundary_nodes, is_function_space, node_count
 from ..fem.values import function_of
 from ..linalg.blocks import chunks
-from ..linalg.parallel import all_reduce, shared_failure
+from ..linalg.parallel import global_max, shared_failure
 from ..support.arguments import real_in, whole_at_least
 from .streamlines import ENTERS_ELSEWHERE, RECIRCULATES, STAGNATES, Streamlines
 from .tracing import LEAST_TOLERANCE, GivenVelocity
@@ -94,9 +94,9 @@ def characteristics(
     missing = np.flatnonzero(np.isnan(found[:, 0]))
     found[missing] = nodes.trace(missing, tol)
 
-    error = np.abs(flow.physical(found[sample, 1:]) - flow.physical(exact[:, 1:])).max(initial=0)
+    error = global_max(mesh.comm, np.abs(flow.physical(found[sample, 1:]) - flow.physical(exact[:, 1:])))
     distance, *across = (function_of(space, values) for values in (found[:, 0], *flow.physical(found[:, 1:]).T))
-    return Characteristics(across, distance, flow.inflow, float(all_reduce(mesh.comm, error, MPI.MAX)))
+    return Characteristics(across, distance, flow.inflow, error)
 
 
 def _require_scalar_lagrange(space: FunctionSpace) -> None:

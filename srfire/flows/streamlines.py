@@ -6,12 +6,11 @@ that a point has no label.
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..fem.meshes.box import bounding_box
 from ..linalg.dense import largest, ratio
-from ..linalg.parallel import all_reduce
+from ..linalg.parallel import all_reduce, global_max
 from .tracing import GivenVelocity, Paths, read_velocity
 
 LONGEST = 12.0  # a streamline that has not reached the inflow after so many sides of the box never does
@@ -30,7 +29,7 @@ class Streamlines:
         self._low, self._sides = bounding_box(mesh)
         rates = self._velocity(nodes) / self._sides
         speeds = np.linalg.norm(rates, axis=1)
-        self._least_speed = _STAGNANT * float(all_reduce(self.comm, speeds.max(initial=0), MPI.MAX))
+        self._least_speed = _STAGNANT * global_max(self.comm, speeds)
         self.is_still = speeds <= self._least_speed
         self.inflow = axis, side = inflow or self._main_inflow((nodes - self._low) / self._sides, rates)
         self._order = [axis, *(other for other in range(len(self._sides)) if other != axis)]

@@ -6,7 +6,6 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse
 import ufl
-from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -16,7 +15,7 @@ from ..fem.values import cell_constants
 from ..linalg.blocks import Block
 from ..linalg.noise import check_normals
 from ..linalg.operators import from_local_rows, local_rows, multiply
-from ..linalg.parallel import all_reduce, anywhere, route
+from ..linalg.parallel import anywhere, global_min, route
 from ..linalg.solvers import KrylovSolver, SolverError
 from ..systems.system import System
 from .patches import Colour, colours
@@ -93,7 +92,7 @@ class PatchSolver:
             if not anywhere(system.comm, not np.all(defects[rows] <= _ACCURATE * roots[rows])):
                 break
         suspects = patches[(patches >= 0) & ~(growth < _SINGULAR_GROWTH)]
-        if (first := int(all_reduce(system.comm, suspects.min(initial=len(self._boxes)), MPI.MIN))) < len(self._boxes):
+        if (first := int(global_min(system.comm, suspects, initial=len(self._boxes)))) < len(self._boxes):
             low, high = self._boxes[first].round(6).tolist()
             raise ValueError(
                 f"a patch problem is singular, on the box from {low} to {high} or one of its colour: "

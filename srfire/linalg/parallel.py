@@ -25,6 +25,16 @@ def anywhere(comm: MPI.Intracomm, condition: bool | np.bool_) -> bool:
     return bool(all_reduce(comm, bool(condition), MPI.LOR))
 
 
+def global_max(comm: MPI.Intracomm, values: ArrayLike, initial: float = 0.0) -> float:
+    """The largest of `initial` and the values on all ranks, of which some may have none."""
+    return float(all_reduce(comm, float(np.max(values, initial=initial)), MPI.MAX))
+
+
+def global_min(comm: MPI.Intracomm, values: ArrayLike, initial: float = np.inf) -> float:
+    """Likewise the least."""
+    return float(all_reduce(comm, float(np.min(values, initial=initial)), MPI.MIN))
+
+
 def owned_range(comm: MPI.Intracomm, local_size: int) -> range:
     """This rank's rows, when the ranks own consecutive rows in order."""
     start = comm.exscan(local_size) or 0

@@ -15,7 +15,7 @@ from ..geometry.energy import Energy
 from ..linalg.blocks import Block, column_dots, column_scales, inner
 from ..linalg.dense import EPSILON, ratio
 from ..linalg.operators import Operator
-from ..linalg.parallel import anywhere
+from ..linalg.parallel import anywhere, global_max, global_min
 from ..linalg.rounding import random_signs
 from ..systems.system import System
 
@@ -111,8 +111,7 @@ def _offset(system: System, rows: NDArray, data: NDArray) -> NDArray:
 
 def _common_level(system: System, values: NDArray) -> float:
     """The real part nearest to zero, if they all have one sign, and otherwise zero."""
-    low = min(system.comm.allgather(values.real.min(initial=np.inf)))
-    high = max(system.comm.allgather(values.real.max(initial=-np.inf)))
+    low, high = global_min(system.comm, values.real), global_max(system.comm, values.real, initial=-np.inf)
     return float(np.clip(0, low, high)) if low <= high else 0.0
 
 

@@ -14,7 +14,7 @@ from ..certify.majorant import Majorant, Resolution
 from ..fem.meshes.nesting import carry, refine_cells
 from ..fem.meshes.simplices import cell_count, corners
 from ..linalg.operators import MatrixOperator
-from ..linalg.parallel import anywhere
+from ..linalg.parallel import anywhere, global_max
 from ..problem import LoadFamily, Problem
 from ..support.arguments import probabilities
 from .result import Level
@@ -60,15 +60,11 @@ def _finer_mesh(mesh: fd.MeshGeometry, indicators: NDArray, marking: float, max_
     if cell_count(mesh) >= max_cells or not anywhere(mesh.comm, indicators.any()):
         return None
     marked = doerfler(mesh.comm, indicators, marking)
-    cells = corners(mesh)[marked]
-    if anywhere(mesh.comm, np.any(np.ptp(cells, axis=1).max(axis=1) < _SMALLEST_CELL * _reach(mesh))):
+    cells, reach = corners(mesh)[marked], global_max(mesh.comm, np.abs(corners(mesh)))
+    if anywhere(mesh.comm, np.any(np.ptp(cells, axis=1).max(axis=1) < _SMALLEST_CELL * reach)):
         return None
     finer = refine_cells(mesh, marked)
     return finer if cell_count(finer) <= max_cells else None
-
-
-def _reach(mesh: fd.MeshGeometry) -> float:
-    return max(mesh.comm.allgather(np.abs(corners(mesh)).max(initial=0)))
 
 
 def _on_mesh(problem: Problem, mesh: fd.MeshGeometry) -> Problem:

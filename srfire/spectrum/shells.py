@@ -17,7 +17,7 @@ from ..fem.unknowns import Field
 from ..linalg.blocks import Block, chunks
 from ..linalg.dense import EPSILON, adjoint, ratio
 from ..linalg.operators import LinearMap, Operator
-from ..linalg.parallel import all_reduce, anywhere
+from ..linalg.parallel import all_reduce, anywhere, global_max, global_min
 from ..systems.building import norm_system
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
@@ -58,11 +58,11 @@ class Shells(BoundedPencil):
         masses = element_matrices(self._mass, space, None)
         mass_norm, mass_defect = self._norm_and_skew(layout, masses, "the mass")
         self._norms = 1.0, mass_norm
-        self.least_mass = float(all_reduce(comm, _least_scaled_eigenvalue(masses), MPI.MIN))
+        self.least_mass = global_min(comm, _least_scaled_eigenvalue(masses))
         if self.least_mass < _SINGULAR_MASS:
             raise ValueError(f"{INDEFINITE_MASS} on every cell")
-        terms = layout.slots.shape[1] * layout.scatter(np.ones((*layout.slots.shape, 1))).max(initial=0)
-        rounding = (float(all_reduce(comm, terms, MPI.MAX)) + 8) * EPSILON + defect + mass_defect
+        terms = layout.slots.shape[1] * global_max(comm, layout.valences)
+        rounding = (terms + 8) * EPSILON + defect + mass_defect
         operators = _Scaled(system.stored, self._scales / np.sqrt(norm)), _Scaled(weight.stored, self._scales)
         self.pencil = Pencil(*operators, vectors, norm, rounding, np.zeros(0))
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...linalg.blocks import Matrix, chunks
 from ...linalg.dense import TIE, squares
 from ...linalg.noise import Stream, seed_sequence
-from ...linalg.parallel import all_reduce
+from ...linalg.parallel import all_reduce, global_max
 from ...problem import Problem
 from ...schur.residuals import Residuals
 
@@ -122,7 +122,7 @@ def doerfler(comm: MPI.Intracomm, indicators: NDArray, share: float) -> NDArray:
     falling = np.sort(indicators)[::-1]
     sums = np.concatenate([[0], np.cumsum(falling)])
     needed = share * all_reduce(comm, sums[-1])
-    low, high = 0.0, 2 * float(all_reduce(comm, falling.max(initial=0), MPI.MAX))
+    low, high = 0.0, 2 * global_max(comm, falling)
     for _ in range(13):
         if high - low <= 0.1 * TIE * high:
             break

@@ -1,22 +1,21 @@
 """A diffusion problem cell by cell, pulled back to the reference simplex."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from math import factorial
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ...fem.cells import Ghosts, cell_nodes
+from ...fem.broken_forms import CellLayout
+from ...fem.cells import cell_nodes
 from ...fem.meshes.simplices import corners, jacobians
 from ...fem.spaces import global_numbers, reference_element
 from ...linalg.blocks import largest_entries
 from ...linalg.definite import random_vectors
-from ...linalg.parallel import all_reduce
+from ...linalg.parallel import global_min
 from ...problem import Problem
 from .assumptions import coefficients, dirichlet_facets, require_lagrange
 from .reference import reference
@@ -65,8 +64,7 @@ class Diffusion:
         self.cells, self.facets = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "HDiv Trace", 0)
         self.facet_numbers = global_numbers(self.facets)[cell_nodes(self.facets)].astype(int)
         self._basis = self.reference.coefficients(reference_element(space))
-        self._nodes, self._ghosts = cell_nodes(space), Ghosts(space)
-        self._facet_nodes, self._facet_ghosts = cell_nodes(self.facets), Ghosts(self.facets)
+        self._nodes, self._sides = CellLayout(space), CellLayout(self.facets)
 
         simplices = corners(mesh)
         self.jacobians = jacobians(simplices)
@@ -78,7 +76,7 @@ class Diffusion:
         conductivity, self.reaction, self.robin = coefficients(forms.form)
         conductivity /= self.volumes[:, None, None]
         self.resistivity, self.strengths = np.linalg.inv(conductivity), np.trace(conductivity, axis1=1, axis2=2)
-        self.contrasts = self.strengths / all_reduce(self.comm, self.strengths.min(initial=np.inf), MPI.MIN)
+        self.contrasts = self.strengths / global_min(self.comm, self.strengths)
         # In this metric the norm of a field on the reference cell is the K^-1 norm of its Piola image.
         pulled_back = self.jacobians.transpose(0, 2, 1) @ self.resistivity @ self.jacobians
         self.metric = pulled_back / self.volumes[:, None, None]
@@ -97,7 +95,7 @@ class Diffusion:
 
     def on_cells(self, values: NDArray) -> NDArray:
         """From the owned unknowns to those of each owned cell."""
-        return self._ghosts.fill(values[:, None])[self._nodes, 0]
+        return self._nodes.gather(values[:, None])[:, :, 0]
 
     def action(self, values: NDArray) -> Functional:
         """a(u, .) for the function with these owned unknowns."""
@@ -113,20 +111,15 @@ class Diffusion:
         return self.sum_into_nodes(self._moments(functional) @ self._basis.T)
 
     def sum_into_nodes(self, by_cell: NDArray) -> NDArray:
-        local = np.zeros(self._ghosts.local_size, np.result_type(by_cell, PETSc.ScalarType))
-        np.add.at(local, self._nodes, np.broadcast_to(by_cell, self._nodes.shape))
-        return self._ghosts.sum_into_owners(local[:, None])[:, 0]
+        return self._nodes.scatter(np.broadcast_to(by_cell, self._nodes.slots.shape)[:, :, None])[:, 0]
 
     def as_sources(self, vector: NDArray) -> NDArray:
         """Sources that assemble to this vector."""
-        return self.on_cells(vector / self._multiplicities) @ np.linalg.inv(self._basis).T
+        return self.on_cells(vector / self._nodes.valences[:, 0]) @ np.linalg.inv(self._basis).T
 
     def sum_across_facets(self, by_side: NDArray) -> NDArray:
-        """The sum over both sides of each facet, for each side. It is indexed [cell, facet, ...]."""
-        local = np.zeros((self._facet_ghosts.local_size, *by_side.shape[2:]), by_side.dtype)
-        np.add.at(local, self._facet_nodes, by_side)
-        flat = local.reshape(len(local), np.prod(by_side.shape[2:], dtype=int))
-        return self._facet_ghosts.fill(self._facet_ghosts.sum_into_owners(flat)).reshape(local.shape)[self._facet_nodes]
+        """The sum over both sides of each facet, for each side. It is indexed [cell, facet] or [cell, facet, i]."""
+        return self._sides.gather(self._sides.scatter(np.atleast_3d(by_side))).reshape(by_side.shape)
 
     def energies(self, values: NDArray) -> NDArray:
         """a(u, u) on each owned cell."""
@@ -145,10 +138,6 @@ class Diffusion:
     def nodal_norms(self, sizes: NDArray) -> NDArray:
         """About the largest energy norm on each cell of a function whose unknowns there have these sizes."""
         return np.sqrt(self.diagonal * self.reference.source_size) * sizes
-
-    @cached_property
-    def _multiplicities(self) -> NDArray:
-        return self.sum_into_nodes(np.ones(1)).real
 
     def _moments(self, functional: Functional) -> NDArray:
         tables, size = self.reference, self.reference.source_size

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from ...fem.cells import Ghosts, cell_nodes
 from ...fem.meshes.simplices import global_vertices
 from ...fem.spaces import node_count
-from ...linalg.parallel import all_reduce, anywhere, route
+from ...linalg.parallel import anywhere, global_max, route
 from ...linalg.solvers import cholesky
 from .diffusion import Diffusion, Functional
 from .inequalities import Inequalities
@@ -142,12 +142,12 @@ def bottleneck(diffusion: Diffusion) -> float:
         before, reach = reach, np.minimum(strengths, at_doors[doors].max(axis=1))
         if np.array_equal(before, reach):
             worst = np.inf if np.any(reach == 0) else (strengths / reach).max(initial=1)
-            return float(all_reduce(comm, worst, MPI.MAX))
+            return global_max(comm, worst)
 
 
 def _passes(diffusion: Diffusion) -> int:
     """A patch whose only outlet is weak loses as many digits as the contrast has, and each pass regains some."""
-    return 1 + int(np.log10(all_reduce(diffusion.comm, diffusion.contrasts.max(initial=1), MPI.MAX)) / 3.5)
+    return 1 + int(np.log10(global_max(diffusion.comm, diffusion.contrasts, initial=1)) / 3.5)
 
 
 def _pins(comm: MPI.Intracomm, *anchors: NDArray) -> tuple[NDArray, NDArray, NDArray]:

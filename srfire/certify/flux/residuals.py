@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ...linalg.dense import ratio
-from ...linalg.parallel import all_reduce, anywhere
+from ...linalg.parallel import all_reduce, anywhere, global_max
 from ...problem import Problem
 from .diffusion import Diffusion, Functional, Sizes
 from .inequalities import Defect, Inequalities
@@ -97,7 +96,7 @@ class DualNorms:
 
     def _multiple(self, masses: NDArray, yardstick: NDArray) -> float:
         """The least multiple of the yardstick that covers the masses in every cell."""
-        return float(all_reduce(self._diffusion.comm, (masses / yardstick).max(initial=0), MPI.MAX))
+        return global_max(self._diffusion.comm, masses / yardstick)
 
     @cached_property
     def _yardstick(self) -> tuple[NDArray, float]:

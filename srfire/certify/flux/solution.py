@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from ...fem.meshes.nesting import carry
 from ...geometry.base import ROUNDING_SAFETY
 from ...linalg.dense import EPSILON, ratio
-from ...linalg.parallel import all_reduce, anywhere
+from ...linalg.parallel import all_reduce, anywhere, global_max
 from ...problem import Problem
 from .data import LoadData, Projector
 from .diffusion import Diffusion
@@ -119,8 +118,8 @@ class BoundingSolver:
     def _relative_rounding(self) -> float:
         """In energy. The residual is formed cell by cell, so a cell's condition counts, and not the mesh's."""
         traces = [np.trace(part, axis1=1, axis2=2) for part in (self._diffusion.stiffness, self._diffusion.metric)]
-        condition = all_reduce(self._problem.comm, (traces[0] * traces[1]).max(initial=0), MPI.MAX)
-        return ROUNDING_SAFETY * min(4 * EPSILON * float(condition), self._problem.geometry.rounding)
+        condition = global_max(self._problem.comm, traces[0] * traces[1])
+        return ROUNDING_SAFETY * min(4 * EPSILON * condition, self._problem.geometry.rounding)
 
     def _lift_has_energy(self) -> bool:
         """It has none if the Dirichlet values extend to a constant on which the form vanishes."""
