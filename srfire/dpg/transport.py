@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..fem.forms import Expression
 from ..fem.sampling import node_coordinates
-from ..fem.spaces import FunctionSpace, boundary_nodes, discontinuous, node_count
+from ..fem.spaces import FunctionSpace, boundary_nodes, discontinuous, node_count, shaped_space
 from ..fem.values import on_nodes, set_on_nodes
 from ..geometry import BrokenTest
 from ..linalg.parallel import shared_failure
@@ -292,8 +292,7 @@ def inflow_expression(inflow: Inflow) -> Expression:
 
 
 def _nodal_values(space: FunctionSpace, expression: Expression) -> NDArray:
-    if expression.ufl_shape:
-        space = fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=expression.ufl_shape)
+    space = shaped_space(space.mesh(), space.ufl_element(), expression.ufl_shape)
     return on_nodes(fd.Function(space).interpolate(expression)).real.reshape(-1, *expression.ufl_shape)
 
 

@@ -23,7 +23,7 @@ from .cells import Ghosts, cell_keys, cell_slots
 from .form_operator import WIDTH, FormOperator
 from .forms import has_interior_facets
 from .meshes.box import unit_box_position
-from .spaces import FunctionSpace, is_on_one_mesh, scalar_element
+from .spaces import FunctionSpace, is_on_one_mesh, scalar_element, shaped_space
 
 _SLOTS_AT_ONCE = 4096  # so that their noise stays in the cache
 # Added to each element's unit diagonal so that a singular one has a Cholesky factor. A larger covariance
@@ -133,14 +133,7 @@ def is_sum_over_cells(form: ufl.Form) -> bool:
 
 def element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: Mapping | None) -> NDArray:
     """On the broken space the form's product with one unknown of every cell is one column of every element matrix."""
-    fields = []
-    for field in space:
-        element = finat.ufl.BrokenElement(scalar_element(field))
-        fields.append(
-            fd.FunctionSpace(
-                field.mesh(), finat.ufl.TensorElement(element, shape=field.shape) if field.shape else element
-            )
-        )
+    fields = [shaped_space(f.mesh(), finat.ufl.BrokenElement(scalar_element(f)), f.shape) for f in space]
     broken = fields[0] if len(fields) == 1 else fd.MixedFunctionSpace(fields)
     arguments = dict(zip(form.arguments(), (fd.TestFunction(broken), fd.TrialFunction(broken)), strict=True))
     operator = FormOperator(ufl.replace(form, arguments), (), compiler_parameters)

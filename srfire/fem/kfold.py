@@ -1,6 +1,5 @@
 """The k-fold copy of a function space, and of a bilinear form on it."""
 
-import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
@@ -12,13 +11,12 @@ from ufl.corealg.multifunction import MultiFunction
 
 from ..linalg.blocks import Block
 from .forms import Expression
-from .spaces import FunctionSpace, scalar_element
+from .spaces import FunctionSpace, scalar_element, shaped_space
 
 
 def kfold_space(field: FunctionSpace, width: int) -> FunctionSpace:
     """A space whose data are the rows of a block of `width` functions in the field."""
-    element = finat.ufl.TensorElement(scalar_element(field), shape=(*field.shape, width))
-    return fd.FunctionSpace(field.mesh(), element)
+    return shaped_space(field.mesh(), scalar_element(field), (*field.shape, width))
 
 
 def as_block(data: np.ndarray) -> Block:

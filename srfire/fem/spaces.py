@@ -54,6 +54,11 @@ def discontinuous(mesh: fd.MeshGeometry, degree: int) -> Element:
     return finat.ufl.FiniteElement("DG" if cell.is_simplex else "DQ", cell, degree)
 
 
+def shaped_space(mesh: fd.MeshGeometry, element: Element, shape: tuple[int, ...]) -> FunctionSpace:
+    """The space with a copy of the element for each entry of a tensor, or with the element itself for no shape."""
+    return fd.FunctionSpace(mesh, finat.ufl.TensorElement(element, shape=shape) if shape else element)
+
+
 def finat_element(field: FunctionSpace) -> finat.finiteelementbase.FiniteElementBase:
     """The scalar element as FInAT tabulates it."""
     return getattr(field.finat_element, "base_element", field.finat_element)

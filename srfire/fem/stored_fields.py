@@ -2,7 +2,6 @@
 
 from typing import TypedDict
 
-import finat.ufl
 import firedrake as fd
 import numpy as np
 from firedrake.embedding import get_embedding_dg_element
@@ -14,7 +13,7 @@ from ..linalg.parallel import anywhere
 from ..linalg.solvers import cholesky
 from .checkpoint import DataCheckpoint, parse_element
 from .kfold import as_block, kfold_space
-from .spaces import FunctionSpace, discontinuous, field_rows, is_nodal, scalar_element
+from .spaces import FunctionSpace, discontinuous, field_rows, is_nodal, scalar_element, shaped_space
 
 
 class SpaceDescription(TypedDict):
@@ -35,10 +34,7 @@ class _Carrier:
             self.space, self._sampling = _facet_moments(field.collapse())
         elif not is_nodal(field):
             element = get_embedding_dg_element(scalar_element(field), ())
-            shape = field.value_shape
-            self.space = fd.FunctionSpace(
-                field.mesh(), finat.ufl.TensorElement(element, shape=shape) if shape else element
-            )
+            self.space = shaped_space(field.mesh(), element, field.value_shape)
             sampling = fd.interpolate(fd.TrialFunction(field.collapse()), self.space)
             self._sampling = fd.assemble(sampling, mat_type="aij").petscmat
 
@@ -59,7 +55,7 @@ def _facet_moments(field: FunctionSpace) -> tuple[FunctionSpace, PETSc.Mat]:
     if mesh.extruded:
         raise NotImplementedError
     element = discontinuous(mesh, field.ufl_element().degree() + max(mesh.topological_dimension, 2))
-    space = fd.FunctionSpace(mesh, finat.ufl.TensorElement(element, shape=field.shape) if field.shape else element)
+    space = shaped_space(mesh, element, field.shape)
     moment = fd.inner(fd.TrialFunction(field), fd.TestFunction(space))
     return space, fd.assemble((moment("+") + moment("-")) * fd.dS + moment * fd.ds, mat_type="aij").petscmat
 

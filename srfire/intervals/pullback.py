@@ -10,7 +10,7 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..fem.forms import Expression
-from ..fem.spaces import discontinuous, scalar_element
+from ..fem.spaces import discontinuous, scalar_element, shaped_space
 from ..fem.values import on_nodes
 from .degree import polynomial_degree
 from .fields import TRACE, NodalField, NotEnclosed
@@ -70,6 +70,5 @@ def _interpolated(terminal: Expression, mesh: fd.MeshGeometry) -> fd.Function:
     degree, shape = polynomial_degree(terminal, mesh), terminal.ufl_shape
     if degree == np.inf:
         raise NotEnclosed(f"{str(terminal)!r} is not one polynomial on each cell: interpolate it into a Lagrange space")
-    element = discontinuous(mesh, int(degree))
-    space = fd.FunctionSpace(mesh, fd.TensorElement(element, shape=shape) if shape else element)
+    space = shaped_space(mesh, discontinuous(mesh, int(degree)), shape)
     return fd.Function(space).interpolate(terminal)

@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ...linalg.parallel import anywhere
 from ..cells import owned_cells
 from ..forms import Expression
-from ..spaces import FunctionSpace, nodes_of, reference_element
+from ..spaces import discontinuous, nodes_of, reference_element, shaped_space
 from ..values import cell_constants, on_cells, set_on_cells
 from .simplices import barycentric, corners, is_cellwise_polynomial, require_simplices
 
@@ -84,7 +84,8 @@ def _prolong(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
     require_simplices(coarse, "carrying a Function to a refined mesh")
     if not is_cellwise_polynomial(function):
         raise ValueError(f"{function.name()!r} is not one polynomial on each cell, so no finer mesh holds it exactly")
-    source, target = (fd.Function(_broken(part, degree, function.ufl_shape)) for part in (coarse, mesh))
+    element = discontinuous(mesh, degree)
+    source, target = (fd.Function(shaped_space(part, element, function.ufl_shape)) for part in (coarse, mesh))
     known = _PROLONGATIONS.setdefault(mesh, {})
     if (coarse, degree) not in known:
         known[coarse, degree] = _prolongation(coarse, mesh, degree)
@@ -92,10 +93,6 @@ def _prolong(function: fd.Function, mesh: fd.MeshGeometry) -> fd.Function:
     values = on_cells(source.interpolate(function))[parents]
     set_on_cells(target, np.einsum("jci,cj...->ci...", weights, values))
     return target
-
-
-def _broken(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...]) -> FunctionSpace:
-    return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape) if shape else fd.FunctionSpace(mesh, "DG", degree)
 
 
 def _prolongation(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, degree: int) -> tuple[NDArray, NDArray]:
