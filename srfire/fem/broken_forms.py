@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..linalg.blocks import Block, chunks
 from ..linalg.dense import adjoint
 from ..linalg.noise import check_normals, scramble
-from ..linalg.operators import LinearMap, Operator
+from ..linalg.operators import LinearMap, Operator, from_entries
 from ..linalg.parallel import anywhere, global_max, owned_range
 from .cells import Ghosts, cell_slots
 from .form_operator import Action
@@ -151,16 +151,12 @@ class NormalOperator(Operator):
 
 def assemble_cells(layout: CellLayout, matrices: NDArray, identity_rows: NDArray) -> PETSc.Mat:
     """The sum of square cell matrices, plus one on the diagonal of some rows."""
-    numbers = layout.gather(np.array(layout.rows, dtype=float)[:, None])[:, :, 0]
+    numbers = layout.gather(np.array(layout.rows, dtype=float)[:, None])[:, :, 0].astype(PETSc.IntType)
     rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
     stored = (matrices != 0) | (rows == columns)
-    indices = [np.append(i[stored], identity_rows + layout.rows.start).astype(PETSc.IntType) for i in (rows, columns)]
-    matrix = PETSc.Mat().create(layout.comm)
-    matrix.setSizes(((layout.local_size, PETSc.DETERMINE),) * 2)
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(*indices)
-    matrix.setValuesCOO(np.append(matrices[stored], np.ones(len(identity_rows))).astype(PETSc.ScalarType))
-    return matrix
+    rows, columns = (np.append(i[stored], identity_rows + layout.rows.start) for i in (rows, columns))
+    values = np.append(matrices[stored], np.ones(len(identity_rows)))
+    return from_entries(layout.comm, layout.local_size, rows, columns, values)
 
 
 def inverse_roots(gram: CellOperator, name: str) -> CellOperator:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..fem.form_operator import WIDTH
-from ..linalg.blocks import Block, chunks, column_dots, column_scales
+from ..linalg.blocks import Block, chunks, lengths
 from ..linalg.dense import squares
 from ..systems.building import Bilinear
 from ..systems.checked_solves import Solved
@@ -191,7 +191,7 @@ class Measure(ABC):
 
     def norms(self, functions: Block) -> NDArray:
         """The norms of admissible functions."""
-        return self._lengths(functions, self.dual)
+        return lengths(self.comm, functions, self.dual)
 
     def residual_norms(self, residuals: Block) -> NDArray:
         """Upper bounds that are exact up to the solver's error, which they include."""
@@ -231,12 +231,6 @@ class Measure(ABC):
     def _key(self) -> tuple:
         """What, besides the operator, decides M."""
         return type(self).__name__, self.norm and self.norm.identity
-
-    def _lengths(self, block: Block, weigh: Callable[[Block], Block]) -> NDArray:
-        """The square roots of the diagonal of block* weigh(block), whatever the columns' magnitudes."""
-        scales = column_scales(self.comm, block)
-        scaled = block / scales
-        return scales * np.sqrt(np.maximum(column_dots(self.comm, scaled, weigh(scaled)), 0))
 
 
 def without_error(responses: Block) -> Solved:

@@ -119,7 +119,7 @@ class MinimumResidual(Invertible):
         return self.residual_norms(self.system.apply(functions))
 
     def residual_norms(self, residuals: Block) -> NDArray:
-        return self._lengths(self._free(residuals), self.weigh)
+        return lengths(self.comm, self._free(residuals), self.weigh)
 
     def residual_range(self, residuals: Block) -> tuple[NDArray, NDArray]:
         norms = self.residual_norms(residuals)

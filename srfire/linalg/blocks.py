@@ -1,6 +1,6 @@
 """Blocks: each rank's rows of a tall matrix, as a two-dimensional array."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -111,11 +111,11 @@ def column_scales(comm: MPI.Intracomm, block: Block) -> NDArray:
     return np.where(largest > 0, largest, 1.0)
 
 
-def lengths(comm: MPI.Intracomm, block: Block) -> NDArray:
-    """The columns' Euclidean norms, even where their squares would underflow or overflow."""
+def lengths(comm: MPI.Intracomm, block: Block, weigh: Callable[[Block], Block] = np.asarray) -> NDArray:
+    """The columns' norms sqrt(x* weigh(x)), by default Euclidean, even where their squares would under- or overflow."""
     scales = column_scales(comm, block)
     scaled = block / scales
-    return scales * np.sqrt(column_dots(comm, scaled, scaled))
+    return scales * np.sqrt(np.maximum(column_dots(comm, scaled, weigh(scaled)), 0))
 
 
 def root_dots(comm: MPI.Intracomm, left: Block, right: Block) -> NDArray:

@@ -57,6 +57,16 @@ def from_local_rows(comm: MPI.Intracomm, rows: scipy.sparse.csr_array, local_col
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
+def from_entries(comm: MPI.Intracomm, local_size: int, rows: NDArray, columns: NDArray, values: NDArray) -> PETSc.Mat:
+    """A square matrix from entries in global numbers, which any rank may give. Those in one place add up."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(((local_size, PETSc.DETERMINE),) * 2)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False))
+    matrix.setValuesCOO(values.astype(PETSc.ScalarType, copy=False))
+    return matrix
+
+
 def local_rows(mat: PETSc.Mat) -> scipy.sparse.csr_array:
     """This rank's rows of an assembled matrix, with global column indices."""
     pointers, columns, values = mat.getValuesCSR()

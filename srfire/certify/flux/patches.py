@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from ...fem.cells import Ghosts, cell_nodes
 from ...fem.meshes.simplices import global_vertices
 from ...fem.spaces import node_count
+from ...linalg.operators import from_entries
 from ...linalg.parallel import anywhere, global_max, route
 from ...linalg.solvers import cholesky
 from .diffusion import Diffusion, Functional
@@ -114,13 +115,7 @@ class Patches:
             anchors.append((patch, rows[:, 0], blocks[:, 0, 0], outlets))
         entries.append(_pins(diffusion.comm, *map(np.concatenate, zip(*anchors, strict=True))))
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-        owned = (node_count(diffusion.facets) * slots * modes, PETSc.DETERMINE)
-        matrix = PETSc.Mat().create(diffusion.comm)
-        matrix.setSizes((owned, owned))
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows, columns)
-        matrix.setValuesCOO(values.astype(PETSc.ScalarType))
-        return matrix
+        return from_entries(diffusion.comm, node_count(diffusion.facets) * slots * modes, rows, columns, values)
 
 
 def bottleneck(diffusion: Diffusion) -> float:
