@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from ..candidates.functions import Candidates, all_functions, as_families
 from ..candidates.shared.family import Cost, Pooled, Proposal, require_pool_size
 from ..candidates.shared.frame import Frame, frames
-from ..fem.forms import Expression
 from ..fem.sampling import node_coordinates, periods
 from ..fem.spaces import FunctionSpace
-from ..flows.tracing import Velocity, carried, read_velocity
+from ..flows.tracing import GivenVelocity, carried, read_velocity
 from ..linalg.blocks import Block, Matrix, chunks, inner
 from ..linalg.parallel import all_reduce
 from ..problem import Problem
@@ -25,7 +24,7 @@ from ..support.arguments import as_points, finite_array
 from .scheme import by_slab, side_by_side
 from .space_time import SpaceTime
 
-Flows: TypeAlias = Expression | ArrayLike | Velocity | Sequence[Expression | ArrayLike | Velocity]
+Flows: TypeAlias = GivenVelocity | Sequence[GivenVelocity]
 Pricing: TypeAlias = Cost | str | None  # a string is one of the COST_MODELS
 COST_MODELS = ("coefficients", "support", "records")
 _NEGLIGIBLE = 1e-11

@@ -134,8 +134,7 @@ class NormalOperator(Operator):
         result[self._constrained] = block[self._constrained]
         return result
 
-    def apply_adjoint(self, block: Block) -> Block:
-        return self.apply(block)
+    apply_adjoint = apply
 
     def diagonal(self) -> NDArray:
         diagonal = self.factor.trials.scatter(np.einsum("cii->ci", self.cell_matrices())[:, :, None])[:, 0]

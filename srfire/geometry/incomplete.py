@@ -10,8 +10,7 @@ from ..systems.building import Bilinear
 from ..systems.solver_choice import SolverOptions
 from ..systems.system import System
 from .base import Geometry
-from .preconditioned import Preconditioned
-from .residual import MinimumResidual, physical_norm
+from .residual import MinimumResidual, Preconditioned, physical_norm
 
 
 @dataclass(frozen=True)

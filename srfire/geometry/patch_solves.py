@@ -101,15 +101,14 @@ class PatchSolver:
         return solver
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class PatchSystem(System):
     """A system whose solve is that of the patches."""
 
-    patches: PatchSolver | None = None
+    patches: PatchSolver
 
     @property
     def solver(self) -> PatchSolver:
-        assert self.patches is not None
         return self.patches
 
 

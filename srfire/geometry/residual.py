@@ -17,7 +17,7 @@ from ..linalg.solvers import NOT_FINITE, RESONANT, require_accurate
 from ..systems.building import Bilinear, norm_system
 from ..systems.checked_solves import Amplification, Solved, solve_until
 from ..systems.system import System
-from .base import Measure, Meter
+from .base import Measure, Meter, without_error
 from .energy import Energy
 
 _RESONANT_NOISE = 1e-3  # of a product; this much rounding means a condition number of about 1e13
@@ -135,6 +135,28 @@ class MinimumResidual(Invertible):
         free = residuals.copy(order="K")
         free[self.system.constraints.rows] = 0
         return free
+
+
+class Preconditioned(MinimumResidual):
+    """An approximate inverse S in place of the ideal norm's: M = S* H S."""
+
+    name = "preconditioned residual"
+    norm: System
+
+    @abstractmethod
+    def precondition(self, block: Block, *, adjoint: bool = False) -> Block:
+        """S block."""
+
+    def weigh(self, residuals: Block) -> Block:
+        return self.precondition(self.norm.apply(self.precondition(residuals)), adjoint=True)
+
+    def indicators(self, residuals: Block) -> NDArray:
+        """The parts of the norm itself. A raw residual is largest at kinks, which may be far from the error."""
+        errors = self.precondition(self._free(residuals))
+        return np.abs((errors.conj() * self.norm.apply(errors)).real).sum(axis=1)
+
+    def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
+        return without_error(self.precondition(self.norm.random_loads(count, seed), adjoint=True))
 
 
 def physical_norm(system: System, norm: Bilinear | None) -> System:

@@ -20,7 +20,7 @@ from .coarse_spaces import CoarseSpace, Setting
 from .energy import Energy
 from .patch_solves import PatchSolver, PatchSystem
 from .patches import read_boxes
-from .preconditioned import Preconditioned
+from .residual import Preconditioned
 from .riesz_map import DualNorm
 
 

@@ -33,10 +33,6 @@ class Adaptation:
     resolution: Resolution
     levels: list[Level]
 
-    @property
-    def problem(self) -> Problem:
-        return self.majorant.problem
-
 
 @PETSc.Log.EventDecorator("srfire.adapt")
 def adapt(

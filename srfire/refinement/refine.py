@@ -101,8 +101,8 @@ def refine(
     spent_before, adaptation = Effort.of(problem), None
     if goal.is_against_pde:
         adaptation = adapt(problem, read_forms(loads), weights, goal.tolerances.tightest, marking, goal.max_cells)
-        if adaptation.problem is not problem:
-            problem, spent_before = adaptation.problem, Effort()
+        if adaptation.majorant.problem is not problem:
+            problem, spent_before = adaptation.majorant.problem, Effort()
         family = adaptation.loads
     else:
         family = (loads if isinstance(loads, LoadFamily) else LoadFamily.read(problem, loads, weights)).likely()
