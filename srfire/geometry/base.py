@@ -20,7 +20,6 @@ from ..systems.building import Bilinear
 from ..systems.checked_solves import Solved
 from ..systems.system import System
 
-# A bilinear form, or a matrix where the problem is given as one.
 # The errors of approximations to some of a family's loads, each load multiplied by its scale.
 Meter = Callable[[slice, NDArray, Block], NDArray]
 

@@ -71,6 +71,7 @@ def refine(
         marking: the Doerfler share of the error on which local families offer candidates, and meshes are refined.
         exchange: under `max_dim`, also run each family alone and then swap candidates while that
             helps, so that mixing families never ends with a larger residual than one of them.
+            It excludes `shadow`, `gate`, `max_cycles` and `max_cost`.
         shadow: some of the families in `candidates`. They also run without the rest, and the better path is returned.
         transfer: first offer to replace the incumbent by as many operator responses, by `safe_transfer`.
         gate: an `InfSupGate`, which refuses candidates that would make the space unstable.
@@ -130,7 +131,8 @@ def enrich(space: Space, loads: Loads, *, tol: float | None = None, **options: o
         options: those of `refine`. The space's `guarantee` and `physical_tol` are the defaults.
 
     Returns:
-        `space` itself, if it covers the loads already. If the options hold a budget, check the result's coverage.
+        `space` itself, if the tolerances are its own and it covers the loads already. Otherwise the refined space,
+        which may fall short of them, as under a budget: its answers' `covered` tells.
 
     Raises:
         TypeError, ValueError: as `refine` does, and for a space without its problem.

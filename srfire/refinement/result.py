@@ -97,8 +97,9 @@ class Result:
     Attributes:
         status: why the run stopped.
         space: what solves new loads.
-        error, errors: the largest error bound among the declared loads, and each one's.
-        physical_error: their largest too. Where `error` is a residual's, it is None unless `physical_tol` was given.
+        error, errors: the largest error bound among the declared loads, and each one's. Loads of weight zero have none.
+        physical_error: the largest bound on a solution's own error. Where `error` is a residual's, it is None unless
+            `physical_tol` was given.
         history, initial_residual: the cycles, and the residual before the first.
         coverage: the alpha of the last audit, the diagnostic of "no_coverage".
         solves, applications: how many columns the operator solved for and was applied to.
