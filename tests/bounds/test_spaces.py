@@ -50,7 +50,7 @@ def test_no_deterministic_certificate_of_selection_is_false(case):
     [
         LOOSE,
         RESERVOIR,
-        spaces.Case(geometry="ideal", solver="incomplete factors", rtol=1e-6, slope=1.0),
+        spaces.Case(geometry="ideal", solver="incomplete factors", rtol=1e-6, slope=1.0, contrast=100.0),
         spaces.Case(geometry="test norm", detuning=1e-8, on_physical=True, level=1.0),
         spaces.Case(geometry="raw", solver="compressed factors", pattern="random", contrast=1e6, tol=1e-12),
         space_time.Case(rtol=1e-6, contrast=1e4),
