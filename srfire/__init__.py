@@ -1,31 +1,21 @@
-"""Schur-Riesz refinement on Firedrake: small certified spaces that solve many loads fast.
+"""Schur-Riesz refinement on Firedrake: small certified models that answer many queries fast.
 
 Make a `Problem` of a form, `refine` a space for some of its loads, and let that `Space` solve new ones, each with a
-bound on its error. To read the method, start at `refinement/algorithm.py`, and follow it down to `schur/`.
+bound on its error. If Constants in the form vary, `reduce` a `ParametricProblem` instead. To read the method, start at
+`refinement/algorithm.py`, and follow it down to `schur/`.
+
+Firedrake is imported when a name is first used, so that `srfire.runtime` works where there is none.
 """
 
-import firedrake  # noqa: F401  It must be first to initialize PETSc.
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-from . import candidates, certify, dpg, dynamics, flows, geometry
-from .certify import Guarantee
-from .fem.complex_forms import complex_form, complex_space
-from .fem.point_loads import point_loads
-from .fem.prolongation import prolongation
-from .linalg.solvers import SolverError
-from .nonlinear import minimize
-from .permeability import read_permeability
-from .problem import Problem
-from .reduced.solution import Batch, Solution
-from .reduced.space import Space, load
-from .reduced.transfer import Decision, Transfer, safe_transfer
-from .refinement.bordered import BorderedSpace, Enrichment
-from .refinement.policies import Bulk, Greedy
-from .refinement.refine import enrich, refine
-from .refinement.result import Result, Status
-from .refinement.single_step import discover, forecast
-from .spectrum.enclosure import enclose_eigenvalue
-from .systems.balanced import BalancedVCycle
-from .systems.ensemble import make_ensemble
+# ruff: noqa: F405
+if TYPE_CHECKING:
+    from . import candidates, certify, dpg, dynamics, flows, geometry, runtime
+    from ._names import *  # noqa: F403
+
+_PACKAGES = ("candidates", "certify", "dpg", "dynamics", "flows", "geometry", "runtime")
 
 __all__ = [
     "BalancedVCycle",
@@ -34,9 +24,14 @@ __all__ = [
     "Bulk",
     "Decision",
     "Enrichment",
+    "FullSolutions",
     "Greedy",
     "Guarantee",
+    "ParametricModel",
+    "ParametricProblem",
     "Problem",
+    "Range",
+    "Reduction",
     "Result",
     "Solution",
     "SolverError",
@@ -61,6 +56,25 @@ __all__ = [
     "point_loads",
     "prolongation",
     "read_permeability",
+    "reduce",
     "refine",
+    "runtime",
     "safe_transfer",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'srfire' has no attribute {name!r}")
+        globals()[name] = (
+            import_module(f".{name}", __name__)
+            if name in _PACKAGES
+            else getattr(import_module("._names", __name__), name)
+        )
+        return globals()[name]

@@ -13,6 +13,8 @@ projection in quotient coordinates" (`Discovered`), and the hierarchical and com
 Start with `shared/family.py` and then `modes.py`, the simplest family. `responses.py` is the default one.
 """
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc.
+
 from .adaptive import AdaptiveMesh
 from .discovered import Discovered
 from .functions import Functions

@@ -22,10 +22,12 @@ Start with `error`, which bounds every reduced solution's distance from the full
 The eigenvalue enclosures that this package exports live in `srfire.spectrum`.
 """
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc.
+
 from ..spectrum.enclosure import EigenvalueEnclosure
 from ..spectrum.radii import ResidualRadii, residual_radii
+from ..support.guarantee import Guarantee
 from .continuum import Enclosure, continuum_enclosure, factorized_enclosure, residual_enclosure, two_level_enclosure
-from .error import Guarantee
 from .inf_sup import InfSupGate
 from .majorant import ErrorBound, Majorant
 from .oracle import NearOracle

@@ -6,7 +6,6 @@ in whose norm errors are reported. A *floor* is the relative error that rounding
 """
 
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -18,24 +17,10 @@ from ..geometry.base import Measure
 from ..linalg.blocks import Block, Matrix, chunks, combine, inner, subtract_combination
 from ..linalg.dense import adjoint, column_norms, ratio
 from ..linalg.noise import chi_quantile
+from ..support.guarantee import Guarantee
 
 PROBES = 32  # real degrees of freedom; a complex probe has two
 FAILURE = 1e-6  # the probability that a probabilistic bound fails for a given load
-
-
-class Guarantee(StrEnum):
-    """What an error bound promises. A member's name in lower case, as a string, is accepted in its place.
-
-    Attributes:
-        PROBABILISTIC: it bounds the distance to the full discrete solution, by random probes. For a load that does not
-            depend on them, it fails with probability at most 1e-6.
-        EXACT: it bounds the same distance by the residual's dual norm, at the cost of a full solve.
-        MAJORANT: it bounds the distance to the PDE's own solution, at the cost of a solve and an equilibrated flux.
-    """
-
-    PROBABILISTIC = "probabilistic"
-    EXACT = "exact"
-    MAJORANT = "majorant"
 
 
 class Errors(NamedTuple):

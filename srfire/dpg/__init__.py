@@ -11,6 +11,8 @@ constant of its Physical-norm conversion. `augment`, `physical` and `fortin` hol
 test of an enrichment on richer tests, the physical complementary-Schur certification, and the local Fortin audit.
 """
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc.
+
 from .augment import Augmentation, augment
 from .characteristics import characteristic_majorant
 from .darcy import darcy_flow

@@ -10,6 +10,8 @@ evolution, and Transported enrichment for a blinking vortex. The bound on a traj
 paper. Start with `evolution` or `space_time`, and docs/dynamics.md.
 """
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc.
+
 from .eigenmodes import Eigenmodes
 from .evolution import Evolution, ReducedEvolution
 from .packets import OnSlabs, Packets

@@ -43,7 +43,8 @@ def constrained_nodes(bc: fd.DirichletBC) -> NDArray:
 
 def prescribed(bc: fd.DirichletBC) -> ufl.classes.Expr:
     """The data as the user wrote them, before Firedrake interpolated them."""
-    return ufl.as_ufl(bc._original_arg)
+    given = bc._original_arg
+    return ufl.as_tensor(given) if isinstance(given, list | tuple | np.ndarray) else ufl.as_ufl(given)
 
 
 def homogeneous_on(space: FunctionSpace, bc: fd.DirichletBC) -> fd.DirichletBC:

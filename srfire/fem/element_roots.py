@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..linalg.blocks import TALL, Block, chunks
 from ..linalg.definite import random_vectors
-from ..linalg.dense import ratio
+from ..linalg.dense import EPSILON, ratio
 from ..linalg.noise import keyed_normals
 from ..linalg.operators import Operator
 from ..linalg.parallel import anywhere
@@ -93,7 +93,7 @@ class ElementRoots:
         slots, signs = slots[cells, order], np.where(values[cells, order] < 0, -1, 1)
         roots, is_indefinite = np.empty_like(matrices), False
         for part in chunks(len(slots), _SLOTS_AT_ONCE):
-            root = _cholesky(matrices[cells[part, :, None], order[part, :, None], order[part, None, :]])
+            root = semidefinite_roots(matrices[cells[part, :, None], order[part, :, None], order[part, None, :]])
             if is_indefinite := root is None:
                 break
             roots[part] = root * signs[part, None, :]
@@ -147,15 +147,25 @@ def element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: 
     return matrices
 
 
-def _cholesky(matrices: NDArray) -> NDArray | None:
+def semidefinite_slack(matrices: NDArray) -> float:
+    """The share of its diagonal by which a matrix that has `semidefinite_roots` may fall short of being so."""
+    return _SHIFT * matrices.shape[1]
+
+
+def semidefinite_roots(matrices: NDArray, shift: float | None = None) -> NDArray | None:
+    """Cholesky factors, after each matrix's diagonal has grown by the share `shift`. None if one has no factor."""
     diagonals = np.einsum("cii->ci", matrices).real
     if np.any(diagonals < 0):
         return None
     scales = np.sqrt(diagonals)
     unit = ratio(matrices, scales[:, :, None] * scales[:, None, :])
-    size = matrices.shape[1]
+    if (is_empty := diagonals == 0).any():  # such a row must be zero, which the unit matrix would hide
+        largest = np.broadcast_to(diagonals.max(axis=1, keepdims=True), is_empty.shape)[is_empty]
+        if np.any(np.abs(matrices[is_empty]) > EPSILON * largest[:, None]):
+            return None
+    shift = semidefinite_slack(matrices) if shift is None else shift
     try:
-        return scales[:, :, None] * np.linalg.cholesky(unit + _SHIFT * size * np.eye(size))
+        return scales[:, :, None] * np.linalg.cholesky(unit + shift * np.eye(matrices.shape[1]))
     except np.linalg.LinAlgError:
         return None
 

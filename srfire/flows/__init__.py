@@ -8,6 +8,8 @@ which is not here: the error that `characteristics` reports is an estimate.
 Start with `coordinates.py`. It follows `streamlines`, which the Runge-Kutta steps of `tracing` integrate.
 """
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc.
+
 from .coordinates import Characteristics, characteristics
 from .tracing import flow_map
 

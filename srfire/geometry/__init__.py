@@ -11,6 +11,8 @@ Of the paper, this holds the norms in which its "Minimum-residual covariance for
 Start with `base.py`, and then `energy.py` and `residual.py`, on which the others build.
 """
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc.
+
 from .base import Geometry
 from .broken import BrokenTest
 from .coarse_spaces import CrossLoad, EnergyMinimizing, RecycledArnoldi, SpectralModes

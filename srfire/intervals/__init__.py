@@ -9,6 +9,8 @@ Start with `enclose` in `subdivision.py`. There `lowering` turns the expression 
 runs those on `taylor` models and intervals, and the `pieces` are split where that helps. `enclosure` has the result.
 """
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc.
+
 from .degree import is_affine, polynomial_degree
 from .enclosure import EnclosedExpression
 from .fields import NotEnclosed

@@ -23,6 +23,7 @@ class Stream(IntEnum):
     STARTS = 8
     AMPLIFICATION = 9
     PHYSICAL = 10
+    TRAINING = 11
 
 
 def seed_sequence(seed: int, stream: Stream, *counters: int) -> np.random.SeedSequence:

@@ -44,7 +44,7 @@ class Lift:
         system, comm = geometry.system, geometry.comm
         if anywhere(comm, not np.isfinite(data).all()):
             raise ValueError("the boundary data are not finite")
-        offset = _offset(system, rows, data)
+        offset = constant_level(system, rows, data)
         stored = np.zeros_like(offset)
         stored[rows] = data - offset[rows]
         rest: Block = stored.view(system.unknowns.dtype)[:, None]
@@ -89,7 +89,7 @@ def _worst_signs(measure: Measure, load: Block) -> Block:
     return np.abs(load) * ratio(slopes, np.abs(slopes))
 
 
-def _offset(system: System, rows: NDArray, data: NDArray) -> NDArray:
+def constant_level(system: System, rows: NDArray, data: NDArray) -> NDArray:
     """The constant part of the data, as of a reservoir's pressure, in each component that the form sees only by slopes.
 
     It needs no solve, so it costs the solve for the rest no digits.

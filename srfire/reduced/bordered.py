@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..certify.error import Errors, Guarantee, Probes, Scale, choose_guarantee, exact_errors, probed_errors
+from ..certify.error import Errors, Probes, Scale, choose_guarantee, exact_errors, probed_errors
 from ..fem.unknowns import Field, Fields, Load, Loads
 from ..linalg.blocks import Block, combine, inner, root_dots
 from ..linalg.noise import Stream, seed_sequence
@@ -13,6 +13,7 @@ from ..reduced.solution import Batch, Bounds, Solution, Tolerances
 from ..reduced.sparse_space import SparseSpace
 from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in, whole_at_least
+from ..support.guarantee import Guarantee
 from .space import Space, span_columns
 from .sparse_space import SparseBasis
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..certify.certificate import Certificate
-from ..certify.error import Errors, ExactBound, Guarantee, ProbeBound, Probes, Scale
+from ..certify.error import Errors, ExactBound, ProbeBound, Probes, Scale
 from ..certify.independence import Fingerprints
 from ..fem.constraints import Constraints
 from ..fem.unknowns import LoadBlock, Unknowns
@@ -15,6 +15,7 @@ from ..linalg.noise import Stream, seed_sequence
 from ..linalg.parallel import anywhere
 from ..problem import Problem
 from ..schur.incumbent import Incumbent
+from ..support.guarantee import Guarantee
 from .solution import Bounds
 
 

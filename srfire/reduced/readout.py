@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..certify.certificate import Certificate
-from ..certify.error import Errors, Guarantee, ProbeBound
+from ..certify.error import Errors, ProbeBound
 from ..fem.unknowns import LoadBlock, Loads, dense
 from ..geometry.base import ROUNDING_SAFETY
 from ..linalg.blocks import Block, Matrix, inner, largest_entries
 from ..linalg.dense import adjoint
 from ..problem import Problem
+from ..support.guarantee import Guarantee
 from .online import ReducedModel
 from .solution import Tolerances
 

@@ -6,10 +6,10 @@ from typing import NamedTuple, overload
 
 from numpy.typing import NDArray
 
-from ..certify.error import Guarantee
 from ..fem.unknowns import Field, Unknowns
 from ..linalg.blocks import Block
 from ..support.arguments import real_in
+from ..support.guarantee import Guarantee
 
 
 class Bounds(NamedTuple):

@@ -4,12 +4,11 @@ import os
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..certify.assessment import Assessment, assess
-from ..certify.error import Guarantee, choose_guarantee
+from ..certify.error import choose_guarantee
 from ..certify.independence import Fingerprints
 from ..certify.inf_sup import Visibility
 from ..certify.majorant import Majorant, Resolution
@@ -22,6 +21,7 @@ from ..linalg.parallel import anywhere
 from ..problem import LoadFamily, Problem, require_problem
 from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in, whole_at_least
+from ..support.guarantee import Guarantee
 from ..systems.building import Bilinear
 from . import storage
 from .online import ReducedModel
@@ -353,23 +353,6 @@ class Space:
             )
         self.problem.require_unchanged()
         return self.problem
-
-
-def load(path: str | os.PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Space:
-    """Read a saved space.
-
-    Args:
-        path: of a file that `save` wrote, on any number of ranks.
-        comm: the ranks that are to share it.
-
-    Returns:
-        The space, with its own mesh in `function_space`.
-
-    Raises:
-        ValueError: for a file that is damaged, of a newer format, or from a PETSc build with other scalars.
-        OSError: if the file cannot be read.
-    """
-    return Space._of(*storage.read(path, comm))
 
 
 def span_of(problem: Problem, source: Space | Fields | None) -> tuple[Incumbent, Fingerprints | None]:

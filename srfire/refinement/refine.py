@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from ..candidates.functions import Candidates, as_families
 from ..candidates.shared.family import Family
-from ..certify.error import Guarantee
 from ..certify.flux.data import read_forms
 from ..certify.inf_sup import InfSupGate
 from ..fem.unknowns import Fields, Loads
@@ -17,6 +16,7 @@ from ..problem import LoadFamily, Problem, require_problem
 from ..reduced.space import Space, problem_of
 from ..reduced.transfer import Transfer
 from ..support.arguments import whole_at_least
+from ..support.guarantee import Guarantee
 from .adapt import adapt
 from .algorithm import open_with_transfer, run_once
 from .exchange import Exchange

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from ..candidates.functions import Candidates, as_families
 from ..candidates.responses import Responses
 from ..candidates.shared.family import Family
-from ..certify.error import Guarantee
 from ..certify.inf_sup import InfSupGate
 from ..problem import Problem
 from ..reduced.solution import Tolerances
 from ..support.arguments import real_in, whole_at_least
+from ..support.guarantee import Guarantee
 from .adapt import MAX_CELLS
 from .policies import Bulk, Policy
 

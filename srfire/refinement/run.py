@@ -9,12 +9,13 @@ from petsc4py import PETSc
 
 from ..candidates import Stage
 from ..candidates.shared.stage import RunMesh
-from ..certify.error import Guarantee, probe_factor
+from ..certify.error import probe_factor
 from ..certify.ranking import RankedGain, rounded_gain
 from ..linalg.blocks import Matrix, inner
 from ..linalg.dense import adjoint, ratio, squares
 from ..reduced.online import ReducedModel
 from ..schur.selection import Selection
+from ..support.guarantee import Guarantee
 from .adapt import Adaptation
 from .audit import Audit, Auditor, Candidate
 from .task import Task
@@ -151,7 +152,7 @@ class Run:
                 predicted_gain=rounded_gain(new_part, audit.residual, self.task.problem.geometry.rounding),
                 realised_gain=self._gain_since(start),
                 riesz_level=(earlier_part, adjoint(directions[:, : sum(ranks)]) @ new_part),
-                mesh=reduce(_next_mesh, candidates, self._mesh),
+                mesh=reduce(next_mesh, candidates, self._mesh),
             )
         )
         self._certificate = None
@@ -210,7 +211,8 @@ class Run:
         return self._certificate
 
 
-def _next_mesh(mesh: RunMesh | None, candidate: Candidate) -> RunMesh | None:
+def next_mesh(mesh: RunMesh | None, candidate: Candidate) -> RunMesh | None:
+    """The run's adaptive mesh, once the candidate is accepted."""
     proposal = candidate.proposal
     if proposal.refines:
         return proposal.refines(mesh, candidate.indices)

@@ -3,12 +3,12 @@
 from numpy.typing import ArrayLike
 
 from ..candidates import Discovered, Discovery, Forecast, Stage, StandIns
-from ..certify.error import Guarantee
 from ..fem.unknowns import Loads
 from ..problem import LoadFamily
 from ..reduced.space import Space, problem_of
 from ..schur.residuals import Residuals
 from ..support.arguments import whole_at_least
+from ..support.guarantee import Guarantee
 from .steering import Steering
 from .task import largest_dim
 

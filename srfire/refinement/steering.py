@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..certify.error import Guarantee
 from ..linalg.blocks import chunks, combine, inner
 from ..linalg.dense import column_norms, ratio
 from ..linalg.noise import Stream, seed_sequence
 from ..problem import LoadFamily, Problem
 from ..schur.residuals import Residuals
+from ..support.guarantee import Guarantee
 
 _FEW_LOADS = 48  # up to here, solving every load costs about as much as drawing probes
 _PROBES = 16

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
 
+from ..candidates.shared.family import Family
 from ..candidates.shared.stage import RunMesh
 from ..certify.error import choose_guarantee
 from ..certify.independence import Fingerprints
@@ -54,7 +55,7 @@ class Task:
         self.guarantee = choose_guarantee(problem.geometry, request.goal.guarantee)
 
         self.incumbent, known_loads = span_of(problem, start)
-        self.first_mesh = self._absorb_starting_proposals()
+        self.first_mesh = absorb_starting_proposals(self.incumbent, problem, request.search.families)
         self.max_dim = largest_dim(problem) if request.budget.max_dim is None else request.budget.max_dim
         if self.incumbent.dim > self.max_dim:
             raise ValueError(f"max_dim is {self.max_dim}, but the incumbent already has dimension {self.incumbent.dim}")
@@ -66,16 +67,6 @@ class Task:
         self.fingerprints = (known_loads or Fingerprints.empty(problem.system)).including(loads.block)
         self.attempts = count()  # at a certificate; they share one failure probability
         self.pool_norms: MutableMapping[Pool, NDArray] = WeakKeyDictionary()  # each costs an image of every candidate
-
-    def _absorb_starting_proposals(self) -> RunMesh | None:
-        """Add the functions that some families build on, and return the adaptive mesh that comes with those."""
-        starts = [start for family in self.request.search.families if (start := family.starting_proposal(self.problem))]
-        meshes = [start.mesh for start in starts if start.mesh is not None]
-        if len(meshes) > 1:
-            raise ValueError("a run refines one mesh, but the candidates hold more than one AdaptiveMesh or Quadtree")
-        for start in starts:
-            self.incumbent.absorb(start.pool.columns(start.indices))
-        return meshes[0] if meshes else None
 
     @property
     def allowed(self) -> NDArray | float:
@@ -94,3 +85,14 @@ class Task:
 
 def largest_dim(problem: Problem) -> int:
     return problem.geometry.capacity or problem.operator.size
+
+
+def absorb_starting_proposals(incumbent: Incumbent, problem: Problem, families: list[Family]) -> RunMesh | None:
+    """Add the functions that some families build on, and return the adaptive mesh that comes with those."""
+    starts = [start for family in families if (start := family.starting_proposal(problem))]
+    meshes = [start.mesh for start in starts if start.mesh is not None]
+    if len(meshes) > 1:
+        raise ValueError("a run refines one mesh, but the candidates hold more than one AdaptiveMesh or Quadtree")
+    for start in starts:
+        incumbent.absorb(start.pool.columns(start.indices))
+    return meshes[0] if meshes else None

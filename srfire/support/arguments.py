@@ -45,13 +45,13 @@ def as_points(name: str, values: NDArray, dimension: int) -> NDArray:
     return points
 
 
-def probabilities(weights: ArrayLike | None, count: int) -> NDArray:
-    """Quadrature weights for `count` loads, scaled to sum to one."""
+def probabilities(weights: ArrayLike | None, count: int, noun: str = "loads") -> NDArray:
+    """Quadrature weights for so many loads, scaled to sum to one."""
     if count == 0:
-        raise ValueError("there are no loads: give at least one")
+        raise ValueError(f"there are no {noun}: give at least one")
     values = np.ones(count) if weights is None else np.asarray(weights, dtype=float)
     if values.shape != (count,):
-        raise ValueError(f"there are {count} loads, but the weights have shape {values.shape}")
+        raise ValueError(f"there are {count} {noun}, but the weights have shape {values.shape}")
     if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
         raise ValueError("weights must be finite and not negative, and not all zero")
     values = values / values.max()

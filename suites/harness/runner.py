@@ -14,9 +14,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from srfire import make_ensemble
 from srfire.linalg.pairs import NATIVE_COMPLEX
 from srfire.linalg.parallel import shared_failure
+from srfire.systems.ensemble import make_ensemble
 
 from ..demo import demonstrate
 from . import plots, render

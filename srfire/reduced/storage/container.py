@@ -1,8 +1,9 @@
-"""The file around a saved space: HDF5 with a JSON header and a checksum, written atomically."""
+"""The file around a saved space or model: HDF5 with a JSON header and a checksum, written atomically."""
 
 import hashlib
 import json
 import os
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,7 +18,9 @@ from ...support.atomic import partial_path
 
 Header: TypeAlias = dict[str, Any]  # as JSON holds it
 
-FORMAT_VERSION = 2  # a space without a test space of its own is still written as version 1
+# The attribute that says what a file holds, and the latest version of each format.
+_SPACE, _MODEL = "srfire_format_version", "srfire_model_version"
+_LATEST = {_SPACE: 2, _MODEL: 1}  # a space without a test space of its own is still written as version 1
 _TRAILER = b"srfire-sha256:"
 _TRAILER_SIZE = len(_TRAILER) + hashlib.sha256().digest_size
 
@@ -36,7 +39,7 @@ def writing(path: Path, header: Header, comm: MPI.Intracomm) -> Iterator[DataChe
                     raise FileNotFoundError(f"cannot save to {path}: its directory does not exist")
                 partial.touch()
         with DataCheckpoint(str(partial), "w", comm=comm) as file:
-            file.set_attr("/", "srfire_format_version", 2 if "test_space" in header else 1)
+            file.set_attr("/", _MODEL if "model" in header else _SPACE, 2 if "test_space" in header else 1)
             file.set_attr("/", "srfire_header", json.dumps(header))
             yield file
         comm.barrier()
@@ -66,17 +69,18 @@ def _checked_header(path: Path) -> Header:
         size = max(stream.seek(0, os.SEEK_END) - _TRAILER_SIZE, 0)
         stream.seek(size)
         intact = stream.read() == _TRAILER + _digest(path, size)
-    damaged = ValueError(f"{path} is truncated or damaged, or is not a saved srfire space")
+    damaged = ValueError(f"{path} is truncated or damaged, or is not a saved srfire space or model")
+    if not intact and zipfile.is_zipfile(path):
+        raise ValueError(f"{path} is an archive: if it is an exported model, read it with srfire.runtime.load")
     try:
         with h5py.File(path, "r") as file:
-            version = int(file.attrs["srfire_format_version"])
-            text = file.attrs["srfire_header"] if intact and version <= FORMAT_VERSION else None
+            kind = _MODEL if _MODEL in file.attrs else _SPACE
+            version, latest = int(file.attrs[kind]), _LATEST[kind]
+            text = file.attrs["srfire_header"] if intact and version <= latest else None
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise damaged from error
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this srfire's {FORMAT_VERSION}: upgrade srfire"
-        )
+    if version > latest:
+        raise ValueError(f"{path} has format version {version}, newer than this srfire's {latest}: upgrade srfire")
     if text is None:
         raise damaged
     return json.loads(text)

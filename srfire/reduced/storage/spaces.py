@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...certify.certificate import Certificate
-from ...certify.error import ExactBound, Guarantee, ProbeBound, Scale
+from ...certify.error import ExactBound, ProbeBound, Scale
 from ...certify.independence import Fingerprints
 from ...fem.checkpoint import DataCheckpoint
 from ...fem.constraints import Constraints
@@ -26,6 +26,7 @@ from ...linalg.pairs import as_complex, as_pairs
 from ...linalg.parallel import anywhere
 from ...problem import Problem
 from ...problem.lift import Lift
+from ...support.guarantee import Guarantee
 from ...systems.solver_choice import SolverOptions
 from ...systems.system import System
 from ..online import ReducedModel
@@ -124,8 +125,7 @@ def _systems_of(geometry: Measure) -> dict[str, System]:
     return {"matrix": geometry.system} | ({"test_norm": geometry.norm} if geometry.norm else {})
 
 
-def read(path: str | os.PathLike, comm: MPI.Intracomm) -> tuple[ReducedModel, Problem | None, Tolerances]:
-    header = container.read_header(Path(path), comm)
+def read(path: Path, header: container.Header, comm: MPI.Intracomm) -> tuple[ReducedModel, Problem | None, Tolerances]:
     if header["scalar"] != np.dtype(PETSc.ScalarType).name:
         raise ValueError(f"{path} holds {header['scalar']} numbers, which this PETSc build does not use")
     comm, paired = MPI.COMM_SELF if header["serial"] else comm, header.get("paired", False)

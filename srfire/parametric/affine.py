@@ -1,0 +1,150 @@
+"""A problem as sums of terms, checked against the forms that it was found in."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..fem.form_operator import FormOperator
+from ..fem.unknowns import dense
+from ..linalg.blocks import Block
+from ..linalg.definite import require_null
+from ..linalg.parallel import anywhere, global_max
+from ..problem import Problem
+from ..problem.lift import constant_level
+from ..runtime.formulas import Formulas
+from .given import GivenForms
+from .terms import FormPart, Term, TermReader, whole_diagonal
+
+_CHECKS = 2
+_MISMATCH = 1e-11  # of the terms' sizes in a row
+
+
+@dataclass(frozen=True)
+class AffineProblem:
+    """The full problem of `runtime.galerkin`, with its `reference` at the values `centre`.
+
+    `loads` has a column for each term of each side, and `sides` flags which are whose. `data` has a column for each
+    term of the Dirichlet data. `diagonal` is the reference's without conditions, and `row_sizes`, indexed [term, row],
+    are the sizes of the terms' entries in the same units.
+    """
+
+    given: GivenForms
+    formulas: Formulas
+    form_terms: list[FormPart]
+    loads: Block
+    sides: NDArray
+    data: Block
+    centre: NDArray
+    reference: Problem
+    diagonal: NDArray
+    row_sizes: NDArray
+
+    @classmethod
+    def of(cls, given: GivenForms) -> "AffineProblem":
+        reference = given.problem_at(given.centre, homogeneous=True)
+        reader = TermReader(given, reference)
+        form, boundary = reader.bilinear(given.form), reader.boundary(given.bcs)
+        sides = [reader.linear(side, name) for name, side in given.sides.items()]
+        linear = [term for terms in sides for term in terms]
+
+        coefficients = [term.coefficient for term in form] + [term.coefficient for term in linear + boundary]
+
+        def columns(terms: list[Term[NDArray]]) -> Block:
+            return np.array([term.part for term in terms]).reshape(len(terms), reference.unknowns.local_size).T
+
+        problem = cls(
+            given,
+            reader.recorder.formulas(coefficients),
+            form_terms=[term.part for term in form],
+            loads=columns(linear),
+            sides=np.repeat(np.eye(len(sides), dtype=bool), list(map(len, sides)), axis=1),
+            data=columns(boundary),
+            centre=given.centre,
+            reference=reference,
+            diagonal=reader.diagonal,
+            row_sizes=np.array([np.abs(term.print).mean(axis=1) for term in form]) * reader.diagonal,
+        )
+        problem._require_solvable(reader, form)
+        problem._require_true_sums(reader, form, sides)
+        return problem
+
+    def about(self, row: NDArray) -> "AffineProblem":
+        """With its reference at other values."""
+        reference = self.given.problem_at(row, homogeneous=True)
+        return replace(self, centre=row, reference=reference, diagonal=whole_diagonal(reference))
+
+    def weights(self, rows: NDArray) -> NDArray:
+        """Of all the terms, at values where they must be defined."""
+        found = self.formulas(rows)
+        if (bad := np.flatnonzero(~np.isfinite(found).all(axis=1))).size:
+            raise ValueError(f"a function of the parameters is not finite at {self.given.box.in_words(rows[bad[0]])}")
+        return found
+
+    def thetas(self, rows: NDArray) -> NDArray:
+        return self.weights(rows)[:, : len(self.form_terms)]
+
+    def apply(self, functions: list[Block]) -> Block:
+        """The sum of each term's product with its own block."""
+        return sum(term.operator.apply(block) for term, block in zip(self.form_terms, functions, strict=True))  # type: ignore[return-value]
+
+    @cached_property
+    def levels(self) -> Block:
+        """The constant part of each term of the Dirichlet data, where no term of the form sees constants."""
+        system, rows = self.reference.system, self.reference.constraints.rows
+        levels: Block = np.zeros(self.data.shape, order="F")
+        for level, data in zip(levels.T, self.data.T, strict=True):
+            level[:] = constant_level(system, rows, data[rows])
+        return levels
+
+    @cached_property
+    def lifts(self) -> Block:
+        """The rest of each, extended as the reference would. They need not be accurate: the residuals include them."""
+        rows = self.reference.constraints.rows
+        lifts: Block = np.zeros(self.data.shape, order="F")
+        if lifts.shape[1]:
+            lifts[rows] = (self.data - self.levels)[rows]
+            lifts -= self.reference.geometry.respond(self.reference.system.unconstrained().apply(lifts))
+        return lifts
+
+    def _require_solvable(self, reader: TermReader, form: list[Term[FormPart]]) -> None:
+        constraints, box = self.reference.constraints, self.given.box
+        for number, term in enumerate(form):
+            if not reader.is_symmetric(term):
+                slopes = box.named(np.abs(self.formulas.derivatives(self._trial_rows)[:, number]).max(axis=0))
+                names = ", ".join(repr(name) for name, slope in slopes.items() if np.any(slope))
+                raise ValueError(
+                    f"the form is not symmetric at every value: its term in {names or 'no parameter'} is not"
+                )
+            if constraints.nullspace.shape[1]:
+                require_null(term.part.operator, self.diagonal, constraints.nullspace)
+        constraints.require_compatible(self.loads[:, self.sides[0]])
+
+    @property
+    def _trial_rows(self) -> NDArray:
+        return self.given.box.from_unit(np.random.default_rng(0).random((_CHECKS, self.given.box.size)))
+
+    def _require_true_sums(self, reader: TermReader, form: list[Term[FormPart]], sides: list[list[Term]]) -> None:
+        given, ends = self.given, np.cumsum([len(terms) for terms in (form, *sides)])
+        for row, weights in zip(self._trial_rows, self.weights(self._trial_rows), strict=True):
+            thetas, *phis, _ = np.split(weights, ends)
+            whole = FormOperator(given.at(given.form, row), (), given.compiler_parameters)
+            self._require_sum("the form", reader.print_of(whole, 1), form, thetas)
+            for (name, side), terms, amplitudes in zip(given.sides.items(), sides, phis, strict=True):
+                if given.varies(side):
+                    self._require_sum(
+                        name, dense(self.reference.unknowns.loads(given.at(side, row))), terms, amplitudes
+                    )
+
+    def _require_sum(self, name: str, whole: Block, terms: list[Term], weights: NDArray) -> None:
+        comm, defects, sizes = self.reference.comm, whole[:, 0].copy(), np.zeros(len(whole))
+        for term, weight in zip(terms, weights, strict=True):
+            defects -= weight * term.print[:, 0]
+            sizes += abs(weight) * np.abs(term.print).max(axis=1)
+        sizes += 1e-3 * global_max(comm, sizes)  # an entry may be the difference of far larger ones
+        if anywhere(comm, not np.all(np.abs(defects) <= _MISMATCH * sizes)):
+            raise ValueError(
+                f"the affine terms of {name} do not add up to it, as when Firedrake integrates its parts by different "
+                "rules: give its measures a degree, as in dx(degree=4)"
+            )

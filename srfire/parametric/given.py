@@ -1,0 +1,110 @@
+"""A parametric problem as the user wrote it, and the same at some values. The user's Constants are never written to."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+
+from ..fem.conditions import prescribed
+from ..fem.forms import Expression
+from ..fem.quadrature import with_fixed_quadrature
+from ..fem.unknowns import Load
+from ..fem.watch import FormWatch
+from ..linalg.solvers import NotDefinite, Options
+from ..problem import Problem
+from ..runtime.parameters import Box
+from .recording import Symbol
+
+Piece = TypeVar("Piece")
+
+LOAD = "the load"
+
+
+class GivenForms:
+    """`constants` are in the order of the box. `sides` has the load and the outputs, by what messages call them."""
+
+    def __init__(
+        self,
+        box: Box,
+        constants: list[fd.Constant],
+        *,
+        form: ufl.Form,
+        load: Load | int,
+        bcs: list[fd.DirichletBC],
+        outputs: Mapping[str, Load],
+        compiler_parameters: Options | None,
+        problem_of: Callable[[ufl.Form, list[fd.DirichletBC]], Problem],
+    ) -> None:
+        self.box, self.form, self.bcs, self.outputs = box, form, bcs, list(outputs)
+        self.compiler_parameters, self._constants, self._problem_of = compiler_parameters, constants, problem_of
+        sides = {LOAD: load} | {f"the output {name!r}": output for name, output in outputs.items()}
+        self.sides = {name: ufl.Form([]) if _is_zero(side) else side for name, side in sides.items()}
+        used = set().union(*map(_constants_in, [form, *self.sides.values(), *map(prescribed, bcs)]))
+        for constant, (name, *_) in zip(constants, box.parameters, strict=True):
+            if constant not in used:
+                raise ValueError(f"the Constant of the parameter {name!r} is in no form, output or boundary condition")
+
+        self.centre = box.from_unit(np.full(box.size, 0.5))
+        self._fixed_form = with_fixed_quadrature(form, compiler_parameters)
+        forms = [piece for piece in (form, *self.sides.values()) if isinstance(piece, ufl.Form)]
+        self._watch = FormWatch([self.at(piece, self.centre) for piece in forms], self._conditions_at(self.centre))
+
+    def require_unchanged(self) -> None:
+        """The parameters' own Constants may change: nothing reads them."""
+        self._watch.require_unchanged()
+
+    def varies(self, piece: object) -> bool:
+        return not _constants_in(piece).isdisjoint(self._constants)
+
+    def at(self, piece: Piece, row: NDArray) -> Piece:
+        """A form or an expression, with new Constants that hold the row's values."""
+        return self._with(piece, map(fd.Constant, self.box.named(row).values()))
+
+    def symbolic(self, piece: Piece) -> Piece:
+        """With a `Symbol` for each component of each parameter."""
+        return self._with(piece, self._symbols)
+
+    def problem_at(self, row: NDArray, *, homogeneous: bool) -> Problem:
+        self.require_unchanged()
+        bcs = fd.homogenize(self.bcs) if homogeneous else self._conditions_at(row)
+        try:
+            return self._problem_of(self.at(self._fixed_form, row), bcs)
+        except NotDefinite as error:
+            raise error.renamed(f"at {self.box.in_words(row)} the form") from error
+
+    def _conditions_at(self, row: NDArray) -> list[fd.DirichletBC]:
+        return [bc.reconstruct(g=self.at(prescribed(bc), row)) for bc in self.bcs]
+
+    def _with(self, piece: Piece, stand_ins: Iterable[Expression]) -> Piece:
+        if not self.varies(piece):
+            return piece
+        if isinstance(piece, ufl.FormSum):
+            kept, pairs = list(stand_ins), zip(piece.components(), piece.weights(), strict=True)
+            return ufl.FormSum(*((self._with(part, kept), self._with(weight, kept)) for part, weight in pairs))
+        return ufl.replace(piece, dict(zip(self._constants, stand_ins, strict=True)))
+
+    @cached_property
+    def _symbols(self) -> list[Expression]:
+        found = []
+        for name, columns in self.box.named(np.arange(self.box.size)).items():
+            entries = np.empty(columns.shape, object)
+            for index in np.ndindex(columns.shape):
+                entries[index] = Symbol(f"{name}{list(index) if index else ''}", int(columns[index]))
+            found.append(ufl.as_tensor(entries.tolist()) if columns.shape else entries[()])
+        return found
+
+
+def _is_zero(side: object) -> bool:
+    return isinstance(side, ufl.ZeroBaseForm) or (isinstance(side, int) and side == 0)
+
+
+def _constants_in(piece: object) -> set[fd.Constant]:
+    if isinstance(piece, ufl.FormSum):
+        return set().union(*map(_constants_in, (*piece.components(), *piece.weights())))
+    if isinstance(piece, ufl.Form | ufl.classes.Expr):
+        return ufl.algorithms.analysis.extract_type(piece, fd.Constant)
+    return set()

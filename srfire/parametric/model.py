@@ -1,0 +1,143 @@
+"""A parametric model with its mesh: it also forms fields, falls back on the full problem, and saves itself whole."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..fem.checkpoint import DataCheckpoint
+from ..fem.spaces import FunctionSpace
+from ..fem.stored_fields import describe, read_fields, write_fields
+from ..fem.values import function_of
+from ..linalg.blocks import Block
+from ..linalg.noise import Stream, seed_sequence
+from ..linalg.parallel import shared_failure
+from ..reduced.storage import arrays, container
+from ..runtime import Answer, Answers, Model
+from ..runtime.contents import ARRAYS, Contents
+from ..runtime.parameters import ManyValues, Values
+from ..runtime.stability import Stability
+from ..schur.incumbent import Incumbent
+from .affine import AffineProblem
+from .projection import Projection
+from .selection import Needs, residuals_of
+from .sketches import sketch_for
+
+
+class ParametricModel(Model):
+    """A `srfire.runtime.Model` that also has its mesh. Made by `reduce` and by `load`.
+
+    Every rank holds the reduced problem and gives the same answers, with no communication unless one falls back.
+
+    Attributes:
+        function_space: of an answer's `u`.
+    """
+
+    def __init__(
+        self, contents: Contents, space: FunctionSpace, columns: Block, problem: AffineProblem | None = None
+    ) -> None:
+        """`columns` are the whole lifts, and then the answer's functions."""
+        super().__init__(contents)
+        self.function_space, self._columns, self._problem = space, columns, problem
+
+    @classmethod
+    def _of(cls, contents: Contents, problem: AffineProblem, basis: Block) -> "ParametricModel":
+        columns = np.hstack([problem.lifts + problem.levels, basis[:, : contents.dim]])
+        return cls(contents, problem.reference.function_space, np.asfortranarray(columns), problem)
+
+    def solve(self, values: Values, *, tol: float | None = None, fallback: bool = False) -> Answer:
+        """Answer one query. Outside the ranges the bounds hold too, but may be large or infinite.
+
+        Args:
+            values: for each parameter's name, a number or an array of its Constant's shape.
+            tol: in place of the model's own, in deciding whether the answer is covered.
+            fallback: solve the full problem if it is not.
+
+        Returns:
+            The answer, with its outputs and bounds.
+
+        Raises:
+            TypeError, ValueError: for a value that is missing, misspelt, not finite or of the wrong shape. With
+                `fallback`, also for a loaded model, or a form that is not coercive at the values.
+        """
+        return self._answers(self._contents.box.row(values)[None], tol, fallback)[0]
+
+    def solve_many(self, values: ManyValues, *, tol: float | None = None, fallback: bool = False) -> Answers:
+        """Answer many queries, which is several times faster than one by one. They are solved in small chunks.
+
+        Args:
+            values: for each parameter's name, an array with a row for each query, or one value for all. Or else a
+                list of what `solve` takes.
+            tol, fallback: as in `solve`.
+
+        Returns:
+            The answers, in order.
+
+        Raises:
+            TypeError, ValueError: as `solve` does, and if the parameters have different numbers of rows.
+        """
+        return self._answers(self._contents.box.rows(values), tol, fallback)
+
+    def export(self, path: str | os.PathLike) -> None:
+        comm = self.function_space.comm
+        with shared_failure(comm):
+            if comm.rank == 0:
+                super().export(path)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the model and its mesh to one file, for `srfire.load`. The file appears whole or not at all.
+
+        Args:
+            path: of the HDF5 file, which replaces any that is there.
+
+        Raises:
+            ValueError: for an element that no file can hold without loss.
+            OSError: if the file cannot be written.
+        """
+        (header, data), space = self._contents.as_data(), self.function_space
+        if self._problem:
+            self._problem.given.require_unchanged()  # the mesh is written as it is now
+        with container.writing(Path(path), {"model": header, "space": describe(space)}, space.comm) as file:
+            # A zero column ends them, so that there is always one.
+            write_fields(file, space, np.pad(self._columns, ((0, 0), (0, 1))), "columns")
+            for name, array in data.items():
+                arrays.write_rows(file.h5pyfile, name, array if space.comm.rank == 0 else array[:0], space.comm)
+
+    def _field(self, row: NDArray) -> fd.Function:
+        coefficients = self._contents.system.leading(self.dim).solve(row[None]).coefficients[0, 0]
+        return function_of(self.function_space, self._columns @ coefficients)
+
+    def _answers(self, rows: NDArray, tol: float | None, fallback: bool) -> Answers:
+        answers = Answers(self, rows, tol)
+        for query in np.flatnonzero(~answers.covered) if fallback else ():
+            answers._answer_by(int(query), self._of_one_value(rows[query]))
+        return answers
+
+    def _of_one_value(self, row: NDArray) -> "ParametricModel":
+        """On the span of the full solution and the duals there. It is its own reference, so its constant is 1."""
+        if self._problem is None:
+            raise ValueError("fallback needs the forms, which a loaded model does not have")
+        thetas, problem = self._problem.thetas(row[None]), self._problem.about(row)
+        geometry, sides, none = problem.reference.geometry, len(problem.sides), np.zeros(thetas.shape[1])
+        gammas = self._contents.system.weights(row[None])[2]
+        needs = Needs(np.tile(row, (sides, 1)), np.arange(sides), np.ones(sides), np.eye(sides, 1) * gammas)
+        loads = residuals_of(problem, problem.lifts[:, :0], needs)
+        basis = Incumbent.spanning(geometry, geometry.respond(loads, accuracy=0)).basis
+        projection = Projection(problem, sketch_for(geometry, self.guarantee, seed_sequence(0, Stream.BOUND)))
+        # Its terms need no bounds, since it is asked only where the operator is the reference itself.
+        system = projection.extended(projection.of_lifts(Stability(none, none, none, thetas, np.ones(1))), basis)
+        return self._of(replace(self._contents, system=system, dim=system.size), problem, basis)
+
+
+def read_model(path: Path, header: container.Header, comm: MPI.Intracomm) -> ParametricModel:
+    with DataCheckpoint(os.fspath(path), "r", comm=comm) as file:
+        space, columns = read_fields(file, file.load_mesh(header["space"]["mesh"]), header["space"], "columns")
+        data = {name: file.h5pyfile[name][()] for name in ARRAYS}
+    try:
+        return ParametricModel(Contents.of_data(header["model"], data), space, columns[:, :-1])
+    except (ValueError, TypeError, LookupError) as error:
+        raise ValueError(f"{path} is damaged: its parts do not fit together") from error

@@ -1,0 +1,150 @@
+"""A linear problem some of whose Constants vary, with the affine terms that were found in its forms."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+
+import firedrake as fd
+import ufl
+from numpy.typing import ArrayLike
+
+from ..fem.conditions import Conditions, conditions_on
+from ..fem.constraints import Nullspace
+from ..fem.unknowns import Load
+from ..linalg.pairs import NATIVE_COMPLEX
+from ..linalg.solvers import Options
+from ..problem import Problem
+from ..runtime.parameters import Box, Parameter, Values
+from .affine import AffineProblem
+from .given import LOAD, GivenForms
+
+MAX_PARAMETERS = 1000
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that a Constant may take. `ParametricProblem` checks it, so that an error can name the parameter.
+
+    Args:
+        constant: a scalar, vector or tensor, each of whose components varies on its own.
+        low, high: numbers, or arrays of the Constant's shape.
+        log: spread the training values evenly in the logarithm, as suits a range of several decades.
+    """
+
+    constant: fd.Constant
+    low: ArrayLike
+    high: ArrayLike
+    _: KW_ONLY
+    log: bool = False
+
+
+class ParametricProblem:
+    """Find u with a(u, v; mu) = L(v; mu) for all v, for any values mu of some Constants.
+
+    The form must be symmetric, and coercive throughout the ranges. It, the load, the outputs and the Dirichlet data
+    must be affine: sums of functions of the parameters times parts that hold none. Construction finds those terms in
+    the UFL, checks them against the forms at random values, and sets up a solver at the centre of the ranges. It never
+    writes to the Constants.
+
+    Args:
+        a: a bilinear form.
+        L: a linear form or a Cofunction, one column of `point_loads`, or 0.
+        bcs: Dirichlet conditions.
+        parameters: the `Range` of each Constant that varies, by a name of your choice.
+        outputs: linear functionals of the solution, by name, each given as `L` is.
+        cache, ensemble, solver_parameters, options_prefix, nullspace, mat_type, form_compiler_parameters: as for
+            `Problem`. Terms are matrix-free unless `mat_type="aij"`.
+
+    Attributes:
+        function_space: of the solutions.
+        terms: how many the form has.
+
+    Raises:
+        TypeError, ValueError: for a bad range, a Constant that nothing uses, a term that is not affine, a form that is
+            not symmetric or not coercive at the centre, or a complex PETSc build.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: Load | int,
+        bcs: Conditions = None,
+        *,
+        parameters: Mapping[str, Range],
+        outputs: Mapping[str, Load] | None = None,
+        cache: str | os.PathLike | None = None,
+        ensemble: fd.Ensemble | None = None,
+        solver_parameters: Options | None = None,
+        options_prefix: str | None = None,
+        nullspace: Nullspace = None,
+        mat_type: str | None = None,
+        form_compiler_parameters: Options | None = None,
+    ) -> None:
+        if NATIVE_COMPLEX:
+            raise ValueError("a ParametricProblem needs a real PETSc build")
+        if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+            raise TypeError("a ParametricProblem needs a bilinear UFL form, and then its load")
+        self.function_space = a.arguments()[1].function_space()
+        problem_of = partial(
+            Problem,
+            cache=cache,
+            ensemble=ensemble,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+            nullspace=nullspace,
+            mat_type=mat_type,
+            form_compiler_parameters=form_compiler_parameters,
+        )
+        self._given = GivenForms(
+            *_read_ranges(parameters),
+            form=a,
+            load=L,
+            bcs=conditions_on(self.function_space, bcs),
+            outputs=_read_outputs(outputs),
+            compiler_parameters=form_compiler_parameters,
+            problem_of=problem_of,
+        )
+        self._affine = AffineProblem.of(self._given)
+        self.terms = len(self._affine.form_terms)
+
+    def __repr__(self) -> str:
+        return f"<ParametricProblem with {self.terms} terms in {', '.join(p.name for p in self._given.box.parameters)}>"
+
+    def solve(self, values: Values) -> fd.Function:
+        """Assemble and solve the full problem.
+
+        Args:
+            values: for each parameter's name, a number or an array of its Constant's shape.
+
+        Returns:
+            The full discrete solution.
+
+        Raises:
+            TypeError, ValueError: for a bad value, or a form that is not coercive there.
+        """
+        row = self._given.box.row(values)
+        return self._given.problem_at(row, homogeneous=False).solve(self._given.at(self._given.sides[LOAD], row))
+
+
+def _read_ranges(parameters: Mapping[str, Range]) -> tuple[Box, list[fd.Constant]]:
+    if not isinstance(parameters, Mapping):
+        raise TypeError(f"parameters must be a dict of Ranges, got {type(parameters).__name__}")
+    if not parameters:
+        raise ValueError("there are no parameters: for a fixed form, use Problem and refine")
+    owners: dict[fd.Constant, str] = {}
+    for name, given in parameters.items():
+        if not (isinstance(name, str) and isinstance(given, Range) and isinstance(given.constant, fd.Constant)):
+            raise TypeError(f"the parameter {name!r} must be a name with a srfire.Range of a firedrake.Constant")
+        if owners.setdefault(given.constant, name) != name:
+            raise ValueError(f"the parameters {owners[given.constant]!r} and {name!r} have the same Constant")
+    if (count := sum(constant.values().size for constant in owners)) > MAX_PARAMETERS:
+        raise ValueError(f"the parameters have {count:,} components, which is past the limit of {MAX_PARAMETERS:,}")
+    ranges = [Parameter.checked(name, r.constant.ufl_shape, r.low, r.high, r.log) for name, r in parameters.items()]
+    return Box(ranges), list(owners)
+
+
+def _read_outputs(outputs: Mapping[str, Load] | None) -> Mapping[str, Load]:
+    if not isinstance(outputs, Mapping | None) or not all(isinstance(name, str) for name in outputs or {}):
+        raise TypeError("outputs must be a dict of linear forms, by name")
+    return outputs or {}

@@ -1,0 +1,87 @@
+"""Project a problem's terms on a space, a block of functions at a time: the offline half of `runtime.galerkin`."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..geometry.energy import Energy
+from ..linalg.blocks import Block, chunks, inner, lengths
+from ..linalg.dense import ratio
+from ..linalg.rounding import PRODUCT_ROUNDING
+from ..runtime.galerkin import ReducedSystem
+from ..runtime.stability import Stability
+from .affine import AffineProblem
+from .sketches import Sketch
+
+
+class Projection:
+    """Makes the reduced systems of one problem under one sketch."""
+
+    def __init__(self, problem: AffineProblem, sketch: Sketch) -> None:
+        self._problem, self._sketch, self._comm = problem, sketch, problem.reference.comm
+        geometry = problem.reference.geometry
+        assert isinstance(geometry, Energy)
+        # Rounding acts as a small load in each row, whose dual norm is at most its length in this scale. For the
+        # smoothest function that gives the floor of a fixed problem's bounds.
+        per_row = geometry.floor / np.sqrt(max(geometry.condition, 1))
+        self._noise = ratio(np.full(len(problem.diagonal), per_row), np.sqrt(problem.diagonal))[:, None]
+
+    def of_lifts(self, stability: Stability) -> ReducedSystem:
+        """On the empty space."""
+        problem, comm, terms = self._problem, self._comm, len(self._problem.form_terms)
+        sketches, missed = self._sketch(problem.loads)
+        free = np.array(problem.loads)
+        free[problem.reference.constraints.rows] = 0
+        magnitudes = np.abs(problem.lifts) + np.abs(problem.levels)
+        empty = ReducedSystem(
+            formulas=problem.formulas,
+            stability=stability,
+            sides=problem.sides,
+            grams=np.zeros((terms, 0, 0)),
+            loads=np.zeros((problem.loads.shape[1], 0)),
+            levels=inner(comm, problem.loads, problem.levels),
+            load_sketches=sketches.T,
+            term_sketches=np.zeros((terms, 0, len(sketches))),
+            load_rounding=lengths(comm, self._noise * free) + missed,
+            term_rounding=np.zeros((terms, 0)),
+            lift_output_rounding=4 * PRODUCT_ROUNDING * inner(comm, np.abs(problem.loads), magnitudes),
+            lift_energy_rounding=4 * PRODUCT_ROUNDING * inner(comm, problem.row_sizes.T, problem.lifts**2),
+        )
+        return self._with(empty, [problem.lifts]) if problem.lifts.shape[1] else empty
+
+    def extended(self, system: ReducedSystem, basis: Block) -> ReducedSystem:
+        """On a basis whose first functions are the system's."""
+        known = system.size
+        for part in chunks(basis.shape[1] - known):
+            start, stop = known + part.start, known + part.stop
+            system = self._with(system, [self._problem.lifts, basis[:, :start], basis[:, start:stop]])
+        return system
+
+    def _with(self, system: ReducedSystem, functions: list[Block]) -> ReducedSystem:
+        """With the last of some blocks. The others are the system's own."""
+        problem, comm, new, old = self._problem, self._comm, functions[-1], system.grams.shape[1]
+        grams = np.pad(system.grams, ((0, 0), (0, new.shape[1]), (0, new.shape[1])))
+        sketches, missed = [], []
+        for gram, term in zip(grams, problem.form_terms, strict=True):
+            images = term.operator.apply(new)
+            gram[:, old:] = np.vstack([inner(comm, block, images) for block in functions])
+            gram[old:, :old] = gram[:old, old:].T
+            gram[old:, old:] = (gram[old:, old:] + gram[old:, old:].T) / 2
+            sketch, miss = self._sketch(images)
+            sketches.append(sketch.T)
+            missed.append(miss)
+        width = max(sketches[-1].shape[1], system.term_sketches.shape[2])
+        rounding = np.sqrt(inner(comm, (self._noise * problem.row_sizes.T) ** 2, new**2)) + missed
+        return replace(
+            system,
+            grams=grams,
+            loads=np.hstack([system.loads, inner(comm, problem.loads, new)]),
+            load_sketches=_widened(system.load_sketches, width),
+            term_sketches=np.hstack([_widened(system.term_sketches, width), [_widened(s, width) for s in sketches]]),
+            term_rounding=np.hstack([system.term_rounding, rounding]),
+        )
+
+
+def _widened(sketches: NDArray, width: int) -> NDArray:
+    return np.pad(sketches, [(0, 0)] * (sketches.ndim - 1) + [(0, width - sketches.shape[-1])])

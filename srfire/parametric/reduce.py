@@ -1,0 +1,191 @@
+"""From a parametric problem to a certified model: grow, compress, look for worse values, and certify on fresh ones."""
+
+from collections.abc import Callable, Mapping
+from itertools import count
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
+
+from ..candidates.functions import Candidates, as_families
+from ..certify.error import choose_guarantee
+from ..linalg.blocks import combine
+from ..linalg.dense import ratio
+from ..linalg.noise import Stream, seed_sequence
+from ..refinement.result import Status
+from ..runtime import Answers
+from ..runtime.contents import Contents, Demands
+from ..runtime.parameters import ManyValues
+from ..support.arguments import real_in, whole_at_least
+from ..support.guarantee import Guarantee
+from .compression import Compressed, compress
+from .growth import GrowingSpace
+from .model import ParametricModel
+from .problem import ParametricProblem
+from .projection import Projection
+from .result import Reduction
+from .sketches import sketch_for
+from .training import Training
+
+MAX_FUNCTIONS = 1500  # in the grown space. Each query factorizes a matrix of about that order.
+_ATTEMPTS, _SEARCHES = 6, 20
+
+
+@PETSc.Log.EventDecorator("srfire.parametric_reduce")
+def reduce(
+    problem: ParametricProblem,
+    tol: float | None = None,
+    *,
+    output_tol: float | Mapping[str, float] | None = None,
+    max_dim: int | None = None,
+    training: int | ManyValues | None = None,
+    weights: ArrayLike | None = None,
+    candidates: Candidates | None = None,
+    guarantee: str | None = None,
+    seed: int = 0,
+    progress: Callable[[int], None] | None = None,
+) -> Reduction:
+    """Build a small model that answers for any values of the parameters, each time with a bound on its error.
+
+    A space grows by the paper's refinement, for the training values that it serves worst. It is then compressed, and
+    its bounds are tried on fresh values. Any that fail join the training, and the space grows on.
+
+    Args:
+        problem: the forms and the ranges.
+        tol: the relative error to reach, in the energy norm at each value. The default is 1e-2, or none if there is an
+            `output_tol`. An output without a tolerance of its own gets a dual solution as accurate as this.
+        output_tol: the relative error to reach in all outputs, or in some by name. It selects by the dual-weighted
+            gain. For an output that changes sign, it is relative to at least the output's median size.
+        max_dim: the most functions in an answer. With a `tol`, the look-ahead comes on top.
+        training: how many random values to train on, by default 1,000, beside the box's corners and the worst values
+            that a search finds. Or else your own values, as `solve_many` takes them: the model is then for their law.
+        weights: of your own values. One of weight zero is left out.
+        candidates: families, expressions or Functions, as for `refine`. `Responses`, the default, are here the
+            residuals preconditioned by the form at the centre of the box. `FullSolutions` are the solutions at the
+            worst values.
+        guarantee: "probabilistic", the default where the form allows it, or "exact", which costs a solve offline for
+            each term and function, and has a floor near 1e-9.
+        seed: of the training values and the probes.
+        progress: called with the grown space's dimension after each cycle.
+
+    Returns:
+        The model, why the run stopped, and the account of each cycle.
+
+    Raises:
+        TypeError, ValueError: for a bad argument, a form that is not coercive or not finite at some value in the
+            ranges, or data that have changed since the problem was built.
+        SolverError: if a solve fails, or its error cannot be bounded.
+    """
+    # Check the request.
+    if not isinstance(problem, ParametricProblem):
+        raise TypeError(f"expected a srfire.ParametricProblem, got {type(problem).__name__}")
+    affine, reference, seed = problem._affine, problem._affine.reference, whole_at_least("seed", seed, 0)
+    affine.given.require_unchanged()
+    demands = _read_demands(tol, output_tol, affine.given.outputs)
+    if guarantee == Guarantee.MAJORANT:
+        raise ValueError("a parametric model bounds its errors against the discrete solution only")
+    promise, families = (
+        choose_guarantee(reference.geometry, guarantee),
+        None if candidates is None else as_families(candidates),
+    )
+    most = min(reference.operator.size, MAX_FUNCTIONS)
+    max_dim = most if max_dim is None else whole_at_least("max_dim", max_dim, 0)
+    most = min(most, (2 * max_dim + 2 * problem.terms + 8) * len(affine.sides))  # enough for a good choice of so many
+
+    # Grow and compress, until a certificate passes on values that it has not seen.
+    solves_before = reference.system.solves
+    space = GrowingSpace(affine, Training(affine.given.box, training, weights, seed), families, demands, seed)
+    aim = 1.0
+    for attempt in count():
+        stop, compressed, aim = _train(space, aim, most, max_dim, progress)
+        model = _certified(space, compressed, promise, seed_sequence(seed, Stream.BOUND, attempt), attempt)
+        fresh = space.training.held_out()
+        affine.weights(fresh)
+        answers = Answers(model, rows := np.vstack([space.training.rows, fresh]), None)
+        if answers.covered.all() or compressed.excess.max() > 1 or attempt + 1 == _ATTEMPTS:
+            break
+        space.train_on(fresh[~answers.covered[-len(fresh) :]])
+        aim *= 0.8
+
+    # Report.
+    status, reason = _verdict(answers, rows, stop, compressed.dim == max_dim)
+    floors = dict(zip(answers.outputs, compressed.demands.floors, strict=True))
+    sizes = {name: np.maximum(np.abs(values), floors[name]) for name, values in answers.outputs.items()}
+    return Reduction(
+        status=status,
+        reason=reason,
+        model=model,
+        error=float(answers.errors.max()),
+        output_errors={name: float(ratio(answers.output_bounds[name], size).max()) for name, size in sizes.items()},
+        history=space.history,
+        solves=reference.system.solves - solves_before,
+    )
+
+
+def _read_demands(tol: float | None, output_tol: float | Mapping[str, float] | None, outputs: list[str]) -> Demands:
+    if output_tol is not None and not outputs:
+        raise ValueError("output_tol needs a problem with outputs")
+    by_name = (
+        output_tol
+        if isinstance(output_tol, Mapping)
+        else {}
+        if output_tol is None
+        else dict.fromkeys(outputs, output_tol)
+    )
+    if unknown := [name for name in by_name if name not in outputs]:
+        raise ValueError(f"there is no output {unknown[0]!r}: the outputs are {outputs}")
+    own = [real_in("output_tol", by_name[name], 0, open_below=True) if name in by_name else None for name in outputs]
+    tol = real_in("tol", tol, 0) if tol is not None else None if by_name else 1e-2
+    return Demands(tol, own, [0.0] * len(outputs))
+
+
+def _train(
+    space: GrowingSpace, aim: float, most: int, max_dim: int, progress: Callable[[int], None] | None
+) -> tuple[Status, Compressed, float]:
+    """Until the compressed space covers the worst values that a search can find. It returns the aim that did it."""
+    for _ in range(_SEARCHES):
+        stop = space.grow(aim, most, progress)
+        compressed = compress(space, max_dim)
+        if not compressed.is_sharp and stop == Status.CONVERGED and aim > 1e-3:
+            aim /= 2
+            continue
+        if compressed.excess.max() > 1:
+            break
+        found = space.training.worst(compressed.excess_at, compressed.excess)
+        if not len(found) or not (is_worse := compressed.excess_at(found) > 1).any():
+            break
+        space.train_on(found[is_worse])
+    return stop, compressed, aim
+
+
+def _certified(
+    space: GrowingSpace, compressed: Compressed, guarantee: Guarantee, seed: np.random.SeedSequence, attempt: int
+) -> ParametricModel:
+    """The terms are projected anew, under a sketch that the choice of the space never saw."""
+    problem, basis = space.problem, combine(space.incumbent.basis, compressed.combinations)
+    projection = Projection(problem, sketch_for(problem.reference.geometry, guarantee, seed, attempt))
+    system = projection.extended(projection.of_lifts(space.system.stability), basis)
+    given = problem.given
+    contents = Contents(given.box, system, compressed.dim, given.outputs, compressed.demands, guarantee)
+    return ParametricModel._of(contents, problem, basis)
+
+
+def _verdict(answers: Answers, rows: NDArray, stop: Status, is_at_max_dim: bool) -> tuple[Status, str]:
+    missed = np.flatnonzero(~answers.covered)
+    if not missed.size:
+        return Status.CONVERGED, f"all {len(rows):,} training and held-out values are covered"
+    worst = missed[np.argmax(answers.errors[missed])]
+    where = answers._model._contents.box.in_words(rows[worst])
+    told = f"{missed.size:,} of {len(rows):,} training and held-out values are not covered, the worst at {where}"
+    if is_at_max_dim or stop == Status.BUDGET:
+        return Status.BUDGET, f"{told}: {'max_dim' if is_at_max_dim else 'the limit on the grown space'} leaves no room"
+    if stop == Status.NO_GAIN:
+        return Status.NO_GAIN, f"{told}: no candidate has a gain there"
+    solved = answers._model._contents.system.solve(rows[[worst]])
+    if np.isinf(solved.errors[0, 0]):
+        return Status.NO_GAIN, f"{told}: no positive stability constant could be proven there"
+    if np.any(solved.errors <= 4 * solved.rounding) or np.any(
+        solved.errors[:, :1] * solved.errors[:, 1:] < solved.output_bounds / 2
+    ):
+        return Status.NO_GAIN, f"{told}: rounding is most of the bound there, so the tolerance is too tight"
+    return Status.BUDGET, f"{told}: fresh values still failed after {_ATTEMPTS} attempts, so give more training values"

@@ -1,0 +1,136 @@
+"""One cycle's choice among the families' candidates, for the training values that the space serves worst.
+
+Those values' residuals are loads for the reference problem, so any family can offer for them, and the engine audits the
+offers in the reference's energy: it drops what fails the Riesz gate, and what has no gain beyond its margin. That gain
+favours the reference's own responses. So a contest is decided by the exact Schur gain in each value's own energy.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from ..candidates import Family, Stage
+from ..candidates.shared.family import Cost, Proposal, Source
+from ..linalg.blocks import Block, Matrix
+from ..linalg.dense import column_norms, consecutive, ratio
+from ..problem import Problem
+from ..refinement.audit import Auditor, Candidate
+from ..runtime.galerkin import ReducedSystem
+from ..schur.selection import select
+from ..support.arguments import whole_at_least
+from .affine import AffineProblem
+
+_SCREEN = 64
+_THETA = 0.9  # the share of the shortlist's gain that a contest accepts
+
+
+class Needs(NamedTuple):
+    """Some sides at some values, the worst served first, with the weights of their errors and their coefficients."""
+
+    rows: NDArray
+    sides: NDArray
+    weights: NDArray
+    coefficients: NDArray
+
+    def first(self, count: int) -> "Needs":
+        return Needs(*(part[:count] for part in self))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParametricStage(Stage):
+    """Its `problem` is the reference, and its `residuals` are mixtures of those of the `needs`."""
+
+    affine: AffineProblem
+    needs: Needs = field(repr=False)
+
+
+class FullSolutions(Family):
+    """The full solutions at the values that are worst served: the snapshots of the classical greedy method.
+
+    Each value costs an assembly and a solver of its own. They pay where one reference is a poor preconditioner, and
+    `reduce` then adds them by itself, unless it was given `candidates`. A label is a solution's rank, from 0.
+
+    Args:
+        count: how many values to solve at in each cycle.
+        name, cost: as in `Family`.
+
+    Raises:
+        TypeError, ValueError: unless `count` is a whole number from 1. Only `reduce` takes this family.
+    """
+
+    name = "full solutions"
+
+    def __init__(self, count: int = 4, *, name: str | None = None, cost: Cost | None = None) -> None:
+        super().__init__(name=name, cost=cost)
+        self._count = whole_at_least("count", count, 1)
+
+    def bind(self, problem: Problem) -> Source:
+        def source(stage: Stage) -> list[Proposal]:
+            if not isinstance(stage, ParametricStage):
+                raise ValueError("FullSolutions is for reduce: with a fixed form, Responses gives the full solutions")
+            needs, basis = stage.needs.first(self._count), stage.residuals.incumbent.basis
+            # The solution less the space's own spans the same with the space, and does not drown in it.
+            errors = [
+                stage.affine.given.problem_at(row, homogeneous=True).geometry.respond(residual[:, None])
+                for row, residual in zip(needs.rows, residuals_of(stage.affine, basis, needs).T, strict=True)
+            ]
+            return [self.propose(problem, np.hstack(errors))]
+
+        return source
+
+
+def residuals_of(problem: AffineProblem, basis: Block, needs: Needs, mix: Matrix | None = None) -> Block:
+    """Their weighted residuals, or some mixtures of those."""
+    mix = needs.weights[:, None] * (np.eye(len(needs.rows)) if mix is None else mix)
+    terms, lifts = len(problem.form_terms), problem.lifts.shape[1]
+    weights = problem.weights(needs.rows)
+    amplitudes = weights[:, terms : terms + problem.loads.shape[1]] * problem.sides[needs.sides]
+    residuals = problem.loads @ (amplitudes.T @ mix)
+    for term, thetas in zip(problem.form_terms, weights.T[:terms], strict=True):
+        combined = needs.coefficients.T @ (thetas[:, None] * mix)
+        functions = basis @ combined[lifts:]
+        residuals -= term.operator.apply(functions + problem.lifts @ combined[:lifts] if lifts else functions)
+    residuals[problem.reference.constraints.rows] = 0
+    return np.asfortranarray(residuals)
+
+
+def shortlist(auditor: Auditor, offers: Iterable[list[Proposal]], room: int) -> list[Candidate]:
+    """Each family's best admissible candidates, by the engine's own bulk selection."""
+    found = []
+    for proposals in offers:
+        if audit := auditor.audit([proposal.within(room, np.inf) for proposal in proposals], _SCREEN, 0.0):
+            audit, selection = auditor.choose(audit, 1.0, room, 0.0)
+            found += [audit.candidates[block] for block in selection.blocks]
+    return found
+
+
+def contest(
+    enlarged: ReducedSystem, coordinates: Matrix, candidates: list[Candidate], needs: Needs, room: int
+) -> list[Candidate]:
+    """A cheap batch with most of the candidates' exact gain, summed over the needs.
+
+    The `enlarged` system's last functions span what the candidates add, and they have these `coordinates` there. The
+    last block of each value's Cholesky factor takes those to orthonormal coordinates of its own innovation. In the
+    direct sum of all those, a candidate is a block with a column for each value, and the engine's gain of it is the sum
+    of its gains.
+    """
+    new, lifts = len(coordinates), enlarged.lifts
+    thetas, phis, gammas = enlarged.weights(needs.rows)
+    innovations, residuals = [], []
+    for theta, phi, gamma, side, weight in zip(thetas, phis, gammas, needs.sides, needs.weights, strict=True):
+        matrix = np.tensordot(theta, enlarged.grams, 1)
+        load = phi[side] @ enlarged.loads - (side == 0) * gamma @ matrix[:lifts]
+        factor = scipy.linalg.cholesky(matrix[lifts:, lifts:], lower=True)
+        innovation = factor[-new:, -new:].T @ coordinates
+        innovations.append(ratio(innovation, column_norms(innovation)))
+        residuals.append(weight * scipy.linalg.solve_triangular(factor, load[lifts:], lower=True)[-new:])
+    columns, residual = scipy.linalg.block_diag(*innovations), np.concatenate(residuals)[:, None]
+    starts = coordinates.shape[1] * np.arange(len(innovations))
+    blocks = [np.add.outer(starts, own).ravel() for own in consecutive([len(c.indices) for c in candidates])]
+    costs, target = np.array([candidate.cost for candidate in candidates]), _THETA * float(np.sum(residual**2))
+    chosen = select(columns, residual, blocks, costs, target=target, room=room * len(innovations))
+    return [candidates[block] for block in chosen.blocks]

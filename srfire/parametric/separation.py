@@ -1,0 +1,218 @@
+"""Split a UFL expression into terms: a function of the parameters alone, times a part that holds none.
+
+An expression is *fixed* if it holds no parameter, and *uniform* if it holds nothing that lives on a mesh. A uniform sum
+or function is kept whole, as an *atom*, so that 1.1 + sin(mu) stays one positive coefficient. A term's coefficient is a
+*monomial* in the atoms. Terms with equal monomials are one term, which is an identity at any values, in range or not.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from functools import cache
+from itertools import product
+from typing import TypeAlias
+
+import ufl
+from ufl import classes
+
+from ..fem.forms import Expression
+from .recording import Recorder, Symbol
+
+Monomial: TypeAlias = tuple[tuple[int, int], ...]  # the atoms' places in the recorder, in order, with their powers
+Terms: TypeAlias = dict[Monomial, Expression]
+
+MAX_TERMS = 256
+_SHOWN = 200  # characters of an expression in a message
+# Linear in their first operand. Any other operand is an index.
+_LINEAR = (
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.Restricted,
+    classes.Conj,
+    classes.Real,
+    classes.CellAvg,
+    classes.FacetAvg,
+)
+
+
+class Separator:
+    """`name` is what a message calls the thing that is split. Expressions must be lowered, with `Symbol`s in them."""
+
+    def __init__(self, recorder: Recorder, name: str) -> None:
+        self._recorder, self._name = recorder, name
+        self.terms: Callable[[Expression], Terms] = cache(self._terms)
+        self._is_fixed = _holds_no(lambda terminal: isinstance(terminal, Symbol))
+        self._is_uniform = _holds_no(
+            lambda terminal: isinstance(terminal, classes.FormArgument | classes.GeometricQuantity)
+        )
+
+    def forms(self, form: ufl.Form) -> dict[Monomial, ufl.Form]:
+        """Each term keeps the measures of the integrals that it comes from."""
+        integrals = defaultdict(list)
+        for integral in form.integrals():
+            for monomial, part in self.terms(integral.integrand()).items():
+                integrals[monomial].append(integral.reconstruct(part))
+        self._require_few(len(integrals))
+        return {monomial: ufl.Form(parts) for monomial, parts in integrals.items()}
+
+    def _terms(self, node: Expression) -> Terms:
+        if self._is_fixed(node):
+            return self._summed([((), node)])
+        operands = node.ufl_operands
+        if isinstance(node, classes.Product):
+            return self._product(*map(self.terms, operands))
+        if isinstance(node, classes.Division):
+            return self._product(self.terms(operands[0]), self._reciprocal(operands[1]))
+        if isinstance(node, classes.Power) and (exponent := _whole_number(operands[1])) is not None:
+            return self._power(operands[0], exponent)
+        if self._is_uniform(node) and not (node.ufl_shape or node.ufl_free_indices):
+            return self._atom(node)
+        if isinstance(node, classes.Sum):
+            return self._summed(term for operand in operands for term in self.terms(operand).items())
+        if isinstance(node, _LINEAR):
+            return self._summed((key, type(node)(part, *operands[1:])) for key, part in self.terms(operands[0]).items())
+        if isinstance(node, classes.ListTensor):
+            return self._side_by_side(classes.ListTensor, operands)
+        if isinstance(node, classes.Conditional) and self._is_fixed(condition := operands[0]):
+            return self._side_by_side(lambda *branches: ufl.conditional(condition, *branches), operands[1:])
+        if isinstance(node, classes.Conditional) and self._is_uniform(condition := operands[0]):
+            yes, no = (self._atom(ufl.conditional(condition, *flags)) for flags in ((1, 0), (0, 1)))
+            cases = self._product(yes, self.terms(operands[1])), self._product(no, self.terms(operands[2]))
+            return self._summed(term for case in cases for term in case.items())
+        return self.terms(self._rewritten(node))
+
+    def _atom(self, node: Expression) -> Terms:
+        return {((self._recorder.expression(node), 1),): ufl.as_ufl(1.0)}
+
+    def _summed(self, terms: Iterable[tuple[Monomial, Expression]]) -> Terms:
+        found: Terms = {}
+        for monomial, part in terms:
+            found[monomial] = classes.Sum(found[monomial], part) if monomial in found else part
+            self._require_few(len(found))
+        return {monomial: part for monomial, part in found.items() if not isinstance(part, classes.Zero)}
+
+    def _product(self, left: Terms, right: Terms) -> Terms:
+        pairs = product(left.items(), right.items())
+        return self._summed((_times(first, second), classes.Product(a, b)) for (first, a), (second, b) in pairs)
+
+    def _power(self, base: Expression, exponent: int) -> Terms:
+        factor = self.terms(base) if exponent > 0 else self._reciprocal(base)
+        if len(factor) == 1:
+            ((monomial, part),) = factor.items()
+            return {tuple((atom, power * abs(exponent)) for atom, power in monomial): part ** abs(exponent)}
+        self._require_few(abs(exponent))
+        found: Terms = {(): ufl.as_ufl(1.0)}
+        for _ in range(abs(exponent)):
+            found = self._product(found, factor)
+        return found
+
+    def _reciprocal(self, node: Expression) -> Terms:
+        if self._conditional_in(node) is not None:
+            return self.terms(self._rewritten(1 / node))
+        if len(terms := self.terms(node)) != 1:
+            raise self._refusal(1 / node)
+        return {tuple((atom, -power) for atom, power in monomial): 1 / part for monomial, part in terms.items()}
+
+    def _side_by_side(self, build: Callable[..., Expression], operands: tuple[Expression, ...]) -> Terms:
+        """Of something that is linear in all its operands together. One without a term has a zero in that term."""
+        split = list(map(self.terms, operands))
+        zeros = [classes.Zero(o.ufl_shape, o.ufl_free_indices, o.ufl_index_dimensions) for o in operands]
+        monomials = dict.fromkeys(monomial for terms in split for monomial in terms)
+        return self._summed(
+            (m, build(*(t.get(m, zero) for t, zero in zip(split, zeros, strict=True)))) for m in monomials
+        )
+
+    def _rewritten(self, node: Expression) -> Expression:
+        """A nonlinear function of position and parameters, by an identity that brings it nearer to a sum of terms."""
+        if (choice := self._conditional_in(node)) is not None:
+            condition, *branches = choice.ufl_operands
+            try:
+                return ufl.conditional(condition, *(ufl.replace(node, {choice: branch}) for branch in branches))
+            except (ValueError, ZeroDivisionError) as error:  # in a branch that other conditions may rule out
+                raise self._refusal(node) from error
+        kind, (first, *others) = type(node), node.ufl_operands
+        is_number = [self._is_fixed(operand) and self._is_uniform(operand) for operand in node.ufl_operands]
+        if kind is classes.Power and is_number[0] and (pair := self._as_sum(others[0])):
+            return first ** pair[0] * first ** pair[1]
+        if kind in (classes.Exp, classes.Sin, classes.Cos) and (pair := self._as_sum(first)):
+            a, b = pair
+            if kind is classes.Exp:
+                return ufl.exp(a) * ufl.exp(b)
+            return kind(a) * ufl.cos(b) + (ufl.cos(a) if kind is classes.Sin else -ufl.sin(a)) * ufl.sin(b)
+        takes_products = kind in (classes.Sqrt, classes.Abs, classes.Ln) or (kind is classes.Power and is_number[1])
+        if takes_products and (pair := self._as_product(first)):
+            a, b = (kind(factor, *others) for factor in pair)
+            return a + b if kind is classes.Ln else a * b
+        raise self._refusal(node)
+
+    def _as_sum(self, node: Expression) -> tuple[Expression, Expression] | None:
+        """As a uniform expression plus a fixed one, if it is that."""
+        return self._as_pair(node, classes.Sum, sum)
+
+    def _as_product(self, node: Expression) -> tuple[Expression, Expression] | None:
+        return self._as_pair(node, classes.Product, math.prod)
+
+    def _as_pair(
+        self, node: Expression, kind: type[Expression], join: Callable
+    ) -> tuple[Expression, Expression] | None:
+        uniform, fixed, pending = [], [], [node]
+        for operand in pending:
+            if self._is_uniform(operand):
+                uniform.append(operand)
+            elif self._is_fixed(operand):
+                fixed.append(operand)
+            elif isinstance(operand, kind):
+                pending += operand.ufl_operands
+            elif (
+                kind is classes.Product
+                and isinstance(operand, classes.Division)
+                and self._is_pure(operand.ufl_operands[1])
+            ):
+                pending += [operand.ufl_operands[0], 1 / operand.ufl_operands[1]]
+            else:
+                return None
+        return join(uniform), join(fixed)
+
+    def _is_pure(self, node: Expression) -> bool:
+        return self._is_fixed(node) or self._is_uniform(node)
+
+    def _conditional_in(self, node: Expression) -> Expression | None:
+        """One on position, whose branches hold a parameter. A restriction to one side of a facet is not entered."""
+        if self._is_pure(node) or isinstance(node, classes.Restricted):
+            return None
+        if isinstance(node, classes.Conditional) and self._is_fixed(node.ufl_operands[0]):
+            return node
+        return next((found for found in map(self._conditional_in, node.ufl_operands) if found is not None), None)
+
+    def _refusal(self, node: Expression) -> ValueError:
+        text = str(node) if len(str(node)) <= _SHOWN else f"{str(node)[:_SHOWN]}..."
+        names = sorted(symbol.name for symbol in ufl.algorithms.analysis.extract_type(node, Symbol))
+        return ValueError(
+            f"{self._name} is not affine in {', '.join(names)}: the term {text} is no sum of functions of the "
+            "parameters times functions of position"
+        )
+
+    def _require_few(self, count: int) -> None:
+        if count > MAX_TERMS:
+            raise ValueError(
+                f"{self._name} is past the limit of {MAX_TERMS} terms, once its products are multiplied out"
+            )
+
+
+def _holds_no(is_kind: Callable[[Expression], bool]) -> Callable[[Expression], bool]:
+    @cache
+    def holds_none(node: Expression) -> bool:
+        return all(map(holds_none, node.ufl_operands)) if node.ufl_operands else not is_kind(node)
+
+    return holds_none
+
+
+def _whole_number(node: Expression) -> int | None:
+    return int(node) if isinstance(node, classes.RealValue) and float(node).is_integer() else None
+
+
+def _times(first: Monomial, second: Monomial) -> Monomial:
+    powers = Counter(dict(first))
+    powers.update(dict(second))
+    return tuple(sorted((atom, power) for atom, power in powers.items() if power))

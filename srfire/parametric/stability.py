@@ -1,0 +1,172 @@
+"""Prove how the terms compare with the reference X, for the bound of `runtime.stability`.
+
+Three ways are tried, the cheapest first. If each term's cell matrices have one sign, and its coefficient keeps that
+sign, min-theta needs nothing more. Otherwise each term is enclosed between multiples of X: cell by cell if the form is
+a sum over cells, and else by Cholesky factorizations. Where that leaves the bound poor, a factorization adds an anchor.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..fem.element_roots import element_matrices, is_sum_over_cells, semidefinite_roots, semidefinite_slack
+from ..geometry.energy import Energy
+from ..linalg.blocks import Block, chunks, inner
+from ..linalg.definite import random_vectors
+from ..linalg.dense import ratio
+from ..linalg.parallel import all_reduce, anywhere, global_max
+from ..linalg.solvers import pinned
+from ..runtime.stability import Stability
+from ..schur.incumbent import Incumbent
+from ..spectrum.definite import is_definite
+from .affine import AffineProblem
+
+MAX_ANCHORS = 100
+_CELLS_AT_ONCE = 8192
+_REGULARIZATION = 1e-12  # of a cell's unit diagonal, so that X's cell matrices can be inverted on their kernels too
+_POOR = 1e-2  # a bound this far below the operator's largest multiple of X may be loose enough to need an anchor
+_KRYLOV_STEPS = 30
+
+
+class StabilityProof:
+    """`bound` holds for any values. `extend_to` sees to it that it is also of use at some."""
+
+    def __init__(self, problem: AffineProblem, rows: NDArray) -> None:
+        self._problem, self._reference, self._comm = problem, problem.reference, problem.reference.comm
+        self._centre = problem.thetas(problem.centre[None])[0]
+        self._is_cellwise = all(is_sum_over_cells(term.form) for term in problem.form_terms)
+        self._signs, self._slack = np.zeros((2, len(self._centre)))
+        if self._is_cellwise:
+            self._find_signs()
+        upper = np.where(self._signs > 0, np.inf, 0)
+        self.bound = Stability(np.where(upper, 0, -np.inf), upper, self._slack, self._centre[None], np.ones(1))
+        if not np.all(self._signs * self._centre > 0):
+            self._enclose_terms()
+        self.extend_to(rows)
+
+    def extend_to(self, rows: NDArray) -> None:
+        """Raises a ValueError if the form is not definite at one of the values."""
+        thetas = self._problem.thetas(rows)
+        if self.bound.is_min_theta:
+            if np.all(self.bound(thetas) > 0):
+                return
+            self._enclose_terms()
+        while len(self.bound.anchors) < MAX_ANCHORS:
+            found = self.bound(thetas)
+            quality = ratio(found, np.maximum(thetas * self.bound.lower, thetas * self.bound.upper).sum(axis=1).clip(0))
+            worst = int(np.argmin(quality))
+            # With an iterative solver a factorization may be very dear, so it is only for a bound that proves nothing.
+            if quality[worst] > _POOR * self._reference.system.direct:
+                return
+            constant = self._least_multiple(thetas[worst], positive=True)
+            if constant <= np.abs(thetas[worst]) @ self.bound.slack:
+                where = self._problem.given.box.in_words(rows[worst])
+                raise ValueError(f"the form is not positive definite at {where}, which the ranges include")
+            anchors, constants = (
+                np.vstack([self.bound.anchors, thetas[worst]]),
+                np.append(self.bound.constants, constant),
+            )
+            self.bound = replace(self.bound, anchors=anchors, constants=constants)
+            if 0 < found[worst] >= constant / 4 and np.all(self.bound(thetas) > 0):
+                return  # the bound was small because the constant is
+            thetas, rows = np.delete(thetas, worst, axis=0), np.delete(rows, worst, axis=0)
+            if not len(rows):
+                return
+
+    def _cell_matrices(self, number: int) -> NDArray:
+        form, parameters = self._problem.form_terms[number].form, self._problem.given.compiler_parameters
+        return element_matrices(form, self._reference.function_space, parameters)
+
+    @cached_property
+    def _condition(self) -> float:
+        """A diagonal D is at most this multiple of X."""
+        assert isinstance(self._reference.geometry, Energy)
+        return self._reference.geometry.condition
+
+    def _find_signs(self) -> None:
+        """1 for a term whose cell matrices are all positive semidefinite, and -1 for negative."""
+        for number, sizes in enumerate(self._problem.row_sizes):
+            matrices = self._cell_matrices(number)
+            used = matrices[matrices.any(axis=(1, 2))]
+            for sign in (1, -1):
+                parts = chunks(len(used), _CELLS_AT_ONCE)
+                if not anywhere(self._comm, any(semidefinite_roots(sign * used[part]) is None for part in parts)):
+                    share = global_max(self._comm, ratio(sizes, self._problem.diagonal))
+                    self._signs[number] = sign
+                    self._slack[number] = semidefinite_slack(matrices) * self._condition * share
+                    break
+
+    def _enclose_terms(self) -> None:
+        ends = self._ends_by_cells() if self._is_cellwise else None
+        if ends is None:
+            units = np.eye(len(self._centre))
+            ends = np.array([[sign * self._least_multiple(sign * unit) for unit in units] for sign in (1, -1)])
+        slack = self._slack + _REGULARIZATION * self._condition * np.abs(ends).max(axis=0)
+        lower, upper = np.where(self._signs > 0, 0, ends[0]), np.where(self._signs < 0, 0, ends[1])
+        self.bound = replace(self.bound, lower=lower, upper=upper, slack=slack)
+
+    def _ends_by_cells(self) -> NDArray | None:
+        """The extreme eigenvalues of each term against X on any cell. None if X is indefinite on some cell."""
+        whole = sum(theta * self._cell_matrices(number) for number, theta in enumerate(self._centre))
+        roots = semidefinite_roots(whole, _REGULARIZATION)
+        if anywhere(self._comm, roots is None or not np.einsum("cii->ci", roots).all()) or roots is None:
+            return None
+        whitener, ends = np.linalg.inv(roots), np.zeros((2, len(self._centre)))
+        for number in range(len(self._centre)):
+            matrices = self._cell_matrices(number)
+            used = matrices.any(axis=(1, 2))
+            values = np.linalg.eigvalsh(whitener[used] @ matrices[used] @ whitener[used].transpose(0, 2, 1))
+            ends[:, number] = -values.min(initial=0), values.max(initial=0)
+        return all_reduce(self._comm, ends, MPI.MAX) * [[-1], [1]]
+
+    def _least_multiple(self, weights: NDArray, *, positive: bool = False) -> float:
+        """A t for which a factorization proves that the weighted terms exceed t X. With `positive`, else 0."""
+        least, reach = self._ritz_values(weights)
+        if positive and (least <= 0 or not self._exceeds(weights, 0.0)):
+            return 0.0
+        trials = least * np.array([0.9, 0.7, 0.4, *10.0 ** -np.arange(1, 13)]) if positive else ()
+        for trial in (
+            trials if positive else least - reach * np.array([1e-9, 1e-3, 0.01, 0.1, *2.0 ** np.arange(-1, 30)])
+        ):
+            if self._exceeds(weights, trial):
+                return float(trial)
+        if positive:
+            return 0.0
+        raise ValueError("a term of the form has no bound in the energy at the centre of the ranges")
+
+    def _ritz_values(self, weights: NDArray) -> tuple[float, float]:
+        """The least eigenvalue of the weighted terms against X, from above, and the largest magnitude."""
+        geometry = self._reference.geometry
+
+        def apply(block: Block) -> Block:
+            return self._problem.apply([weight * block for weight in weights])
+
+        space, start = Incumbent(geometry), random_vectors(self._reference.operator, 1)
+        for _ in islice(space.arnoldi(start, lambda block: geometry.respond(apply(block))), _KRYLOV_STEPS):
+            pass
+        values = np.linalg.eigvalsh(inner(self._comm, space.basis, apply(space.basis)))
+        return float(values[0]), float(np.abs(values).max())
+
+    def _exceeds(self, weights: NDArray, multiple: float) -> bool:
+        """On the free unknowns, and modulo the nullspace."""
+        constraints, matrix = self._reference.constraints, self._matrices[0].duplicate()
+        for weight, term in zip(weights - multiple * self._centre, self._matrices[1:], strict=True):
+            matrix.axpy(weight, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        fixed = constraints.rows + self._reference.operator.rows.start
+        matrix.zeroRowsColumns(fixed.astype(PETSc.IntType), 1.0)
+        return is_definite(pinned(matrix, constraints.nullspace))
+
+    @cached_property
+    def _matrices(self) -> list[PETSc.Mat]:
+        """One with all the terms' entries, and then each term."""
+        terms = [term.operator.assembled() for term in self._problem.form_terms]
+        union = self._reference.operator.assembled().copy()
+        union.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        for term in terms:
+            union.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return [union, *terms]

@@ -1,0 +1,166 @@
+"""The fixed parts of a problem's terms, as operators and vectors. Parts that are multiples of each other become one."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..fem.conditions import constrained_rows, prescribed
+from ..fem.form_operator import FormOperator
+from ..fem.forms import Expression
+from ..fem.quadrature import lowered, with_fixed_quadrature
+from ..fem.unknowns import Load, dense
+from ..fem.values import values_of
+from ..linalg.blocks import Block, column_scales, inner
+from ..linalg.dense import EPSILON, adjoint
+from ..linalg.noise import check_normals
+from ..linalg.operators import MatrixOperator, Operator, from_local_rows, local_rows
+from ..linalg.parallel import anywhere
+from ..problem import Problem
+from .given import GivenForms
+from .recording import Recorder
+from .separation import Monomial, Separator
+
+Part = TypeVar("Part")
+
+_SAMPLES = 3
+_EQUAL = 16 * EPSILON  # of a row's size. A larger difference than rounding would have to enter the bounds.
+_ASYMMETRY = 1e-11
+
+
+@dataclass(frozen=True)
+class Term(Generic[Part]):
+    """`coefficient` is a place in the recorder, and `print` a block that is linear in the part and identifies it."""
+
+    coefficient: int
+    part: Part
+    print: Block
+
+
+@dataclass(frozen=True)
+class FormPart:
+    """The operator has no boundary conditions, so that it also acts on the lifts."""
+
+    form: ufl.Form
+    operator: Operator
+
+
+class TermReader:
+    """Splits a problem's pieces.
+
+    An operator's print is its product with `samples`, in the scale in which the reference has a unit diagonal.
+    """
+
+    def __init__(self, given: GivenForms, reference: Problem) -> None:
+        self.recorder, self._given, self._reference = Recorder(), given, reference
+        self.diagonal = whole_diagonal(reference)
+        self._roots = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1))[:, None]
+        self.samples = check_normals(reference.operator.rows, _SAMPLES)
+
+    def print_of(self, operator: Operator, samples: int = _SAMPLES) -> Block:
+        return operator.apply(self.samples[:, :samples] / self._roots) / self._roots
+
+    def bilinear(self, form: ufl.Form) -> list[Term[FormPart]]:
+        terms = []
+        for monomial, part in self._split(form, "the form").items():
+            operator: Operator = FormOperator(part, (), self._given.compiler_parameters)
+            if isinstance(self._reference.system.stored, MatrixOperator):
+                operator = _without_zeros(operator)
+            terms.append(Term(self.recorder.product(monomial), FormPart(part, operator), self.print_of(operator)))
+        return self._merged(terms, "the form")
+
+    def is_symmetric(self, term: Term[FormPart]) -> bool:
+        comm = self._reference.comm
+        gram = inner(comm, self.samples, term.print) / column_scales(comm, term.print).max()
+        return bool(np.abs(gram - adjoint(gram)).max() <= _ASYMMETRY * np.sqrt(self._reference.operator.size))
+
+    def linear(self, load: Load, name: str) -> list[Term[NDArray]]:
+        """Of a load or an output."""
+        return self._merged((self._vector(*term, name) for term in self._linear_parts(load, name)), name)
+
+    def boundary(self, bcs: list[fd.DirichletBC]) -> list[Term[NDArray]]:
+        """The parts are zero but on the Dirichlet rows. Where two conditions meet, the later one holds."""
+        separator, space = Separator(self.recorder, "the Dirichlet data"), self._reference.function_space
+        split = [separator.terms(self._symbolic(prescribed(bc))) for bc in bcs]
+        terms, rows = [], constrained_rows(space, bcs)
+        for monomial in dict.fromkeys(monomial for parts in split for monomial in parts):
+            data, values = fd.Function(space), np.zeros(self._reference.unknowns.local_size)
+            for bc, parts in zip(bcs, split, strict=True):
+                bc.reconstruct(g=parts.get(monomial, 0)).apply(data)
+            values[rows] = values_of(data)[rows]
+            terms.append(Term(self.recorder.product(monomial), values, values[:, None]))
+        return self._merged(terms, "the Dirichlet data")
+
+    def _symbolic(self, item: ufl.Form | Expression) -> ufl.Form | Expression:
+        return lowered(self._given.symbolic(item))
+
+    def _split(self, form: ufl.Form, name: str) -> dict[Monomial, ufl.Form]:
+        fixed = with_fixed_quadrature(form, self._given.compiler_parameters)
+        return Separator(self.recorder, name).forms(self._symbolic(fixed))
+
+    def _linear_parts(self, load: Load, name: str) -> Iterable[tuple[int, Load]]:
+        if isinstance(load, ufl.Form):
+            yield from ((self.recorder.product(key), part) for key, part in self._split(load, name).items())
+        elif isinstance(load, ufl.FormSum):
+            for component, weight in zip(load.components(), load.weights(), strict=True):
+                factor = self.recorder.expression(self._symbolic(ufl.as_ufl(weight)))
+                for coefficient, part in self._linear_parts(component, name):
+                    yield self.recorder.step("product", factor, coefficient), part
+        else:
+            yield self.recorder.number(1), load
+
+    def _vector(self, coefficient: int, load: Load, name: str) -> Term[NDArray]:
+        try:
+            block = np.array(dense(self._reference.unknowns.loads(load)))
+        except (TypeError, ValueError) as error:
+            raise type(error)(str(error).replace("load 0", name)) from error
+        if block.shape[1] != 1:
+            raise ValueError(f"{name} must be one linear form, but has {block.shape[1]}")
+        return Term(coefficient, block[:, 0], block)
+
+    def _merged(self, terms: Iterable[Term[Part]], name: str) -> list[Term[Part]]:
+        comm, kept = self._reference.comm, list[Term[Part]]()
+        for term in terms:
+            if anywhere(comm, not np.isfinite(term.print).all()):
+                raise ValueError(f"a term of {name} is not finite: a coefficient holds a NaN or an infinity")
+            if not anywhere(comm, term.print.any()):
+                continue
+            for number, known in enumerate(kept):
+                if factor := _multiple(comm, term.print, known.print):
+                    total = self.recorder.step("sum", known.coefficient, self.recorder.scaled(term.coefficient, factor))
+                    kept[number] = Term(total, known.part, known.print)
+                    break
+            else:
+                kept.append(term)
+        return kept
+
+
+def whole_diagonal(problem: Problem) -> NDArray:
+    """Of the form without its boundary conditions."""
+    forms = problem.system.forms
+    assert forms is not None
+    return np.abs(FormOperator(forms.form, (), forms.compiler_parameters).diagonal())
+
+
+def _multiple(comm: MPI.Intracomm, block: Block, other: Block) -> float:
+    """The c with block = c other in every row, to rounding; or 0 if there is none."""
+    largest = np.argmax(np.abs(other).ravel()) if other.size else None
+    pairs = comm.allgather((0.0, 0.0) if largest is None else (other.flat[largest], block.flat[largest]))
+    known, new = max(pairs, key=lambda pair: abs(pair[0]))
+    factor = float(new / known)
+    if not factor:
+        return 0.0
+    defects = np.abs(block - factor * other)
+    return 0.0 if anywhere(comm, np.any(defects > _EQUAL * np.abs(block).max(axis=1, keepdims=True))) else factor
+
+
+def _without_zeros(operator: Operator) -> MatrixOperator:
+    """Assembled. A term on a small part of the mesh then costs as little."""
+    rows = local_rows(operator.assembled())
+    rows.eliminate_zeros()
+    return MatrixOperator(from_local_rows(operator.comm, rows, operator.local_size))

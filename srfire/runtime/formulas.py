@@ -1,0 +1,128 @@
+"""Functions of the parameters, held as data: a list of arithmetic steps, each on the results of earlier ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Step: TypeAlias = tuple  # ("parameter", column), ("number", value), or an operation and the places of its operands
+
+
+class Operation(NamedTuple):
+    """A function, and its derivative by each operand."""
+
+    value: Callable
+    slopes: tuple[Callable, ...]
+
+
+def _flat(*operands: NDArray) -> float:
+    return 0.0
+
+
+def _test(comparison: Callable) -> Operation:
+    return Operation(lambda *operands: 1.0 * comparison(*operands), (_flat, _flat))
+
+
+def _bessel(value: Callable, slope: Callable) -> Operation:
+    return Operation(value, (_flat, slope))
+
+
+# By UFL's names. A condition is 1 or 0.
+OPERATIONS = {
+    "sum": Operation(np.add, (lambda a, b: 1.0, lambda a, b: 1.0)),
+    "product": Operation(np.multiply, (lambda a, b: b, lambda a, b: a)),
+    "division": Operation(np.divide, (lambda a, b: 1 / b, lambda a, b: -a / b**2)),
+    "power": Operation(np.power, (lambda a, b: b * a ** (b - 1), lambda a, b: special.xlogy(a**b, a))),
+    "abs": Operation(np.abs, (np.sign,)),
+    "sqrt": Operation(np.sqrt, (lambda a: 0.5 / np.sqrt(a),)),
+    "exp": Operation(np.exp, (np.exp,)),
+    "ln": Operation(np.log, (np.reciprocal,)),
+    "sin": Operation(np.sin, (np.cos,)),
+    "cos": Operation(np.cos, (lambda a: -np.sin(a),)),
+    "tan": Operation(np.tan, (lambda a: np.cos(a) ** -2,)),
+    "sinh": Operation(np.sinh, (np.cosh,)),
+    "cosh": Operation(np.cosh, (np.sinh,)),
+    "tanh": Operation(np.tanh, (lambda a: np.cosh(a) ** -2,)),
+    "asin": Operation(np.arcsin, (lambda a: (1 - a**2) ** -0.5,)),
+    "acos": Operation(np.arccos, (lambda a: -((1 - a**2) ** -0.5),)),
+    "atan": Operation(np.arctan, (lambda a: 1 / (1 + a**2),)),
+    "atan2": Operation(np.arctan2, (lambda a, b: b / (a**2 + b**2), lambda a, b: -a / (a**2 + b**2))),
+    "erf": Operation(special.erf, (lambda a: 2 / np.sqrt(np.pi) * np.exp(-(a**2)),)),
+    "bessel_j": _bessel(special.jv, special.jvp),
+    "bessel_y": _bessel(special.yv, special.yvp),
+    "bessel_i": _bessel(special.iv, special.ivp),
+    "bessel_k": _bessel(special.kv, special.kvp),
+    "min_value": Operation(np.minimum, (np.less_equal, np.greater)),
+    "max_value": Operation(np.maximum, (np.greater_equal, np.less)),
+    "lt": _test(np.less),
+    "le": _test(np.less_equal),
+    "gt": _test(np.greater),
+    "ge": _test(np.greater_equal),
+    "eq": _test(np.equal),
+    "ne": _test(np.not_equal),
+    "and_condition": _test(np.logical_and),
+    "or_condition": _test(np.logical_or),
+    "not_condition": Operation(partial(np.subtract, 1.0), (_flat,)),
+    "conditional": Operation(np.where, (_flat, lambda test, a, b: test, lambda test, a, b: 1 - test)),
+}
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """`results` are the places among the `steps` of the functions that are wanted. They may be NaN or infinite."""
+
+    steps: list[Step]
+    results: list[int]
+
+    def __call__(self, rows: NDArray) -> NDArray:
+        """Indexed [row, result]."""
+        values, found = self._values(rows), np.empty((len(rows), len(self.results)))
+        for column, place in enumerate(self.results):
+            found[:, column] = values[place]
+        return found
+
+    @np.errstate(all="ignore")
+    def derivatives(self, rows: NDArray) -> NDArray:
+        """Indexed [row, result, column of the row]."""
+        values, slopes = self._values(rows), list[NDArray]()
+        for name, *operands in self.steps:
+            slope = np.zeros(rows.shape)
+            if name == "parameter":
+                slope[:, operands[0]] = 1
+            elif name != "number":
+                for operand, by_operand in zip(operands, OPERATIONS[name].slopes, strict=True):
+                    factor = np.reshape(by_operand(*(values[place] for place in operands)), (-1, 1))
+                    # What a result does not depend on adds nothing, even where it is undefined.
+                    slope += np.where((factor == 0) | (slopes[operand] == 0), 0, factor * slopes[operand])
+            slopes.append(slope)
+        return np.stack([slopes[place] for place in self.results], axis=1)
+
+    @np.errstate(all="ignore")
+    def _values(self, rows: NDArray) -> list[NDArray | np.float64]:
+        values: list[NDArray | np.float64] = []
+        for name, *operands in self.steps:
+            if name == "parameter":
+                values.append(rows[:, operands[0]])
+            elif name == "number":
+                values.append(np.float64(operands[0]))
+            else:
+                values.append(OPERATIONS[name].value(*[values[place] for place in operands]))
+        return values
+
+    def is_sound(self, columns: int) -> bool:
+        """Whether each step is a known operation on earlier results, as one from a file need not be."""
+
+        def are_below(places: list, end: int) -> bool:
+            return all(type(place) is int and 0 <= place < end for place in places)
+
+        def is_step(place: int, name: str, *operands: float) -> bool:
+            if name == "number":
+                return len(operands) == 1 and type(operands[0]) is float
+            count, end = (1, columns) if name == "parameter" else (len(OPERATIONS[name].slopes), place)
+            return len(operands) == count and are_below(list(operands), end)
+
+        return all(is_step(i, *step) for i, step in enumerate(self.steps)) and are_below(self.results, len(self.steps))
