@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..fem.form_operator import FormOperator
 from ..fem.unknowns import dense
 from ..linalg.blocks import Block
 from ..linalg.definite import require_null
-from ..linalg.parallel import anywhere, global_max
+from ..linalg.dense import ratio
+from ..linalg.parallel import all_reduce, anywhere, global_max
 from ..problem import Problem
 from ..problem.lift import constant_level
 from ..runtime.formulas import Formulas
@@ -88,6 +90,11 @@ class AffineProblem:
     def apply(self, functions: list[Block]) -> Block:
         """The sum of each term's product with its own block."""
         return sum(term.operator.apply(block) for term, block in zip(self.form_terms, functions, strict=True))  # type: ignore[return-value]
+
+    @cached_property
+    def largest_shares(self) -> NDArray:
+        """For each term, the most that a row's size is of the reference's diagonal."""
+        return all_reduce(self.reference.comm, ratio(self.row_sizes, self.diagonal).max(axis=1, initial=0), MPI.MAX)
 
     @cached_property
     def levels(self) -> Block:

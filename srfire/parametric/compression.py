@@ -5,6 +5,7 @@ directions of the training solutions are a better order. The answer takes the fi
 more as the outputs need, and as make the bound sharp.
 """
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +21,14 @@ from .growth import GrowingSpace
 _ANSWER_SHARE = 0.85  # of the tolerance, for the answer's true error
 _BOUND_SHARE = 0.96  # for its bound, which other probes will move a little
 _EFFECTIVITY = 1.4  # the most by which the median bound may exceed the part of the error that is known exactly
-_REWEIGHTINGS = 3
+_REWEIGHTINGS = 4
+_WITNESSES = 96  # of the hardest training values, and as many ordinary ones, on which a size is tried first
 
 
 class Compressed(NamedTuple):
-    """`combinations` of the grown functions give the `system`'s, of which the answer takes `dim`.
+    """The `system`'s functions are the first of some `combinations` of the grown ones, and the answer takes `dim`.
 
-    `excess` is that of each training value's bounds. `is_sharp` is false if the grown space had too few functions for
-    it.
+    `excess` is that of each training value's bounds. `is_sharp` is false if the grown space was too small for that.
     """
 
     combinations: Matrix
@@ -41,56 +42,92 @@ class Compressed(NamedTuple):
         return _excess(self.system, sweep(self.system, rows), self.dim, self.demands)
 
 
-def compress(space: GrowingSpace, max_dim: int) -> Compressed:
-    demands, rows = with_floors(space.demands, space.solved), space.training.rows
-    order, dim = (np.zeros((space.system.size, 0)), max_dim) if demands.tol is None else _answer(space, max_dim)
-    order = np.hstack([order, _look_ahead(space, order)])
-    whole = space.system.in_basis(order)
+def compress(space: GrowingSpace, max_dim: int, earlier: Compressed | None = None) -> Compressed:
+    """An `earlier` compression's answer is kept and added to, so that it loses none of the values that it served."""
+    answer, solved = np.zeros((space.system.size, 0)), space.solved
+    if space.demands.tol is not None:
+        if earlier and earlier.dim < max_dim:
+            answer = np.zeros((space.system.size, earlier.dim))
+            answer[: len(earlier.combinations)] = earlier.combinations[:, : earlier.dim]
+        answer, solved = _answer(space, answer, max_dim)
+    return _shortest(space, solved, np.hstack([answer, _look_ahead(space, answer)]), answer.shape[1], max_dim)
 
-    def keeping(size: int) -> Compressed:
-        system, kept = whole.leading(size), min(dim, size)
-        solved = sweep(system, rows)
-        is_sharp = demands.tol is None or _effectivity(solved, kept) <= _EFFECTIVITY
-        return Compressed(order[:, :size], system, kept, demands, _excess(system, solved, kept, demands), is_sharp)
 
-    # Without an answer's tolerance there is no look-ahead, so the budget is for all the functions.
-    best = keeping(min(whole.size, max_dim) if demands.tol is None else whole.size)
+def _shortest(space: GrowingSpace, solved: Solved, order: Matrix, dim: int, max_dim: int) -> Compressed:
+    """The fewest leading combinations that serve. Without a tolerance on the answer, it takes them all.
+
+    `solved` has the training values in any basis that starts with the answer's.
+    """
+    demands, rows, whole = with_floors(space.demands, solved), space.training.rows, space.system.in_basis(order)
+    if not (has_look_ahead := demands.tol is not None):
+        whole = whole.leading(dim := min(max_dim, whole.size))
+        solved = sweep(whole, rows)
+    excess, ordinary = _excess(whole, solved, dim, demands), np.arange(min(_WITNESSES, len(rows)))
+    if has_look_ahead and _effectivity(sweep(whole, rows[ordinary]), dim) > _EFFECTIVITY:
+        return Compressed(order, whole, dim, demands, excess, is_sharp=False)
     # What even the whole space leaves uncovered, as for rounding or a budget, may get a little worse.
-    limits = np.where(best.excess <= 1, np.maximum(best.excess, _BOUND_SHARE), 1.2 * best.excess)
-    low, high, needs_sharp = 0 if demands.tol is None else dim, best.system.size, best.is_sharp
-    while high - low > high // 50 and (needs_sharp or demands.tol is None):
-        trial = keeping(middle := (low + high) // 2)
-        if np.all(trial.excess <= limits) and trial.is_sharp:
-            best, high = trial, middle
-        else:
-            low = middle + 1
-    return best
+    limits = np.where(excess <= 1, np.maximum(excess, _BOUND_SHARE * space.margin), 1.2 * excess)
+
+    def excess_with(size: int, some: NDArray | slice) -> NDArray:
+        system = whole.leading(size)
+        return _excess(system, sweep(system, rows[some]), min(dim, size), demands)
+
+    def serves(size: int) -> bool:
+        if has_look_ahead and _effectivity(sweep(whole.leading(size), rows[ordinary]), dim) > _EFFECTIVITY:
+            return False
+        return bool(np.all(excess_with(size, witnesses) <= limits[witnesses]))
+
+    witnesses, size = np.argsort(-excess, kind="stable")[:_WITNESSES], dim * has_look_ahead
+    while (size := bisect_left(range(whole.size), True, size, key=serves)) < whole.size:
+        found = excess_with(size, slice(None))
+        if np.all(found <= limits):
+            return Compressed(order, whole.leading(size), min(dim, size), demands, found, is_sharp=True)
+        witnesses, size = np.argsort(-ratio(found, limits), kind="stable")[:_WITNESSES], size + 1
+    return Compressed(order, whole, dim, demands, excess, is_sharp=True)
 
 
-def _answer(space: GrowingSpace, max_dim: int) -> tuple[Matrix, int]:
-    """Principal directions, reweighted towards the values that their truncation serves worst, and how many suffice."""
-    system, solved, tol = space.system, space.solved, space.demands.tol or 0.0
+def _answer(space: GrowingSpace, kept: Matrix, max_dim: int) -> tuple[Matrix, Solved]:
+    """Those `kept`, and enough principal directions of the rest. The training values are solved in that order."""
+    system, solved, allowed, rest = space.system, space.solved, _allowed(space), _complement(kept)
     solutions = np.nan_to_num(solved.coefficients[:, 0, system.lifts :])
-    allowed = np.maximum(_ANSWER_SHARE * tol * norms(solved)[:, 0], np.nan_to_num(solved.rounding[:, 0], nan=np.inf))
-    allowed = np.where(np.isfinite(allowed) & (allowed > 0), allowed, np.inf)
-    weights = np.sqrt(space.training.weights) * ratio(np.nan_to_num(solved.sizes[:, 0]), lengths(solutions)) / allowed
-    best = np.eye(system.size), (system.size + 1, 0.0)
+    # The directions are principal in the reference's norm, so each solution is scaled as its own energy would scale it.
+    samples = (ratio(np.nan_to_num(solved.sizes[:, 0]), lengths(solutions)) / allowed)[:, None] * solutions @ rest
+    weights = np.sqrt(space.training.weights)
     for _ in range(_REWEIGHTINGS):
-        order = _principal_directions(weights[:, None] * solutions)
-        gains = np.nan_to_num(sweep(system.in_basis(order), space.training.rows).parts / allowed[:, None]) ** 2
-        tails = np.pad(np.cumsum(gains[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))  # the squared excess, by dimension
-        dim = min(int(np.argmax(tails.max(axis=0) <= 1)), max_dim)
-        if (dim, tails[:, dim].max()) < best[1]:
-            best = order, (dim, tails[:, dim].max())
-        left = tails[:, max(dim - 1, 0)]
-        weights = weights * (0.3 + ratio(left, left.mean())) ** 0.35
-    return best[0][:, : best[1][0]], best[1][0]
+        directions = _principal_directions(weights[:, None] * samples)
+        tails = _tails(samples @ directions)
+        left = tails[:, max(_fewest(tails, max_dim - kept.shape[1]) - 1, 0)]
+        weights = weights * (0.3 + ratio(left, left.mean())) ** 0.35  # towards those that a truncation serves worst
+    order = np.hstack([kept, rest @ directions])
+    solved = sweep(system.in_basis(order), space.training.rows)
+    return order[:, : _fewest(_tails(np.nan_to_num(solved.parts) / allowed[:, None]), max_dim)], solved
+
+
+def _complement(columns: Matrix) -> Matrix:
+    return np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
+
+
+def _allowed(space: GrowingSpace) -> NDArray:
+    """Each training value's absolute error in the answer. One that has no bound, or no solution, asks nothing."""
+    solved, tol = space.solved, space.demands.tol or 0.0
+    with np.errstate(invalid="ignore"):
+        allowed = np.maximum(_ANSWER_SHARE * space.margin * tol * norms(solved)[:, 0], solved.rounding[:, 0])
+    return np.where(np.isfinite(allowed) & (allowed > 0), allowed, np.inf)
+
+
+def _tails(coordinates: NDArray) -> NDArray:
+    """The squared length that each row has beyond its first entries, indexed [row, number of entries]."""
+    return np.pad(np.cumsum(coordinates[:, ::-1] ** 2, axis=1)[:, ::-1], ((0, 0), (0, 1)))
+
+
+def _fewest(tails: NDArray, max_dim: int) -> int:
+    return min(int(np.argmax(tails.max(axis=0) <= 1)), max_dim)
 
 
 def _look_ahead(space: GrowingSpace, answer: Matrix) -> Matrix:
     """The principal directions of what the answer's functions leave of all sides, each by the weight of its goal."""
     system, solved = space.system, space.solved
-    rest = np.linalg.qr(answer, mode="complete")[0][:, answer.shape[1] :]
+    rest = _complement(answer)
     weights = goal_weights(space.demands, solved._replace(rounding=0 * solved.errors))
     weights *= np.sqrt(space.training.weights)[:, None]
     solutions = weights[:, :, None] * np.nan_to_num(solved.coefficients[:, :, system.lifts :])

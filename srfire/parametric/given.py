@@ -37,10 +37,12 @@ class GivenForms:
         bcs: list[fd.DirichletBC],
         outputs: Mapping[str, Load],
         compiler_parameters: Options | None,
+        mat_type: str | None,
         problem_of: Callable[[ufl.Form, list[fd.DirichletBC]], Problem],
     ) -> None:
         self.box, self.form, self.bcs, self.outputs = box, form, bcs, list(outputs)
-        self.compiler_parameters, self._constants, self._problem_of = compiler_parameters, constants, problem_of
+        self.compiler_parameters, self.mat_type = compiler_parameters, mat_type
+        self._constants, self._problem_of = constants, problem_of
         sides = {LOAD: load} | {f"the output {name!r}": output for name, output in outputs.items()}
         self.sides = {name: ufl.Form([]) if _is_zero(side) else side for name, side in sides.items()}
         used = set().union(*map(_constants_in, [form, *self.sides.values(), *map(prescribed, bcs)]))

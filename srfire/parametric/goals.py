@@ -6,6 +6,7 @@ An error times its weight is its *excess*, and the goal is met where no excess i
 import numpy as np
 from numpy.typing import NDArray
 
+from ..linalg.blocks import chunks
 from ..linalg.dense import EPSILON, ratio
 from ..runtime.contents import Demands
 from ..runtime.galerkin import ReducedSystem, Solved
@@ -16,7 +17,10 @@ _FIELD_SHARE, _DUAL_SHARE, _OUTPUT_SHARE = 0.4, 0.7, 0.6
 
 def sweep(system: ReducedSystem, rows: NDArray) -> Solved:
     """The reduced solutions at many values."""
-    parts = [system.solve(rows[start : start + system.chunk]) for start in range(0, len(rows), system.chunk)]
+    return joined([system.solve(rows[part]) for part in chunks(len(rows), system.chunk)])
+
+
+def joined(parts: list[Solved]) -> Solved:
     return Solved(*map(np.concatenate, zip(*parts, strict=True)))
 
 

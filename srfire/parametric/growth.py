@@ -23,7 +23,7 @@ from ..schur.incumbent import Incumbent
 from ..schur.protocols import Pool
 from ..schur.residuals import Residuals
 from .affine import AffineProblem
-from .goals import excess_of, goal_weights, sweep
+from .goals import excess_of, goal_weights, joined, sweep
 from .projection import Projection
 from .result import Growth
 from .selection import FullSolutions, Needs, ParametricStage, contest, residuals_of, shortlist
@@ -34,15 +34,28 @@ from .training import Training
 _WIDEST = 24  # directions in a cycle. The probes tell no more than 32 apart.
 _NEEDS_PER_DIRECTION, _JUDGES = 5, 12
 _FAINT = 1e-3  # a direction of the residuals this much weaker than the first waits for a later cycle
-_PATIENCE = 6  # cycles in which the worst excess must fall to a third, or full solutions join
+# In a space this large, the worst excess must fall to a tenth in so many cycles, or full solutions join.
+_LARGE, _PATIENCE = 200, 4
 
 
 class GrowingSpace:
-    """`system` is the problem on the `incumbent`, under a sketch that only steers. `solved` has its training values."""
+    """`system` is the problem on the `incumbent`, under a sketch that only steers. `solved` has its training values.
+
+    The tolerances are multiplied by `margin`, and for the growth alone by `aim` too. It has `most` functions at most.
+    """
 
     def __init__(
-        self, problem: AffineProblem, training: Training, families: list[Family] | None, demands: Demands, seed: int
+        self,
+        problem: AffineProblem,
+        training: Training,
+        families: list[Family] | None,
+        demands: Demands,
+        seed: int,
+        most: int,
+        progress: Callable[[int], None] | None,
     ) -> None:
+        self.margin = self.aim = 1.0
+        self._most, self._progress = most, progress
         self.problem, self.training, self.demands, self._seed = problem, training, demands, seed
         self.history: list[Growth] = []
         self._proof, geometry = StabilityProof(problem, training.rows), problem.reference.geometry
@@ -59,24 +72,29 @@ class GrowingSpace:
 
     def train_on(self, rows: NDArray) -> None:
         """These values too."""
+        if not len(rows):
+            return
         self._proof.extend_to(rows)
         self.training.add(rows)
-        self.system = replace(self.system, stability=self._proof.bound)
-        self.solved = sweep(self.system, self.training.rows)
+        if self._proof.bound is self.system.stability:
+            self.solved = joined([self.solved, sweep(self.system, rows)])
+        else:
+            self.system = replace(self.system, stability=self._proof.bound)
+            self.solved = sweep(self.system, self.training.rows)
 
-    def grow(self, aim: float, most: int, progress: Callable[[int], None] | None) -> Status:
-        """To `aim` times the tolerances, or as near as rounding allows, with at most so many functions."""
+    def grow(self) -> Status:
+        """To its goals, or as near as rounding allows."""
         worst = []
         while True:
             # Estimate.
-            weights = goal_weights(self.demands, self.solved, aim)
+            weights = goal_weights(self.demands, self.solved, self.margin * self.aim)
             excess = excess_of(self.solved, weights)
             if excess.max() <= 1:
                 return Status.CONVERGED
-            if (room := most - self.incumbent.dim) <= 0:
+            if (room := self._most - self.incumbent.dim) <= 0:
                 return Status.BUDGET
             worst.append(excess.max())
-            if self._may_add_full_solutions and len(worst) > _PATIENCE and worst[-1] > worst[-1 - _PATIENCE] / 3:
+            if self._may_add_full_solutions and _is_stalling(worst, self.incumbent.dim):
                 self._sources.append(FullSolutions().bind(self.problem.reference))
                 self._may_add_full_solutions = False
 
@@ -88,8 +106,8 @@ class GrowingSpace:
             )
             if not chosen or not self._accept(chosen):
                 return Status.NO_GAIN
-            if progress:
-                progress(self.incumbent.dim)
+            if self._progress:
+                self._progress(self.incumbent.dim)
 
     def _needs(self, weights: NDArray, excess: NDArray, width: int) -> tuple[Needs, NDArray]:
         """The worst served, and the mix that gives the `width` leading directions of their residuals."""
@@ -154,3 +172,7 @@ class GrowingSpace:
             Growth(self.incumbent.dim, mean_square**0.5, float(errors.max()), gain, dict(families), work)
         )
         return True
+
+
+def _is_stalling(worst: list[float], dim: int) -> bool:
+    return dim >= _LARGE and len(worst) > _PATIENCE and worst[-1] > worst[-1 - _PATIENCE] / 10

@@ -54,7 +54,8 @@ class ParametricProblem:
         parameters: the `Range` of each Constant that varies, by a name of your choice.
         outputs: linear functionals of the solution, by name, each given as `L` is.
         cache, ensemble, solver_parameters, options_prefix, nullspace, mat_type, form_compiler_parameters: as for
-            `Problem`. Terms are matrix-free unless `mat_type="aij"`.
+            `Problem`. The terms are matrix-free, unless the solver is direct or `mat_type` is "aij". With "matfree"
+            they always are.
 
     Attributes:
         function_space: of the solutions.
@@ -103,6 +104,7 @@ class ParametricProblem:
             bcs=conditions_on(self.function_space, bcs),
             outputs=_read_outputs(outputs),
             compiler_parameters=form_compiler_parameters,
+            mat_type=mat_type,
             problem_of=problem_of,
         )
         self._affine = AffineProblem.of(self._given)

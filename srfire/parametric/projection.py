@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..geometry.energy import Energy
-from ..linalg.blocks import Block, chunks, inner, lengths
+from ..linalg.blocks import CHUNK, Block, chunks, inner, lengths
 from ..linalg.dense import ratio
 from ..linalg.rounding import PRODUCT_ROUNDING
 from ..runtime.galerkin import ReducedSystem
@@ -26,6 +26,9 @@ class Projection:
         # smoothest function that gives the floor of a fixed problem's bounds.
         per_row = geometry.floor / np.sqrt(max(geometry.condition, 1))
         self._noise = ratio(np.full(len(problem.diagonal), per_row), np.sqrt(problem.diagonal))[:, None]
+        # By Cauchy-Schwarz in each row, so that terms on separate parts of the mesh add up in squares.
+        shares = ratio(problem.row_sizes.T, problem.largest_shares * problem.diagonal[:, None])
+        self._row_weights = shares * shares.sum(axis=1, keepdims=True) * (self._noise * problem.diagonal[:, None]) ** 2
 
     def of_lifts(self, stability: Stability) -> ReducedSystem:
         """On the empty space."""
@@ -61,24 +64,27 @@ class Projection:
     def _with(self, system: ReducedSystem, functions: list[Block]) -> ReducedSystem:
         """With the last of some blocks. The others are the system's own."""
         problem, comm, new, old = self._problem, self._comm, functions[-1], system.grams.shape[1]
-        grams = np.pad(system.grams, ((0, 0), (0, new.shape[1]), (0, new.shape[1])))
-        sketches, missed = [], []
-        for gram, term in zip(grams, problem.form_terms, strict=True):
-            images = term.operator.apply(new)
-            gram[:, old:] = np.vstack([inner(comm, block, images) for block in functions])
-            gram[old:, :old] = gram[:old, old:].T
-            gram[old:, old:] = (gram[old:, old:] + gram[old:, old:].T) / 2
-            sketch, miss = self._sketch(images)
-            sketches.append(sketch.T)
-            missed.append(miss)
-        width = max(sketches[-1].shape[1], system.term_sketches.shape[2])
-        rounding = np.sqrt(inner(comm, (self._noise * problem.row_sizes.T) ** 2, new**2)) + missed
+        terms, count, by_rows = len(problem.form_terms), new.shape[1], []
+        # Narrow blocks of several terms share one pass over the basis and the probes.
+        for part in chunks(terms, max(CHUNK // count, 1)):
+            images = np.vstack([term.operator.apply(new).T for term in problem.form_terms[part]]).T
+            by_rows.append((np.vstack([inner(comm, block, images) for block in functions]), *self._sketch(images)))
+        products, sketches, missed = zip(*by_rows, strict=True)
+
+        grams = np.pad(system.grams, ((0, 0), (0, count), (0, count)))
+        grams[:, old:] = np.hstack(products).T.reshape(terms, count, -1)
+        grams[:, :old, old:] = grams[:, old:, :old].transpose(0, 2, 1)
+        grams[:, old:, old:] = (grams[:, old:, old:] + grams[:, old:, old:].transpose(0, 2, 1)) / 2
+        width = max(len(sketches[-1]), system.term_sketches.shape[2])
+        sketched = np.vstack([_widened(sketch.T, width) for sketch in sketches]).reshape(terms, count, width)
+        rounding = problem.largest_shares[:, None] * np.sqrt(inner(comm, self._row_weights, new**2))
+        rounding += np.sqrt(terms) * np.concatenate(missed).reshape(terms, count)
         return replace(
             system,
             grams=grams,
             loads=np.hstack([system.loads, inner(comm, problem.loads, new)]),
             load_sketches=_widened(system.load_sketches, width),
-            term_sketches=np.hstack([_widened(system.term_sketches, width), [_widened(s, width) for s in sketches]]),
+            term_sketches=np.hstack([_widened(system.term_sketches, width), sketched]),
             term_rounding=np.hstack([system.term_rounding, rounding]),
         )
 

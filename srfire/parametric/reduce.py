@@ -1,7 +1,6 @@
 """From a parametric problem to a certified model: grow, compress, look for worse values, and certify on fresh ones."""
 
 from collections.abc import Callable, Mapping
-from itertools import count
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,7 +27,8 @@ from .sketches import sketch_for
 from .training import Training
 
 MAX_FUNCTIONS = 1500  # in the grown space. Each query factorizes a matrix of about that order.
-_ATTEMPTS, _SEARCHES = 6, 20
+_SEARCHES, _ATTEMPTS = 3, 8
+_NEAR = 0.7  # of the tolerance, from where a held-out value is worth training on
 
 
 @PETSc.Log.EventDecorator("srfire.parametric_reduce")
@@ -92,20 +92,29 @@ def reduce(
     max_dim = most if max_dim is None else whole_at_least("max_dim", max_dim, 0)
     most = min(most, (2 * max_dim + 2 * problem.terms + 8) * len(affine.sides))  # enough for a good choice of so many
 
-    # Grow and compress, until a certificate passes on values that it has not seen.
+    # Grow and compress, each time with the worst values that a search finds for the last compression.
     solves_before = reference.system.solves
-    space = GrowingSpace(affine, Training(affine.given.box, training, weights, seed), families, demands, seed)
-    aim = 1.0
-    for attempt in count():
-        stop, compressed, aim = _train(space, aim, most, max_dim, progress)
+    space = GrowingSpace(
+        affine, Training(affine.given.box, training, weights, seed), families, demands, seed, most, progress
+    )
+    stop, compressed = _fitted(space, max_dim)
+    for search in range(_SEARCHES):
+        found = space.training.worst(compressed.excess_at, compressed.excess)
+        if compressed.excess.max() > 1 or not len(found) or compressed.excess_at(found).max() <= 1:
+            break
+        space.train_on(found)
+        stop, compressed = _fitted(space, max_dim, compressed if search + 1 == _SEARCHES else None)
+
+    # Certify, on values that nothing was chosen by. Those that fail are trained on, and new ones take their place.
+    for attempt in range(_ATTEMPTS):
         model = _certified(space, compressed, promise, seed_sequence(seed, Stream.BOUND, attempt), attempt)
-        fresh = space.training.held_out()
-        affine.weights(fresh)
+        affine.weights(fresh := space.training.held_out())
         answers = Answers(model, rows := np.vstack([space.training.rows, fresh]), None)
         if answers.covered.all() or compressed.excess.max() > 1 or attempt + 1 == _ATTEMPTS:
             break
-        space.train_on(fresh[~answers.covered[-len(fresh) :]])
-        aim *= 0.8
+        space.train_on(fresh[compressed.excess_at(fresh) > _NEAR])
+        space.margin *= 0.85
+        stop, compressed = _fitted(space, max_dim, compressed)
 
     # Report.
     status, reason = _verdict(answers, rows, stop, compressed.dim == max_dim)
@@ -139,30 +148,20 @@ def _read_demands(tol: float | None, output_tol: float | Mapping[str, float] | N
     return Demands(tol, own, [0.0] * len(outputs))
 
 
-def _train(
-    space: GrowingSpace, aim: float, most: int, max_dim: int, progress: Callable[[int], None] | None
-) -> tuple[Status, Compressed, float]:
-    """Until the compressed space covers the worst values that a search can find. It returns the aim that did it."""
-    for _ in range(_SEARCHES):
-        stop = space.grow(aim, most, progress)
-        compressed = compress(space, max_dim)
-        if not compressed.is_sharp and stop == Status.CONVERGED and aim > 1e-3:
-            aim /= 2
-            continue
-        if compressed.excess.max() > 1:
-            break
-        found = space.training.worst(compressed.excess_at, compressed.excess)
-        if not len(found) or not (is_worse := compressed.excess_at(found) > 1).any():
-            break
-        space.train_on(found[is_worse])
-    return stop, compressed, aim
+def _fitted(space: GrowingSpace, max_dim: int, earlier: Compressed | None = None) -> tuple[Status, Compressed]:
+    """The space grows on until it has enough functions for a sharp bound."""
+    while True:
+        stop, compressed = space.grow(), compress(space, max_dim, earlier)
+        if compressed.is_sharp or stop != Status.CONVERGED or space.aim < 1e-3:
+            return stop, compressed
+        space.aim /= 2
 
 
 def _certified(
     space: GrowingSpace, compressed: Compressed, guarantee: Guarantee, seed: np.random.SeedSequence, attempt: int
 ) -> ParametricModel:
     """The terms are projected anew, under a sketch that the choice of the space never saw."""
-    problem, basis = space.problem, combine(space.incumbent.basis, compressed.combinations)
+    problem, basis = space.problem, combine(space.incumbent.basis, compressed.combinations[:, : compressed.system.size])
     projection = Projection(problem, sketch_for(problem.reference.geometry, guarantee, seed, attempt))
     system = projection.extended(projection.of_lifts(space.system.stability), basis)
     given = problem.given

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..candidates import Family, Stage
 from ..candidates.shared.family import Cost, Proposal, Source
-from ..linalg.blocks import Block, Matrix
+from ..linalg.blocks import CHUNK, Block, Matrix, chunks, combine
 from ..linalg.dense import column_norms, consecutive, ratio
 from ..problem import Problem
 from ..refinement.audit import Auditor, Candidate
@@ -52,7 +52,7 @@ class FullSolutions(Family):
     """The full solutions at the values that are worst served: the snapshots of the classical greedy method.
 
     Each value costs an assembly and a solver of its own. They pay where one reference is a poor preconditioner, and
-    `reduce` then adds them by itself, unless it was given `candidates`. A label is a solution's rank, from 0.
+    `reduce` then adds them by itself, unless it was given `candidates`.
 
     Args:
         count: how many values to solve at in each cycle.
@@ -74,10 +74,10 @@ class FullSolutions(Family):
                 raise ValueError("FullSolutions is for reduce: with a fixed form, Responses gives the full solutions")
             needs, basis = stage.needs.first(self._count), stage.residuals.incumbent.basis
             # The solution less the space's own spans the same with the space, and does not drown in it.
-            errors = [
-                stage.affine.given.problem_at(row, homogeneous=True).geometry.respond(residual[:, None])
-                for row, residual in zip(needs.rows, residuals_of(stage.affine, basis, needs).T, strict=True)
-            ]
+            residuals, errors = residuals_of(stage.affine, basis, needs), []
+            for row in np.unique(needs.rows, axis=0):
+                at_row = stage.affine.given.problem_at(row, homogeneous=True)
+                errors.append(at_row.geometry.respond(residuals[:, (needs.rows == row).all(axis=1)]))
             return [self.propose(problem, np.hstack(errors))]
 
         return source
@@ -89,13 +89,16 @@ def residuals_of(problem: AffineProblem, basis: Block, needs: Needs, mix: Matrix
     terms, lifts = len(problem.form_terms), problem.lifts.shape[1]
     weights = problem.weights(needs.rows)
     amplitudes = weights[:, terms : terms + problem.loads.shape[1]] * problem.sides[needs.sides]
-    residuals = problem.loads @ (amplitudes.T @ mix)
-    for term, thetas in zip(problem.form_terms, weights.T[:terms], strict=True):
-        combined = needs.coefficients.T @ (thetas[:, None] * mix)
-        functions = basis @ combined[lifts:]
-        residuals -= term.operator.apply(functions + problem.lifts @ combined[:lifts] if lifts else functions)
+    residuals = combine(problem.loads, amplitudes.T @ mix)
+    for part in chunks(terms, max(CHUNK // mix.shape[1], 1)):  # several terms share one pass over the basis
+        combined = np.hstack([needs.coefficients.T @ (thetas[:, None] * mix) for thetas in weights.T[part]])
+        functions = combine(basis, combined[lifts:])
+        if lifts:
+            functions += combine(problem.lifts, combined[:lifts])
+        for term, own in zip(problem.form_terms[part], np.hsplit(functions, part.stop - part.start), strict=True):
+            residuals -= term.operator.apply(own)
     residuals[problem.reference.constraints.rows] = 0
-    return np.asfortranarray(residuals)
+    return residuals
 
 
 def shortlist(auditor: Auditor, offers: Iterable[list[Proposal]], room: int) -> list[Candidate]:

@@ -19,7 +19,8 @@ from ..geometry.energy import Energy
 from ..linalg.blocks import Block, chunks, inner
 from ..linalg.definite import random_vectors
 from ..linalg.dense import ratio
-from ..linalg.parallel import all_reduce, anywhere, global_max
+from ..linalg.operators import MatrixOperator, local_rows
+from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import pinned
 from ..runtime.stability import Stability
 from ..schur.incumbent import Incumbent
@@ -29,6 +30,7 @@ from .affine import AffineProblem
 MAX_ANCHORS = 100
 _CELLS_AT_ONCE = 8192
 _REGULARIZATION = 1e-12  # of a cell's unit diagonal, so that X's cell matrices can be inverted on their kernels too
+_DOMINANCE = 1e-14  # of a row's magnitudes, by which rounding may spoil its diagonal dominance
 _POOR = 1e-2  # a bound this far below the operator's largest multiple of X may be loose enough to need an anchor
 _KRYLOV_STEPS = 30
 
@@ -40,9 +42,8 @@ class StabilityProof:
         self._problem, self._reference, self._comm = problem, problem.reference, problem.reference.comm
         self._centre = problem.thetas(problem.centre[None])[0]
         self._is_cellwise = all(is_sum_over_cells(term.form) for term in problem.form_terms)
-        self._signs, self._slack = np.zeros((2, len(self._centre)))
-        if self._is_cellwise:
-            self._find_signs()
+        self._signs, shortfalls = np.transpose([self._sign(number) for number in range(len(self._centre))])
+        self._slack = shortfalls * self._condition * problem.largest_shares
         upper = np.where(self._signs > 0, np.inf, 0)
         self.bound = Stability(np.where(upper, 0, -np.inf), upper, self._slack, self._centre[None], np.ones(1))
         if not np.all(self._signs * self._centre > 0):
@@ -88,18 +89,22 @@ class StabilityProof:
         assert isinstance(self._reference.geometry, Energy)
         return self._reference.geometry.condition
 
-    def _find_signs(self) -> None:
-        """1 for a term whose cell matrices are all positive semidefinite, and -1 for negative."""
-        for number, sizes in enumerate(self._problem.row_sizes):
+    def _sign(self, number: int) -> tuple[int, float]:
+        """1 for a positive semidefinite term, -1 for a negative, or 0; and the share of its rows that it may lack."""
+        operator = self._problem.form_terms[number].operator
+        if isinstance(operator, MatrixOperator):  # Gershgorin's discs, which do for low orders on good meshes
+            diagonal, sums = operator.diagonal(), abs(local_rows(operator.assembled())).sum(axis=1)
+            for sign in (1, -1):
+                if not anywhere(self._comm, np.any(sums * (1 - _DOMINANCE) > 2 * sign * diagonal)):
+                    return sign, 4 * _DOMINANCE
+        if self._is_cellwise:
             matrices = self._cell_matrices(number)
             used = matrices[matrices.any(axis=(1, 2))]
             for sign in (1, -1):
                 parts = chunks(len(used), _CELLS_AT_ONCE)
                 if not anywhere(self._comm, any(semidefinite_roots(sign * used[part]) is None for part in parts)):
-                    share = global_max(self._comm, ratio(sizes, self._problem.diagonal))
-                    self._signs[number] = sign
-                    self._slack[number] = semidefinite_slack(matrices) * self._condition * share
-                    break
+                    return sign, semidefinite_slack(matrices)
+        return 0, 0.0
 
     def _enclose_terms(self) -> None:
         ends = self._ends_by_cells() if self._is_cellwise else None

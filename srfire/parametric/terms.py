@@ -58,6 +58,9 @@ class TermReader:
 
     def __init__(self, given: GivenForms, reference: Problem) -> None:
         self.recorder, self._given, self._reference = Recorder(), given, reference
+        system = reference.system
+        # Beside a factorization the terms' entries cost little, and a term on a few cells then touches only those.
+        self._assembles = isinstance(system.stored, MatrixOperator) or (system.direct and given.mat_type is None)
         self.diagonal = whole_diagonal(reference)
         self._roots = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1))[:, None]
         self.samples = check_normals(reference.operator.rows, _SAMPLES)
@@ -69,7 +72,7 @@ class TermReader:
         terms = []
         for monomial, part in self._split(form, "the form").items():
             operator: Operator = FormOperator(part, (), self._given.compiler_parameters)
-            if isinstance(self._reference.system.stored, MatrixOperator):
+            if self._assembles:
                 operator = _without_zeros(operator)
             terms.append(Term(self.recorder.product(monomial), FormPart(part, operator), self.print_of(operator)))
         return self._merged(terms, "the form")
@@ -160,7 +163,6 @@ def _multiple(comm: MPI.Intracomm, block: Block, other: Block) -> float:
 
 
 def _without_zeros(operator: Operator) -> MatrixOperator:
-    """Assembled. A term on a small part of the mesh then costs as little."""
     rows = local_rows(operator.assembled())
     rows.eliminate_zeros()
     return MatrixOperator(from_local_rows(operator.comm, rows, operator.local_size))

@@ -13,7 +13,7 @@ from ..support.arguments import probabilities, whole_at_least
 MAX_TRAINING = 100_000
 _SAMPLES, _MOST_CORNERS = 1000, 512
 _SPREAD = 0.25  # of the difference of two samples, by which a fresh value strays from a third
-_CLIMBERS, _MOVES, _LEAST_ROUNDS = 12, 12, 6
+_CLIMBERS, _MOVES, _LEAST_ROUNDS = 32, 8, 8
 
 
 class Training:
@@ -54,6 +54,7 @@ class Training:
             return self.rows[:0]
         random, size, best = self._random, self._box.size, np.argsort(-scores, kind="stable")[:_CLIMBERS]
         points, scores, climbers = self._box.to_unit(self.rows[best]), scores[best], np.arange(len(best))
+        has_moved = np.zeros(len(best), bool)
         for _ in range(max(size // 2, _LEAST_ROUNDS)):
             shape = len(best), _MOVES, size
             moves = random.normal(size=shape) * random.choice([0.1, 0.3, 3], shape)  # the longest reach a face
@@ -62,8 +63,9 @@ class Training:
             found = score(self._box.from_unit(trials.reshape(-1, size))).reshape(shape[:2])
             move = found.argmax(axis=1)
             rises = found[climbers, move] > scores
+            has_moved |= rises
             points[rises], scores[rises] = trials[climbers, move][rises], found[climbers, move][rises]
-        return self._box.from_unit(np.unique(points, axis=0))
+        return self._box.from_unit(np.unique(points[has_moved], axis=0))
 
     def _in_box(self, random: np.random.Generator, count: int) -> NDArray:
         size = self._box.size

@@ -54,8 +54,8 @@ class ReducedSystem:
     terms of each side. A lift's constant level is in no gram, so `levels` has its products with the f_p.
 
     A *sketch* is a linear map S with |S r| >= the norm of r in the dual of X. `load_sketches` are S f_p and
-    `term_sketches` S A_q U. The `..._rounding` are the same norms of what rounding may add to f_p and A_q U, or else
-    the most that it may add to f_p' U and U' A_q U for a lift.
+    `term_sketches` S A_q U. The `..._rounding` are the same norms of what rounding may add to f_p and A_q U, where the
+    terms' add up in squares; or else the most that it may add to f_p' U and U' A_q U for a lift.
     """
 
     formulas: Formulas
@@ -101,7 +101,7 @@ class ReducedSystem:
         reach = self.stability(thetas)[:, None] ** -0.5  # the norm of a residual's error, over its dual norm in X
         residuals = _times(phis, self.load_sketches) - _summed(thetas, coefficients, self._term_sketches)
         residuals *= reach[:, :, None]
-        noise = (magnitudes * (np.abs(thetas) @ self.term_rounding)[:, None, :]).sum(axis=2)
+        noise = (magnitudes * lengths(thetas[:, None, :] * self.term_rounding.T)[:, None, :]).sum(axis=2)
         rounding = reach * (noise + amplitudes @ self.load_rounding)
         errors = _or_infinite(lengths(residuals) + rounding)
 
@@ -118,10 +118,12 @@ class ReducedSystem:
     def relative_errors(self, solved: Solved, dim: int) -> NDArray:
         """Bounds on |u - u_N| / |u|, for the answers in the first `dim` functions."""
         rest, rounding = solved.errors[:, 0], solved.rounding[:, 0]
-        error = np.hypot(lengths(solved.parts[:, dim:]), rest)
+        gain = lengths(solved.parts[:, dim:])
+        # Rounding leaves u - u_M not quite orthogonal to the look-ahead.
+        error = np.hypot(np.hypot(gain, rest), np.sqrt(2 * gain) * np.sqrt(rounding))
         # Without a lift u_M is a projection of u, and the quotient then rises with the unknown |u - u_M|.
         least = (solved.whole - rest if self.lifts else np.hypot(solved.whole, rest)) - rounding
-        return np.where(error == 0, 0.0, _or_infinite(np.where(least > 0, (error + rounding) / least, np.inf)))
+        return np.where(error == 0, 0.0, _or_infinite(np.where(least > 0, error / least, np.inf)))
 
     @np.errstate(all="ignore")
     def gradients(self, rows: NDArray) -> NDArray:
@@ -167,7 +169,7 @@ class ReducedSystem:
             loads[:, 0] -= _summed(thetas, gammas[:, None, :], self._lift_rows)[:, 0, lifts:]
         coefficients, parts = np.zeros((count, sides, lifts + size)), np.empty((count, sides, size))
         coefficients[:, 0, :lifts] = gammas
-        step = max(_MATRIX_ENTRIES // max(size**2, 1), 4)
+        step = max(_MATRIX_ENTRIES // max(size**2, 1), 16)
         for start in range(0, count if size else 0, step):
             matrices = (thetas[start : start + step] @ self._flat_grams).reshape(-1, size, size)
             # Transposes are in Fortran's order, so LAPACK works in place.
