@@ -111,7 +111,9 @@ def _allowed(space: GrowingSpace) -> NDArray:
     """Each training value's absolute error in the answer. One that has no bound, or no solution, asks nothing."""
     solved, tol = space.solved, space.demands.tol or 0.0
     with np.errstate(invalid="ignore"):
-        allowed = np.maximum(_ANSWER_SHARE * space.margin * tol * norms(solved)[:, 0], solved.rounding[:, 0])
+        allowed = np.maximum(
+            _ANSWER_SHARE * space.margin * tol * norms(solved)[:, 0], solved.rounding[:, 0] + solved.blur
+        )
     return np.where(np.isfinite(allowed) & (allowed > 0), allowed, np.inf)
 
 

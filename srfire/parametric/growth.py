@@ -35,7 +35,7 @@ _WIDEST = 24  # directions in a cycle. The probes tell no more than 32 apart.
 _NEEDS_PER_DIRECTION, _JUDGES = 5, 12
 _FAINT = 1e-3  # a direction of the residuals this much weaker than the first waits for a later cycle
 # In a space this large, the worst excess must fall to a tenth in so many cycles, or full solutions join.
-_LARGE, _PATIENCE = 200, 4
+_LARGE, _PATIENCE = 150, 4
 
 
 class GrowingSpace:

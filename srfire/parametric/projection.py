@@ -50,6 +50,7 @@ class Projection:
             term_rounding=np.zeros((terms, 0)),
             lift_output_rounding=4 * PRODUCT_ROUNDING * inner(comm, np.abs(problem.loads), magnitudes),
             lift_energy_rounding=4 * PRODUCT_ROUNDING * inner(comm, problem.row_sizes.T, problem.lifts**2),
+            level_rounding=PRODUCT_ROUNDING * np.sqrt(inner(comm, problem.row_sizes.T, problem.levels**2)),
         )
         return self._with(empty, [problem.lifts]) if problem.lifts.shape[1] else empty
 

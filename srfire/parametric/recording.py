@@ -50,8 +50,8 @@ class Recorder:
 
     def formulas(self, results: Iterable[int]) -> Formulas:
         """Without the steps that those results do not need."""
-        steps, results = list(self._places), list(results)
-        needed = set(results)
+        results = list(results)  # which may record them
+        steps, needed = list(self._places), set(results)
         for place, (name, *operands) in reversed(list(enumerate(steps))):
             if place in needed and name in OPERATIONS:
                 needed.update(operands)

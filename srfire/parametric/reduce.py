@@ -183,7 +183,7 @@ def _verdict(answers: Answers, rows: NDArray, stop: Status, is_at_max_dim: bool)
     solved = answers._model._contents.system.solve(rows[[worst]])
     if np.isinf(solved.errors[0, 0]):
         return Status.NO_GAIN, f"{told}: no positive stability constant could be proven there"
-    if np.any(solved.errors <= 4 * solved.rounding) or np.any(
+    if np.any(solved.errors <= 4 * (solved.rounding + solved.blur[:, None])) or np.any(
         solved.errors[:, :1] * solved.errors[:, 1:] < solved.output_bounds / 2
     ):
         return Status.NO_GAIN, f"{told}: rounding is most of the bound there, so the tolerance is too tight"

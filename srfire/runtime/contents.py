@@ -25,6 +25,7 @@ _SYSTEM = {
     "term_rounding": "QF",
     "lift_output_rounding": "PR",
     "lift_energy_rounding": "QR",
+    "level_rounding": "QR",
 }
 _STABILITY = {"lower": "Q", "upper": "Q", "slack": "Q", "anchors": "AQ", "constants": "A"}
 ARRAYS = _SYSTEM | _STABILITY

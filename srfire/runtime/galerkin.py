@@ -32,7 +32,8 @@ class Solved(NamedTuple):
     `coefficients` are indexed [query, side, function], the lifts first. `parts` has the load's solution in nested
     orthonormal coordinates, so the squares of its last entries are the gains of the last functions. A side's solution
     has the norm `sizes`, and is off by at most `errors`, of which `rounding` is the part that no larger space removes.
-    `residuals` are the sides' sketches, scaled so that their lengths are the rest. `whole` is the norm of u_M itself.
+    `residuals` are the sides' sketches, scaled so that their lengths are the rest. `whole` is the norm of u_M itself,
+    and `blur` that of the rounding in adding the Dirichlet data's level to it.
     """
 
     coefficients: NDArray
@@ -42,6 +43,7 @@ class Solved(NamedTuple):
     errors: NDArray
     rounding: NDArray
     whole: NDArray
+    blur: NDArray
     outputs: NDArray
     output_bounds: NDArray
 
@@ -55,7 +57,8 @@ class ReducedSystem:
 
     A *sketch* is a linear map S with |S r| >= the norm of r in the dual of X. `load_sketches` are S f_p and
     `term_sketches` S A_q U. The `..._rounding` are the same norms of what rounding may add to f_p and A_q U, where the
-    terms' add up in squares; or else the most that it may add to f_p' U and U' A_q U for a lift.
+    terms' add up in squares; or else the most that it may add to f_p' U and U' A_q U for a lift; or the norm in A_q of
+    a level's last digits.
     """
 
     formulas: Formulas
@@ -70,6 +73,7 @@ class ReducedSystem:
     term_rounding: NDArray
     lift_output_rounding: NDArray
     lift_energy_rounding: NDArray
+    level_rounding: NDArray
 
     @property
     def lifts(self) -> int:
@@ -108,11 +112,16 @@ class ReducedSystem:
         outputs = (phis[:, 1:] * self._tested(coefficients[:, 0])[:, None, :]).sum(axis=2)
         norms = sizes + errors
         bounds = errors[:, :1] * errors[:, 1:] + rounding[:, :1] * norms[:, 1:] + rounding[:, 1:] * norms[:, :1]
-        whole = sizes[:, 0]
+        whole, blur = sizes[:, 0], np.zeros(len(rows))
         if self.lifts:
             bounds += (amplitudes[:, 1:] * (np.abs(gammas) @ self.lift_output_rounding.T)[:, None, :]).sum(axis=2)
             whole = self._norms_with_lifts(thetas, coefficients[:, 0], whole)
-        return Solved(coefficients, parts, residuals, sizes, errors, rounding, whole, outputs, _or_infinite(bounds))
+            # A level alone is exact. In a sum with anything else it takes that function's last digits.
+            last_digits = np.abs(gammas) * np.sqrt(np.abs(thetas) @ self.level_rounding**2)
+            blur = (errors[:, 0] > 0) * last_digits.sum(axis=1)
+        return Solved(
+            coefficients, parts, residuals, sizes, errors, rounding, whole, blur, outputs, _or_infinite(bounds)
+        )
 
     @np.errstate(all="ignore")
     def relative_errors(self, solved: Solved, dim: int) -> NDArray:
@@ -120,7 +129,7 @@ class ReducedSystem:
         rest, rounding = solved.errors[:, 0], solved.rounding[:, 0]
         gain = lengths(solved.parts[:, dim:])
         # Rounding leaves u - u_M not quite orthogonal to the look-ahead.
-        error = np.hypot(np.hypot(gain, rest), np.sqrt(2 * gain) * np.sqrt(rounding))
+        error = np.hypot(np.hypot(gain, rest), np.sqrt(2 * gain) * np.sqrt(rounding)) + solved.blur
         # Without a lift u_M is a projection of u, and the quotient then rises with the unknown |u - u_M|.
         least = (solved.whole - rest if self.lifts else np.hypot(solved.whole, rest)) - rounding
         return np.where(error == 0, 0.0, _or_infinite(np.where(least > 0, error / least, np.inf)))

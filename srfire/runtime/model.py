@@ -15,7 +15,7 @@ from .contents import Contents
 from .parameters import ManyValues, Values
 
 if TYPE_CHECKING:
-    from firedrake import Function
+    import firedrake as fd
 
 
 class Model:
@@ -86,7 +86,7 @@ class Model:
         """
         files.write(Path(path), self._contents)
 
-    def _field(self, row: NDArray) -> "Function":
+    def _field(self, row: NDArray) -> "fd.Function":
         raise AttributeError("an exported model has no mesh, so its answers have no u: save it, and use srfire.load")
 
 
@@ -197,7 +197,7 @@ class Answer:
         return {name: contents.box.named(row) for name, row in zip(contents.outputs, found, strict=True)}
 
     @cached_property
-    def u(self) -> "Function":
+    def u(self) -> "fd.Function":
         """The field, with its Dirichlet data. It is formed on first use, and only it touches the mesh."""
         return self._model._field(self._row)
 
