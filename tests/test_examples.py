@@ -11,6 +11,7 @@ from srfire.fem.meshes.nesting import carry
 
 from . import pdes
 from .commands import ROOT
+from .parametric.cases import Case
 
 
 def example(name):
@@ -25,6 +26,15 @@ def test_the_readme_opens_with_a_short_example_that_works():
     case, solution = pdes.Case(names["a"], pdes.zero_on(names["V"])), names["solution"]
     assert names["result"].status == "converged" and solution.covered
     assert case.error(names["heater"](0.37, 0.61), solution.u) <= solution.error
+
+
+@pytest.mark.real_build
+def test_the_page_on_parametric_models_opens_with_an_example_that_works():
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/parametric.md").read_text(), re.DOTALL)[1], names := {})
+    case = Case(names["a"], names["L"], None, {name: sr.Range(names[name], 0, 1) for name in ("k", "biot")})
+    case.outputs = {"base": names["L"]}
+    assert names["result"].status == "converged" and names["answer"].covered
+    case.check(names["answer"], {"k": [0.4, 6.0], "biot": 0.1})
 
 
 @pytest.mark.parallel([1, 2])
