@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc, or that ignores its flags.
 from mpi4py import MPI
 
 from srfire.linalg.pairs import NATIVE_COMPLEX
