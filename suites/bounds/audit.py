@@ -11,7 +11,7 @@ from ..harness.launch import is_launched
 from .tally import Tally, try_cases
 
 CASES = {"spaces": 300, "broken": 40, "selection": 100, "majorant": 100, "transport": 60, "dynamics": 100}
-CASES |= {"space_time": 40, "eigenvalues": 100}
+CASES |= {"space_time": 40, "eigenvalues": 100, "parametric": 30}
 SHARE_ON_TWO_RANKS = 0.4
 SIGNIFICANCE = 1e-4  # a true law shows so many false bounds this seldom
 
