@@ -22,7 +22,7 @@ ANY_PYTHON = if python3 -c "import tomllib" 2>/dev/null; then python=python3; el
 .PHONY: help python demo list tables report test test-complex lint FORCE
 
 help:
-	@echo "make demo        refine a space for a generated Darcy problem, and solve new loads in it"
+	@echo "make demo        refine a space for new Darcy loads, and reduce a thermal fin for new coefficients"
 	@echo "make test        run all tests, on 1, 2 and 3 ranks"
 	@echo "make test-complex  run the library's tests on a complex PETSc, which it builds once"
 	@echo "make lint        run ruff, mypy and import-linter"
@@ -43,7 +43,7 @@ demo:
 list:
 	@$(ANY_PYTHON) "$$python" -m suites list
 
-table-bench-many-query: EXTRAS = bench
+table-bench-many-query table-bench-parametric: EXTRAS = bench
 table-helmholtz-3d-mfem-target table-helmholtz-3d-adaptive-hp table-mfem-external-control: EXTRAS = mfem
 table-external-direct-sr $(addprefix figure-external-maxwell-,convergence fields amortization): EXTRAS = mfem
 tables: EXTRAS = bench mfem

@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="list the tables and figures, with their run times")
-    commands.add_parser("demo", parents=[shared], help="refine a space on a generated field, and solve new loads")
+    commands.add_parser("demo", parents=[shared], help="refine a space for new loads, and reduce a thermal fin")
     commands.add_parser("tables", parents=[shared], help="run every suite whose results are not up to date")
     report = commands.add_parser("report", help="write one HTML page over all the results in a folder")
     report.add_argument("--out", type=Path, default=Path("figures"), help="where the results are (default: figures)")

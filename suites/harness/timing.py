@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 import srfire as sr
 
-from .context import Context
+from .context import Context, Found
 
 
 def median_seconds(
@@ -36,6 +36,14 @@ def median_seconds(
             job()
             times[name].append(context.comm.allreduce(time.perf_counter() - started, op=MPI.MAX))
     return {name: float(np.median(samples)) for name, samples in times.items()}
+
+
+def timed(context: Context, job: Callable[[], Found]) -> tuple[Found, float]:
+    """The result of a job that is run only once, and its time on the slowest rank."""
+    context.comm.barrier()
+    started = time.perf_counter()
+    found = job()
+    return found, context.comm.allreduce(time.perf_counter() - started, op=MPI.MAX)
 
 
 def peak_megabytes(job: Callable[[], Any]) -> tuple[Any, float | None]:

@@ -3,23 +3,26 @@
 import importlib.util
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
 
+import srfire as sr
 from suites.demo import demonstrate
 from suites.harness import data, registry, render, runner
 from suites.harness.context import Context
 from suites.harness.schema import read_record
-from suites.models import domains
+from suites.models import affine, domains
 from suites.models.curl_curl import OnFiredrake, OnMfem
 from suites.models.darcy import WELLS, Darcy
 from suites.models.fields import lognormal_field
 from suites.models.lshape import LShape
 from suites.models.tracer import Streamlines
 from suites.models.transport import Fields, height
+from suites.models.varying import compare
 from suites.summaries.evidence import CLASSES
 
 from ..diffusion import L_SHAPE_ENERGY
@@ -28,7 +31,8 @@ ROOT = Path(__file__).parents[2]
 PUBLISHED = json.loads((ROOT / "suites/harness/published.json").read_text())
 DATASETS = {"spe10": data.SPE10_MODEL1, "spe10-model2": data.SPE10_MODEL2}
 DATASETS |= dict.fromkeys(["spe10-matched-mesh", "spe10-conforming", "computational-gain-audit"], data.SPE10_MODEL1)
-PACKAGES = {"bench-many-query": "pymor", "helmholtz-3d-mfem-target": "mfem", "helmholtz-3d-adaptive-hp": "mfem"}
+PACKAGES = dict.fromkeys(["bench-many-query", "bench-parametric"], "pymor")
+PACKAGES |= dict.fromkeys(["helmholtz-3d-mfem-target", "helmholtz-3d-adaptive-hp"], "mfem")
 PACKAGES |= dict.fromkeys(["mfem-external-control", "external-direct-sr"], "mfem")
 every_suite = pytest.mark.parametrize("suite", registry.SUITES, ids=lambda suite: suite.name)
 
@@ -140,7 +144,7 @@ def test_a_seed_gives_fresh_fields(tmp_path):
 
 
 @pytest.mark.parallel([1, 2])
-def test_the_demo_shows_covered_and_uncovered_loads(capsys):
+def test_the_demo_shows_covered_and_uncovered_queries(capsys):
     demonstrate(Context(quick=True))
     shown = fd.COMM_WORLD.bcast(capsys.readouterr().out)
     verdicts = {
@@ -150,6 +154,7 @@ def test_the_demo_shows_covered_and_uncovered_loads(capsys):
     }
     assert "converged" in shown
     assert [verdicts[name] for name in ("a well four times narrower", "the same, with fallback")] == ["no", "yes"]
+    assert [verdicts[biot] for biot in ("0.01", "0.1", "1", "100, outside the range")] == ["yes", "yes", "yes", "no"]
 
 
 def test_the_darcy_model_puts_each_permeability_and_well_in_its_place():
@@ -173,6 +178,26 @@ def test_the_domains_have_their_areas_and_the_l_shape_its_known_energy():
                 area
             )
     assert LShape(Context(quick=True)).energy == pytest.approx(L_SHAPE_ENERGY, rel=4e-6)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_parametric_models_have_their_stated_shapes():
+    def measure(forms, over):
+        return fd.assemble(fd.Constant(1) * over(domain=forms.space.mesh()))
+
+    fin, disc = affine.thermal_fin(1, fd.COMM_WORLD), affine.disc_in_a_block(32, fd.COMM_WORLD)
+    assert [measure(fin, fd.dx(part)) for part in (affine.POST, 4)] == pytest.approx([4, 2 * 2.5 * 0.25])
+    assert [measure(fin, fd.ds(part)) for part in (affine.ROOT, affine.EXPOSED)] == pytest.approx([1, 9 + 16 * 2.5])
+    assert [measure(disc, fd.dx(part)) for part in (1, 2)] == pytest.approx([np.pi / 4, 4 - np.pi / 4], rel=3e-3)
+
+
+def test_a_false_parametric_bound_fails_the_run():
+    forms = affine.thermal_blocks(8, fd.COMM_WORLD, (2, 2))
+    model, queries = sr.reduce(forms.problem(), 1e-3, training=50).model, forms.draw(np.random.default_rng(0), 1)
+    assert compare(forms, [model], queries, "the same forms")[0].effectivities.min() >= 1
+    for other in replace(forms, L=1.01 * forms.L), replace(forms, outputs={"mean": 1.01 * forms.L}):
+        with pytest.raises(ArithmeticError, match="other forms"):
+            compare(other, [model], queries, "other forms")
 
 
 def test_the_well_quadrature_has_the_covariance_of_pairs():

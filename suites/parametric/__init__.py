@@ -1,0 +1,1 @@
+"""Certified models of forms whose Constants vary, on public problems."""
