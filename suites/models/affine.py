@@ -24,9 +24,9 @@ ROOT, EXPOSED, POST = 11, 12, 5  # the fin's markers, beside 1 to 4 for its wing
 def disc_in_a_block(cells: int, comm: MPI.Intracomm) -> Varying:
     """RBniCS 01. A square of half the width is bent into the disc, so `cells` is a multiple of 4."""
     mesh = _marked(_centred_square(cells, comm), lambda x, y: np.where(np.maximum(abs(x), abs(y)) < 0.5, 1, 2))
-    points = mesh.coordinates.dat.data
+    points = mesh.coordinates.dat.data_ro
     ring, radius = np.abs(points).max(axis=1), np.hypot(*points.T).clip(1e-30)
-    points *= (1 + (ring / radius - 1) * np.minimum(2 - 2 * ring, 1))[:, None]
+    mesh = _moved(mesh, points * (1 + (ring / radius - 1) * np.minimum(2 - 2 * ring, 1))[:, None])
     space, u, v = _linear_elements(mesh)
     k, flux = fd.Constant(1.0), fd.Constant(1.0)
     a = k * inner(grad(u), grad(v)) * dx(1) + inner(grad(u), grad(v)) * dx(2)
@@ -92,7 +92,7 @@ def thermal_fin(splits: int, comm: MPI.Intracomm) -> Varying:
         lambda x, y: np.where(abs(3 * x) < 0.5, POST, np.ceil(3 * (y + 1))),
         lambda x, y: np.where(np.isclose(y, -1), ROOT, EXPOSED),
     )
-    mesh.coordinates.dat.data[:] = 3 * (mesh.coordinates.dat.data_ro + np.array([0, 1]))
+    mesh = _moved(mesh, 3 * (mesh.coordinates.dat.data_ro + np.array([0, 1])))
     _, u, v = _linear_elements(mesh)
     k, biot = fd.Constant([1.0] * 4), fd.Constant(0.1)
     a = inner(grad(u), grad(v)) * dx(POST) + biot * u * v * ds(EXPOSED)
@@ -115,6 +115,11 @@ def _heated_square(mesh: fd.MeshGeometry, conductivity: Any, span: sr.Range) -> 
 
 def _centred_square(cells: int, comm: MPI.Intracomm) -> fd.MeshGeometry:
     return fd.RectangleMesh(cells, cells, 1, 1, originX=-1, originY=-1, diagonal="crossed", comm=comm)
+
+
+def _moved(mesh: fd.MeshGeometry, points: NDArray) -> fd.MeshGeometry:
+    """A new mesh, since a relabelled one's own coordinates cannot be written to on several ranks."""
+    return fd.Mesh(with_values(mesh.coordinates.function_space(), points))
 
 
 def _marked(mesh: fd.MeshGeometry, cells: Labels, facets: Labels | None = None) -> fd.MeshGeometry:
