@@ -71,6 +71,8 @@ def test_an_installed_srfire_command_runs_a_table(route, tmp_path):
 
 
 def test_importing_the_library_leaves_scipys_slow_packages_until_they_are_used():
-    loaded = output(sys.executable, "-c", "import sys, srfire; srfire.refine, srfire.flows; print(*sys.modules)").split()
+    loaded = output(
+        sys.executable, "-c", "import sys, srfire; srfire.refine, srfire.flows; print(*sys.modules)"
+    ).split()
     assert "srfire.flows" in loaded
     assert not {"scipy.integrate", "scipy.interpolate", "scipy.optimize", "scipy.stats"} & set(loaded)
