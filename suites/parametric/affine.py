@@ -40,7 +40,7 @@ class Row:
 FOUR_BLOCKS, NINE_BLOCKS = partial(thermal_blocks, blocks=(2, 2)), partial(thermal_blocks, blocks=(3, 3))
 ROWS = (
     Row("RBniCS 01, disc in a block", disc_in_a_block, 64, 1e-5),
-    Row("RBniCS 02, elastic blocks", elastic_blocks, 36, 5e-2),
+    Row("RBniCS 02, elastic blocks", elastic_blocks, 36, 1e-2),
     Row("RBniCS 10, Beta law", partial(NINE_BLOCKS, low=1, high=3), 72, 1e-5, has_beta_law=True),
     Row("pyMOR 2 x 2 blocks", FOUR_BLOCKS, 100, quick_cells=8),
     Row("pyMOR 3 x 2 blocks, from 1e-4", partial(thermal_blocks, blocks=(3, 2), low=1e-4), 102),
@@ -48,10 +48,10 @@ ROWS = (
     Row("pyMOR optimization demo", two_windows, 72, quick_cells=12),
     Row("thermal fin", thermal_fin, 8, quick_cells=2),
     Row("smooth blocks, degree 1", partial(smooth_blocks, degree=1), 100, has_separate_supports=False),
-    Row("smooth blocks, degree 2", partial(smooth_blocks, degree=2), 48, 1e-2, has_separate_supports=False),
+    Row("smooth blocks, degree 2", partial(smooth_blocks, degree=2), 48, 1e-3, has_separate_supports=False),
     Row("2 x 2 blocks, contrast 1e6", partial(FOUR_BLOCKS, low=1e-6, log=True), 100, quick_cells=8),
     Row("2 x 2 blocks, coarse mesh", FOUR_BLOCKS, 16, 1e-12, quick_cells=8),
-    Row("6 x 5 blocks, 30 parameters from 0.5", partial(thermal_blocks, blocks=(6, 5), low=0.5), 30, 1e-2),
+    Row("6 x 5 blocks, 30 parameters", partial(thermal_blocks, blocks=(6, 5)), 60, 1e-2),
 )
 
 

@@ -19,7 +19,7 @@ from ..models.varying import Varying, compare
 
 FULL = {"facies": 4, "samples": 50_000, "full solves": 50}
 QUICK = {"facies": 2, "samples": 2000, "full solves": 3}
-LAYER, MULTIPLIERS, OUTPUT_TOL = 50, (0.5, 2.0), 1e-4
+LAYER, MULTIPLIERS, OUTPUT_TOL = 50, (0.2, 5.0), 1e-4
 
 
 def table(context: Context) -> Table:
