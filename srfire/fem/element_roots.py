@@ -128,7 +128,9 @@ class ElementRoots:
 def is_sum_over_cells(form: ufl.Form) -> bool:
     """Whether the form has `element_matrices`."""
     space = form.arguments()[0].function_space()
-    return not (has_interior_facets(form) or form.base_form_operators()) and is_on_one_mesh(space)
+    if has_interior_facets(form) or form.base_form_operators() or not is_on_one_mesh(space):
+        return False
+    return space[0].mesh().ufl_cell() != ufl.hexahedron  # Firedrake breaks no element on hexahedra, unless extruded
 
 
 def element_matrices(form: ufl.Form, space: FunctionSpace, compiler_parameters: Mapping | None) -> NDArray:
