@@ -24,6 +24,7 @@ from .stability import Stability
 
 _MATRIX_ENTRIES = 2**16  # assembled at once, so that they are still in the cache when they are factorized
 _CHUNK_ENTRIES = 2**18  # of a chunk's largest array
+_EXTREME = 1e75  # with weights past this or its reciprocal, a bound's products of them could underflow or overflow
 
 
 class Solved(NamedTuple):
@@ -107,6 +108,7 @@ class ReducedSystem:
         residuals *= reach[:, :, None]
         noise = (magnitudes * lengths(thetas[:, None, :] * self.term_rounding.T)[:, None, :]).sum(axis=2)
         rounding = reach * (noise + amplitudes @ self.load_rounding)
+        rounding[_are_extreme(thetas, phis, gammas)] = np.inf
         errors = _or_infinite(lengths(residuals) + rounding)
 
         outputs = (phis[:, 1:] * self._tested(coefficients[:, 0])[:, None, :]).sum(axis=2)
@@ -200,7 +202,7 @@ class ReducedSystem:
         images = _summed(thetas, gammas[:, None, :], self._lift_rows)[:, 0]
         energies = sizes**2 + 2 * (images * solutions).sum(axis=1) - (images[:, : self.lifts] * gammas).sum(axis=1)
         noise = (np.abs(thetas) * (np.abs(gammas) @ np.sqrt(self.lift_energy_rounding.T)) ** 2).sum(axis=1)
-        return np.sqrt(np.maximum(energies - noise, 0))
+        return np.sqrt(np.where(np.isfinite(energies), np.maximum(energies - noise, 0), 0))
 
     @cached_property
     def _flat_grams(self) -> NDArray:
@@ -225,6 +227,15 @@ def lengths(vectors: NDArray) -> NDArray:
     if (extreme := (found < 1e-140) | (found > 1e140)).any():
         found[extreme] = np.hypot.reduce(vectors[extreme], axis=-1, initial=0.0)
     return found
+
+
+def _are_extreme(thetas: NDArray, phis: NDArray, gammas: NDArray) -> NDArray:
+    """For each query, whether the largest weight of the form, of a side or of the Dirichlet data is."""
+    sizes = np.abs(np.hstack([thetas, phis.reshape(len(phis), -1), gammas]))
+    if sizes.max(initial=0) < _EXTREME and sizes.min(where=sizes > 0, initial=1) > 1 / _EXTREME:
+        return np.zeros(len(thetas), bool)
+    largest = np.column_stack([np.abs(weights).max(axis=-1, initial=0) for weights in (thetas, phis, gammas)])
+    return ((largest > _EXTREME) | ((largest > 0) & (largest < 1 / _EXTREME))).any(axis=1)
 
 
 def _or_infinite(bounds: NDArray) -> NDArray:

@@ -80,6 +80,16 @@ class Box:
         rounded = np.array([float(f"{value:.6g}") for value in row])
         return ", ".join(f"{name} = {value.tolist()}" for name, value in self.named(rounded).items())
 
+    def holds(self, row: NDArray) -> bool:
+        return bool(np.all((self._low <= row) & (row <= self._high)))
+
+    def widened_to(self, rows: NDArray) -> "Box":
+        """The least box that also holds these rows. A range that then reaches zero is no longer logarithmic."""
+        lows = self.named(np.minimum(self._low, rows.min(axis=0)))
+        highs = self.named(np.maximum(self._high, rows.max(axis=0)))
+        ranges = [(p.name, lows[p.name], highs[p.name], p.log) for p in self.parameters]
+        return Box([Parameter(name, low, high, log and bool(np.all(low > 0))) for name, low, high, log in ranges])
+
     def from_unit(self, points: NDArray) -> NDArray:
         """The rows at points of the unit cube. Its corners give the ends of the ranges exactly."""
         low, high = self._spread(self._low), self._spread(self._high)

@@ -46,4 +46,6 @@ class Stability:
         multiples = np.where(np.isfinite(multiples) & (multiples > 0), multiples, 0)
         differences = thetas[:, None, None, :] - multiples[..., None] * self.anchors[:, None, :]
         rest = np.maximum(differences, 0) @ self.lower + np.minimum(differences, 0) @ self.upper
-        return (multiples * self.constants[:, None] + rest).max(axis=(1, 2))
+        # A difference is at most theta plus the anchor's multiple, and the slack answers for both.
+        constants = self.constants - np.abs(self.anchors) @ self.slack
+        return (multiples * constants[:, None] + rest).max(axis=(1, 2))

@@ -56,6 +56,13 @@ def test_a_batch_is_its_queries_one_by_one(model):
     assert "7 of 7 covered" in repr(answers) and "sensor = " in repr(answers[0]) and "k, power, wall" in repr(model)
 
 
+@pytest.mark.parametrize("exponent", [-300, -160, -70, 70, 160, 300])
+def test_a_bound_scales_with_the_load_or_is_infinite(model, exponent):
+    usual, scaled = (model.solve({"k": 2, "power": [size, 0], "wall": 0}) for size in (1, 10.0**exponent))
+    ratios = [scaled.error / usual.error, scaled.output_bounds["sensor"] / usual.output_bounds["sensor"]]
+    assert ratios == pytest.approx([1, 10.0**exponent] if abs(exponent) < 75 else [np.inf] * 2, rel=1e-3, abs=0)
+
+
 def test_a_large_batch_holds_little_but_its_results(model):
     values = VALUES | {"k": np.linspace(0.1, 10, 50_000)}
     tracemalloc.start()
