@@ -1,8 +1,11 @@
 """Write into a form the quadrature degrees that Firedrake would choose, so that any part of it keeps them."""
 
 from collections import defaultdict
+from itertools import product
 
+import numpy as np
 import ufl
+from firedrake.formmanipulation import ExtractSubBlock
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
@@ -21,7 +24,7 @@ def lowered(item: ufl.Form | Expression) -> ufl.Form | Expression:
 
 
 def with_fixed_quadrature(form: ufl.Form, compiler_parameters: Options | None) -> ufl.Form:
-    """The same discrete form, lowered. Firedrake estimates one degree for all that it integrates on a cell."""
+    """The same discrete form, lowered. Firedrake estimates one degree for all that a block integrates on a cell."""
     form = lowered(form)
     groups, integrals = defaultdict(list), []
     for integral in form.integrals():
@@ -30,8 +33,10 @@ def with_fixed_quadrature(form: ufl.Form, compiler_parameters: Options | None) -
             groups[integral.integral_type(), integral.ufl_domain(), canonicalize_metadata(settings)].append(integral)
         else:
             integrals.append(integral)
-    for group in groups.values():
-        integrals += _fixed(group, (compiler_parameters or {}).get("max_quadrature_degree"))
+    blocks = product(*(range(len(argument.ufl_function_space())) for argument in form.arguments()))
+    for fields, group in product(blocks, groups.values()):
+        if own := [integral for integral in group if not _block(ufl.Form([integral]), fields).empty()]:
+            integrals += _fixed(own, fields, (compiler_parameters or {}).get("max_quadrature_degree"))
     return ufl.Form(integrals)
 
 
@@ -40,8 +45,24 @@ def _has_its_own_rule(integral: ufl.Integral) -> bool:
     return any("Quadrature" in family for family in families)
 
 
-def _fixed(group: list[ufl.Integral], most: int | None) -> list[ufl.Integral]:
-    """For integrals of one kind. One over the whole mesh is summed with each one over a subdomain, there."""
+def _block(form: ufl.Form, fields: tuple[int, ...]) -> ufl.Form:
+    """As Firedrake compiles it: on one field of each argument."""
+    return ExtractSubBlock().split(form, fields)
+
+
+def _within(integrand: Expression, fields: tuple[int, ...]) -> Expression:
+    """The same block on the whole spaces, with zeros for the other fields."""
+    masked = {}
+    for argument in ufl.algorithms.extract_arguments(integrand):
+        if len(space := argument.ufl_function_space()) > 1:
+            owners = np.repeat(range(len(space)), [field.value_size for field in space])
+            is_kept = owners == fields[argument.number()]
+            masked[argument] = ufl.as_vector([argument[i] if kept else 0 for i, kept in enumerate(is_kept)])
+    return lowered(ufl.replace(integrand, masked)) if masked else integrand
+
+
+def _fixed(group: list[ufl.Integral], fields: tuple[int, ...], most: int | None) -> list[ufl.Integral]:
+    """For a block of integrals of one kind. One over the whole mesh is summed with each one over a subdomain, there."""
     by_subdomain = defaultdict(list)
     for integral in group:
         markers = integral.subdomain_id()
@@ -50,13 +71,14 @@ def _fixed(group: list[ufl.Integral], most: int | None) -> list[ufl.Integral]:
     model, common = group[0], by_subdomain.pop(_EVERYWHERE, [])
 
     def degree(integrands: list[Expression]) -> int | tuple:
-        (estimated,) = attach_estimated_degrees(ufl.Form([model.reconstruct(sum(integrands))])).integrals()
+        block = lowered(_block(ufl.Form([model.reconstruct(sum(integrands))]), fields))
+        (estimated,) = attach_estimated_degrees(block).integrals()
         found = apply_integral_scaling(estimated).metadata()["estimated_polynomial_degree"]
         return min(found, model.metadata().get("max_quadrature_degree", most) or found)
 
     def fixed_at(integrands: list[Expression], marker: int | str, degree: int | tuple) -> ufl.Integral:
         metadata = model.metadata() | {"quadrature_degree": degree}
-        return model.reconstruct(sum(integrands), subdomain_id=marker, metadata=metadata)
+        return model.reconstruct(_within(sum(integrands), fields), subdomain_id=marker, metadata=metadata)
 
     fixed = [fixed_at(common, _EVERYWHERE, usual := degree(common))] if common else []
     for marker, own in by_subdomain.items():

@@ -7,8 +7,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..fem.form_operator import FormOperator
-from ..fem.unknowns import dense
 from ..linalg.blocks import Block
 from ..linalg.definite import require_null
 from ..linalg.dense import ratio
@@ -16,7 +14,7 @@ from ..linalg.parallel import all_reduce, anywhere, global_max
 from ..problem import Problem
 from ..problem.lift import constant_level
 from ..runtime.formulas import Formulas
-from .given import GivenForms
+from .given import DATA, GivenForms
 from .terms import FormPart, Term, TermReader, whole_diagonal
 
 _CHECKS = 2
@@ -69,7 +67,7 @@ class AffineProblem:
             row_sizes=np.array([np.abs(term.print).mean(axis=1) for term in form]) * reader.diagonal,
         )
         problem._require_solvable(reader, form)
-        problem._require_true_sums(reader, form, sides)
+        problem._require_true_sums(reader, form, sides, boundary)
         return problem
 
     def about(self, row: NDArray) -> "AffineProblem":
@@ -126,26 +124,34 @@ class AffineProblem:
                 )
             if constraints.nullspace.shape[1]:
                 require_null(term.part.operator, self.diagonal, constraints.nullspace)
-        constraints.require_compatible(self.loads[:, self.sides[0]])
+        # The load's terms may balance each other, as sources and the sink that drains them do.
+        amplitudes = self.weights(self._trial_rows)[:, len(form) : len(form) + self.loads.shape[1]] * self.sides[0]
+        for row, rates in zip(self._trial_rows, amplitudes, strict=True):
+            try:
+                constraints.require_compatible(self.loads, rates[:, None])
+            except ValueError as error:
+                raise ValueError(str(error).replace("load 0", f"at {box.in_words(row)} the load")) from error
 
     @property
     def _trial_rows(self) -> NDArray:
         return self.given.box.from_unit(np.random.default_rng(0).random((_CHECKS, self.given.box.size)))
 
-    def _require_true_sums(self, reader: TermReader, form: list[Term[FormPart]], sides: list[list[Term]]) -> None:
+    def _require_true_sums(
+        self, reader: TermReader, form: list[Term[FormPart]], sides: list[list[Term]], boundary: list[Term]
+    ) -> None:
         given, ends = self.given, np.cumsum([len(terms) for terms in (form, *sides)])
         for row, weights in zip(self._trial_rows, self.weights(self._trial_rows), strict=True):
-            thetas, *phis, _ = np.split(weights, ends)
-            whole = FormOperator(given.at(given.form, row), (), given.compiler_parameters)
-            self._require_sum("the form", reader.print_of(whole, 1), form, thetas)
+            thetas, *phis, gammas = np.split(weights, ends)
+            self._require_sum("the form", reader.print_of(given.at(given.form, row)), form, thetas)
+            self._require_sum(DATA, reader.data_of(given.conditions_at(row)), boundary, gammas)
             for (name, side), terms, amplitudes in zip(given.sides.items(), sides, phis, strict=True):
                 if given.varies(side):
-                    self._require_sum(
-                        name, dense(self.reference.unknowns.loads(given.at(side, row))), terms, amplitudes
-                    )
+                    self._require_sum(name, reader.vector_of(given.at(side, row), name), terms, amplitudes)
 
     def _require_sum(self, name: str, whole: Block, terms: list[Term], weights: NDArray) -> None:
         comm, defects, sizes = self.reference.comm, whole[:, 0].copy(), np.zeros(len(whole))
+        if anywhere(comm, not np.isfinite(whole).all()):
+            raise ValueError(f"a coefficient of {name} is NaN or infinite somewhere")
         for term, weight in zip(terms, weights, strict=True):
             defects -= weight * term.print[:, 0]
             sizes += abs(weight) * np.abs(term.print).max(axis=1)

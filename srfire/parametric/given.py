@@ -8,6 +8,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.corealg.multifunction import MultiFunction
 
 from ..fem.conditions import prescribed
 from ..fem.forms import Expression
@@ -21,7 +23,7 @@ from .recording import Symbol
 
 Piece = TypeVar("Piece")
 
-LOAD = "the load"
+LOAD, DATA = "the load", "the Dirichlet data"
 
 
 class GivenForms:
@@ -53,7 +55,7 @@ class GivenForms:
         self.centre = box.from_unit(np.full(box.size, 0.5))
         self._fixed_form = with_fixed_quadrature(form, compiler_parameters)
         forms = [piece for piece in (form, *self.sides.values()) if isinstance(piece, ufl.Form)]
-        self._watch = FormWatch([self.at(piece, self.centre) for piece in forms], self._conditions_at(self.centre))
+        self._watch = FormWatch([self.at(piece, self.centre) for piece in forms], self.conditions_at(self.centre))
 
     def require_unchanged(self) -> None:
         """The parameters' own Constants may change: nothing reads them."""
@@ -66,19 +68,19 @@ class GivenForms:
         """A form or an expression, with new Constants that hold the row's values."""
         return self._with(piece, map(fd.Constant, self.box.named(row).values()))
 
-    def symbolic(self, piece: Piece) -> Piece:
+    def symbolic(self, piece: ufl.Form | Expression) -> ufl.Form | Expression:
         """With a `Symbol` for each component of each parameter."""
-        return self._with(piece, self._symbols)
+        return self._with(map_integrand_dags(_shield_erf, piece), self._symbols)
 
     def problem_at(self, row: NDArray, *, homogeneous: bool) -> Problem:
         self.require_unchanged()
-        bcs = fd.homogenize(self.bcs) if homogeneous else self._conditions_at(row)
+        bcs = fd.homogenize(self.bcs) if homogeneous else self.conditions_at(row)
         try:
             return self._problem_of(self.at(self._fixed_form, row), bcs)
         except NotDefinite as error:
             raise error.renamed(f"at {self.box.in_words(row)} the form") from error
 
-    def _conditions_at(self, row: NDArray) -> list[fd.DirichletBC]:
+    def conditions_at(self, row: NDArray) -> list[fd.DirichletBC]:
         return [bc.reconstruct(g=self.at(prescribed(bc), row)) for bc in self.bcs]
 
     def _with(self, piece: Piece, stand_ins: Iterable[Expression]) -> Piece:
@@ -98,6 +100,13 @@ class GivenForms:
                 entries[index] = Symbol(f"{name}{list(index) if index else ''}", int(columns[index]))
             found.append(ufl.as_tensor(entries.tolist()) if columns.shape else entries[()])
         return found
+
+
+def _shield_erf(node: Expression, *operands: Expression) -> Expression:
+    """UFL takes a bare Constant in an erf for a number, and a component becomes one when a `Symbol` stands in."""
+    if isinstance(node, ufl.classes.Erf):
+        return ufl.erf(ufl.real(*operands))
+    return MultiFunction.reuse_if_untouched(None, node, *operands)
 
 
 def _is_zero(side: object) -> bool:

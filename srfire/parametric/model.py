@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
+from pyadjoint import no_annotations
 
 from ..fem.checkpoint import DataCheckpoint
 from ..fem.spaces import FunctionSpace
@@ -88,6 +89,7 @@ class ParametricModel(Model):
             if comm.rank == 0:
                 super().export(path)
 
+    @no_annotations
     def save(self, path: str | os.PathLike) -> None:
         """Write the model and its mesh to one file, for `srfire.load`. The file appears whole or not at all.
 
@@ -117,6 +119,7 @@ class ParametricModel(Model):
             answers._answer_by(int(query), self._of_one_value(rows[query]))
         return answers
 
+    @no_annotations
     def _of_one_value(self, row: NDArray) -> "ParametricModel":
         """On the span of the full solution and the duals there. It is its own reference, so its constant is 1."""
         if self._problem is None:
@@ -133,6 +136,7 @@ class ParametricModel(Model):
         return self._of(replace(self._contents, system=system, dim=system.size), problem, basis)
 
 
+@no_annotations
 def read_model(path: Path, header: container.Header, comm: MPI.Intracomm) -> ParametricModel:
     with DataCheckpoint(os.fspath(path), "r", comm=comm) as file:
         space, columns = read_fields(file, file.load_mesh(header["space"]["mesh"]), header["space"], "columns")

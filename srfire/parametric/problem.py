@@ -8,6 +8,7 @@ from functools import partial
 import firedrake as fd
 import ufl
 from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
 
 from ..fem.conditions import Conditions, conditions_on
 from ..fem.constraints import Nullspace
@@ -45,7 +46,7 @@ class ParametricProblem:
     The form must be symmetric, and coercive throughout the ranges. It, the load, the outputs and the Dirichlet data
     must be affine: sums of functions of the parameters times parts that hold none. Construction finds those terms in
     the UFL, checks them against the forms at random values, and sets up a solver at the centre of the ranges. It never
-    writes to the Constants.
+    writes to the Constants. The full problem is the one whose matrix and vectors `firedrake.assemble` gives.
 
     Args:
         a: a bilinear form.
@@ -66,6 +67,7 @@ class ParametricProblem:
             not symmetric or not coercive at the centre, or a complex PETSc build.
     """
 
+    @no_annotations
     def __init__(
         self,
         a: ufl.Form,
@@ -113,6 +115,7 @@ class ParametricProblem:
     def __repr__(self) -> str:
         return f"<ParametricProblem with {self.terms} terms in {', '.join(p.name for p in self._given.box.parameters)}>"
 
+    @no_annotations
     def solve(self, values: Values) -> fd.Function:
         """Assemble and solve the full problem.
 

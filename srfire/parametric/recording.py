@@ -65,7 +65,7 @@ class Recorder:
             return self.step("parameter", node.column)
         if isinstance(node, ufl.classes.Terminal | ufl.classes.Indexed):
             return self.number(np.real(node(())))
-        if (kind := node_kind(node)) in ("conj", "real"):
+        if (kind := node_kind(node)) in ("conj", "real", "positive_restricted", "negative_restricted"):
             return self._record(*node.ufl_operands)
         if kind not in OPERATIONS:
             raise ValueError(f"a function of the parameters cannot hold {type(node).__name__}, as {node} does")

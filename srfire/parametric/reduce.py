@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
+from pyadjoint import no_annotations
 
 from ..candidates.functions import Candidates, as_families
 from ..certify.error import choose_guarantee
@@ -32,6 +33,7 @@ _NEAR = 0.7  # of the tolerance, from where a held-out value is worth training o
 
 
 @PETSc.Log.EventDecorator("srfire.parametric_reduce")
+@no_annotations
 def reduce(
     problem: ParametricProblem,
     tol: float | None = None,

@@ -77,13 +77,18 @@ class Separator:
         if isinstance(node, classes.Conditional) and self._is_fixed(condition := operands[0]):
             return self._side_by_side(lambda *branches: ufl.conditional(condition, *branches), operands[1:])
         if isinstance(node, classes.Conditional) and self._is_uniform(condition := operands[0]):
-            yes, no = (self._atom(ufl.conditional(condition, *flags)) for flags in ((1, 0), (0, 1)))
-            cases = self._product(yes, self.terms(operands[1])), self._product(no, self.terms(operands[2]))
-            return self._summed(term for case in cases for term in case.items())
+            return self._summed([*self._where(condition, operands[1]), *self._where(ufl.Not(condition), operands[2])])
         return self.terms(self._rewritten(node))
 
     def _atom(self, node: Expression) -> Terms:
         return {((self._recorder.expression(node), 1),): ufl.as_ufl(1.0)}
+
+    def _where(self, condition: Expression, branch: Expression) -> Iterable[tuple[Monomial, Expression]]:
+        """A branch's terms, with coefficients that are zero elsewhere, even if they are undefined there."""
+        recorder = self._recorder
+        holds = recorder.expression(ufl.conditional(condition, 1, 0))
+        for monomial, part in self.terms(branch).items():
+            yield ((recorder.step("conditional", holds, recorder.product(monomial), recorder.number(0)), 1),), part
 
     def _summed(self, terms: Iterable[tuple[Monomial, Expression]]) -> Terms:
         found: Terms = {}
@@ -108,10 +113,8 @@ class Separator:
         return found
 
     def _reciprocal(self, node: Expression) -> Terms:
-        if self._conditional_in(node) is not None:
+        if self._conditional_in(node) is not None or len(terms := self.terms(node)) != 1:
             return self.terms(self._rewritten(1 / node))
-        if len(terms := self.terms(node)) != 1:
-            raise self._refusal(1 / node)
         return {tuple((atom, -power) for atom, power in monomial): 1 / part for monomial, part in terms.items()}
 
     def _side_by_side(self, build: Callable[..., Expression], operands: tuple[Expression, ...]) -> Terms:
@@ -126,13 +129,9 @@ class Separator:
     def _rewritten(self, node: Expression) -> Expression:
         """A nonlinear function of position and parameters, by an identity that brings it nearer to a sum of terms."""
         if (choice := self._conditional_in(node)) is not None:
-            condition, *branches = choice.ufl_operands
-            try:
-                return ufl.conditional(condition, *(ufl.replace(node, {choice: branch}) for branch in branches))
-            except (ValueError, ZeroDivisionError) as error:  # in a branch that other conditions may rule out
-                raise self._refusal(node) from error
+            return _by_cases(node, choice)
         kind, (first, *others) = type(node), node.ufl_operands
-        is_number = [self._is_fixed(operand) and self._is_uniform(operand) for operand in node.ufl_operands]
+        is_number = list(map(self._is_number, node.ufl_operands))
         if kind is classes.Power and is_number[0] and (pair := self._as_sum(others[0])):
             return first ** pair[0] * first ** pair[1]
         if kind in (classes.Exp, classes.Sin, classes.Cos) and (pair := self._as_sum(first)):
@@ -144,6 +143,8 @@ class Separator:
         if takes_products and (pair := self._as_product(first)):
             a, b = (kind(factor, *others) for factor in pair)
             return a + b if kind is classes.Ln else a * b
+        if (choice := self._conditional_in(node, may_be_fixed=True)) is not None:
+            return _by_cases(node, choice)
         raise self._refusal(node)
 
     def _as_sum(self, node: Expression) -> tuple[Expression, Expression] | None:
@@ -164,26 +165,40 @@ class Separator:
                 fixed.append(operand)
             elif isinstance(operand, kind):
                 pending += operand.ufl_operands
-            elif (
-                kind is classes.Product
-                and isinstance(operand, classes.Division)
-                and self._is_pure(operand.ufl_operands[1])
-            ):
-                pending += [operand.ufl_operands[0], 1 / operand.ufl_operands[1]]
+            elif (factors := self._factors(operand)) is None:
+                return None
+            elif kind is classes.Product:
+                pending += factors
+            elif self._is_number(factors[0]) and (pair := self._as_sum(factors[1])):
+                pending += [factors[0] * summand for summand in pair]
             else:
                 return None
         return join(uniform), join(fixed)
 
+    def _factors(self, node: Expression) -> list[Expression] | None:
+        """Of a product, or of a quotient by something pure. A number comes first."""
+        if isinstance(node, classes.Division) and self._is_pure(node.ufl_operands[1]):
+            return [1 / node.ufl_operands[1], node.ufl_operands[0]]
+        return sorted(node.ufl_operands, key=self._is_number, reverse=True) if type(node) is classes.Product else None
+
+    def _is_number(self, node: Expression) -> bool:
+        return self._is_fixed(node) and self._is_uniform(node)
+
     def _is_pure(self, node: Expression) -> bool:
         return self._is_fixed(node) or self._is_uniform(node)
 
-    def _conditional_in(self, node: Expression) -> Expression | None:
-        """One on position, whose branches hold a parameter. A restriction to one side of a facet is not entered."""
-        if self._is_pure(node) or isinstance(node, classes.Restricted):
+    def _conditional_in(self, node: Expression, *, may_be_fixed: bool = False) -> Expression | None:
+        """One on position, by default with a parameter in a branch. A restriction to a facet's side is not entered."""
+        if (
+            self._is_uniform(node)
+            or isinstance(node, classes.Restricted)
+            or (self._is_fixed(node) and not may_be_fixed)
+        ):
             return None
         if isinstance(node, classes.Conditional) and self._is_fixed(node.ufl_operands[0]):
             return node
-        return next((found for found in map(self._conditional_in, node.ufl_operands) if found is not None), None)
+        inside = (self._conditional_in(operand, may_be_fixed=may_be_fixed) for operand in node.ufl_operands)
+        return next((found for found in inside if found is not None), None)
 
     def _refusal(self, node: Expression) -> ValueError:
         text = str(node) if len(str(node)) <= _SHOWN else f"{str(node)[:_SHOWN]}..."
@@ -198,6 +213,20 @@ class Separator:
             raise ValueError(
                 f"{self._name} is past the limit of {MAX_TERMS} terms, once its products are multiplied out"
             )
+
+
+def _by_cases(node: Expression, choice: Expression) -> Expression:
+    """With one of its conditionals brought to the outside."""
+
+    def given(branch: Expression) -> Expression:
+        try:
+            return ufl.replace(node, {choice: branch})
+        except (ValueError, ZeroDivisionError):
+            # As in 1 / 0 outside all the regions of a sum. If that case does occur, the terms fail their check.
+            return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+
+    condition, *branches = choice.ufl_operands
+    return ufl.conditional(condition, *map(given, branches))
 
 
 def _holds_no(is_kind: Callable[[Expression], bool]) -> Callable[[Expression], bool]:

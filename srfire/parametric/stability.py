@@ -30,6 +30,7 @@ from .affine import AffineProblem
 MAX_ANCHORS = 100
 _CELLS_AT_ONCE = 8192
 _REGULARIZATION = 1e-12  # of a cell's unit diagonal, so that X's cell matrices can be inverted on their kernels too
+_ON_KERNEL = 1e-3 / _REGULARIZATION  # a term whose end is this many times its size acts on such a kernel
 _DOMINANCE = 1e-14  # of a row's magnitudes, by which rounding may spoil its diagonal dominance
 _POOR = 1e-2  # a bound this far below the operator's largest multiple of X may be loose enough to need an anchor
 _KRYLOV_STEPS = 30
@@ -65,9 +66,8 @@ class StabilityProof:
             if quality[worst] > _POOR * self._reference.system.direct:
                 return
             constant = self._least_multiple(thetas[worst], positive=True)
-            if constant <= np.abs(thetas[worst]) @ self.bound.slack:
-                where = self._problem.given.box.in_words(rows[worst])
-                raise ValueError(f"the form is not positive definite at {where}, which the ranges include")
+            if constant <= 2 * np.abs(thetas[worst]) @ self.bound.slack:
+                raise self._refusal(rows[worst], is_definite=constant > 0)
             anchors, constants = (
                 np.vstack([self.bound.anchors, thetas[worst]]),
                 np.append(self.bound.constants, constant),
@@ -78,6 +78,12 @@ class StabilityProof:
             thetas, rows = np.delete(thetas, worst, axis=0), np.delete(rows, worst, axis=0)
             if not len(rows):
                 return
+
+    def _refusal(self, row: NDArray, *, is_definite: bool) -> ValueError:
+        box = self._problem.given.box
+        source = "the ranges" if box.holds(row) else "the training values"
+        fault = "singular to rounding, beside the form at the centre," if is_definite else "not positive definite"
+        return ValueError(f"the form is {fault} at {box.in_words(row)}, which {source} include")
 
     def _cell_matrices(self, number: int) -> NDArray:
         form, parameters = self._problem.form_terms[number].form, self._problem.given.compiler_parameters
@@ -108,9 +114,11 @@ class StabilityProof:
 
     def _enclose_terms(self) -> None:
         ends = self._ends_by_cells() if self._is_cellwise else None
-        if ends is None:
-            units = np.eye(len(self._centre))
-            ends = np.array([[sign * self._least_multiple(sign * unit) for unit in units] for sign in (1, -1)])
+        ends = np.full((2, len(self._centre)), np.inf) if ends is None else ends
+        # Cells do not bound a term that sees constants where X does not, as a shift or a Robin term that X lacks.
+        for number in np.flatnonzero(np.abs(ends).max(axis=0) > _ON_KERNEL * self._problem.largest_shares):
+            unit = np.eye(len(self._centre))[number]
+            ends[:, number] = [sign * self._least_multiple(sign * unit) for sign in (1, -1)]
         slack = self._slack + _REGULARIZATION * self._condition * np.abs(ends).max(axis=0)
         lower, upper = np.where(self._signs > 0, 0, ends[0]), np.where(self._signs < 0, 0, ends[1])
         self.bound = replace(self.bound, lower=lower, upper=upper, slack=slack)
@@ -155,6 +163,8 @@ class StabilityProof:
         for _ in islice(space.arnoldi(start, lambda block: geometry.respond(apply(block))), _KRYLOV_STEPS):
             pass
         values = np.linalg.eigvalsh(inner(self._comm, space.basis, apply(space.basis)))
+        if not len(values):  # no unknown is free, so any multiple will do
+            return 1.0, 1.0
         return float(values[0]), float(np.abs(values).max())
 
     def _exceeds(self, weights: NDArray, multiple: float) -> bool:

@@ -10,10 +10,11 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..fem.conditions import constrained_rows, prescribed
-from ..fem.form_operator import FormOperator
-from ..fem.forms import Expression
+from ..fem.conditions import prescribed
+from ..fem.form_operator import Action, FormOperator
+from ..fem.forms import Expression, field_blocks
 from ..fem.quadrature import lowered, with_fixed_quadrature
+from ..fem.spaces import field_rows
 from ..fem.unknowns import Load, dense
 from ..fem.values import values_of
 from ..linalg.blocks import Block, column_scales, inner
@@ -22,7 +23,7 @@ from ..linalg.noise import check_normals
 from ..linalg.operators import MatrixOperator, Operator, from_local_rows, local_rows
 from ..linalg.parallel import anywhere
 from ..problem import Problem
-from .given import GivenForms
+from .given import DATA, GivenForms
 from .recording import Recorder
 from .separation import Monomial, Separator
 
@@ -65,8 +66,13 @@ class TermReader:
         self._roots = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1))[:, None]
         self.samples = check_normals(reference.operator.rows, _SAMPLES)
 
-    def print_of(self, operator: Operator, samples: int = _SAMPLES) -> Block:
-        return operator.apply(self.samples[:, :samples] / self._roots) / self._roots
+    def print_of(self, form: ufl.Form) -> Block:
+        """Its first column. The form acts block by block, since that is how Firedrake would integrate its matrix."""
+        rows, sample = field_rows(self._reference.function_space), self.samples[:, :1] / self._roots
+        image: Block = np.zeros(sample.shape)
+        for (test, trial), block in field_blocks(form).items():
+            image[rows[test]] += Action(block, self._given.compiler_parameters)(sample[rows[trial]])
+        return image / self._roots
 
     def bilinear(self, form: ufl.Form) -> list[Term[FormPart]]:
         terms = []
@@ -74,7 +80,8 @@ class TermReader:
             operator: Operator = FormOperator(part, (), self._given.compiler_parameters)
             if self._assembles:
                 operator = _without_zeros(operator)
-            terms.append(Term(self.recorder.product(monomial), FormPart(part, operator), self.print_of(operator)))
+            image = operator.apply(self.samples / self._roots) / self._roots
+            terms.append(Term(self.recorder.product(monomial), FormPart(part, operator), image))
         return self._merged(terms, "the form")
 
     def is_symmetric(self, term: Term[FormPart]) -> bool:
@@ -84,20 +91,32 @@ class TermReader:
 
     def linear(self, load: Load, name: str) -> list[Term[NDArray]]:
         """Of a load or an output."""
-        return self._merged((self._vector(*term, name) for term in self._linear_parts(load, name)), name)
+        vectors = ((coefficient, self.vector_of(part, name)) for coefficient, part in self._linear_parts(load, name))
+        return self._merged((Term(coefficient, vector[:, 0], vector) for coefficient, vector in vectors), name)
+
+    def vector_of(self, load: Load, name: str) -> Block:
+        try:
+            block = np.array(dense(self._reference.unknowns.loads(load)))
+        except (TypeError, ValueError) as error:
+            raise type(error)(str(error).replace("load 0", name)) from error
+        if block.shape[1] != 1:
+            raise ValueError(f"{name} must be one linear form, but has {block.shape[1]}")
+        return block
 
     def boundary(self, bcs: list[fd.DirichletBC]) -> list[Term[NDArray]]:
-        """The parts are zero but on the Dirichlet rows. Where two conditions meet, the later one holds."""
-        separator, space = Separator(self.recorder, "the Dirichlet data"), self._reference.function_space
+        separator, terms = Separator(self.recorder, DATA), []
         split = [separator.terms(self._symbolic(prescribed(bc))) for bc in bcs]
-        terms, rows = [], constrained_rows(space, bcs)
         for monomial in dict.fromkeys(monomial for parts in split for monomial in parts):
-            data, values = fd.Function(space), np.zeros(self._reference.unknowns.local_size)
-            for bc, parts in zip(bcs, split, strict=True):
-                bc.reconstruct(g=parts.get(monomial, 0)).apply(data)
-            values[rows] = values_of(data)[rows]
-            terms.append(Term(self.recorder.product(monomial), values, values[:, None]))
-        return self._merged(terms, "the Dirichlet data")
+            data = self.data_of(bc.reconstruct(g=parts.get(monomial, 0)) for bc, parts in zip(bcs, split, strict=True))
+            terms.append(Term(self.recorder.product(monomial), data[:, 0], data))
+        return self._merged(terms, DATA)
+
+    def data_of(self, bcs: Iterable[fd.DirichletBC]) -> Block:
+        """One column, which is zero but on the Dirichlet rows. Where two conditions meet, the later one holds."""
+        data = fd.Function(self._reference.function_space)
+        for bc in bcs:
+            bc.apply(data)
+        return values_of(data)[:, None].copy()
 
     def _symbolic(self, item: ufl.Form | Expression) -> ufl.Form | Expression:
         return lowered(self._given.symbolic(item))
@@ -116,15 +135,6 @@ class TermReader:
                     yield self.recorder.step("product", factor, coefficient), part
         else:
             yield self.recorder.number(1), load
-
-    def _vector(self, coefficient: int, load: Load, name: str) -> Term[NDArray]:
-        try:
-            block = np.array(dense(self._reference.unknowns.loads(load)))
-        except (TypeError, ValueError) as error:
-            raise type(error)(str(error).replace("load 0", name)) from error
-        if block.shape[1] != 1:
-            raise ValueError(f"{name} must be one linear form, but has {block.shape[1]}")
-        return Term(coefficient, block[:, 0], block)
 
     def _merged(self, terms: Iterable[Term[Part]], name: str) -> list[Term[Part]]:
         comm, kept = self._reference.comm, list[Term[Part]]()

@@ -1,7 +1,7 @@
 """The values that a reduction is trained on, and where fresh ones come from."""
 
 from collections.abc import Callable
-from numbers import Integral
+from numbers import Number
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,7 +26,7 @@ class Training:
     def __init__(self, box: Box, given: int | ManyValues | None, weights: ArrayLike | None, seed: int) -> None:
         self._box, self._own = box, None
         self._random, self._held_out = (np.random.default_rng(seed_sequence(seed, Stream.TRAINING, i)) for i in (0, 1))
-        if given is None or isinstance(given, Integral):
+        if given is None or isinstance(given, Number):
             if weights is not None:
                 raise ValueError("weights belong to samples of your own: give those as training")
             self.rows = self._in_box(self._random, _at_most(_SAMPLES if given is None else given))
@@ -35,7 +35,7 @@ class Training:
         rows = box.rows(given)  # type: ignore[arg-type]
         law = probabilities(weights, _at_most(len(rows)), "training values")
         self.rows, self.weights = rows[law > 0], law[law > 0] * np.count_nonzero(law)
-        self._own = self.rows, law[law > 0]
+        self._box, self._own = box.widened_to(self.rows), (self.rows, law[law > 0])
 
     def add(self, rows: NDArray) -> None:
         self.rows, self.weights = np.vstack([self.rows, rows]), np.append(self.weights, np.ones(len(rows)))

@@ -106,11 +106,11 @@ def heated(level=0.0, **options):
     return Case(a, load, bcs, parameters, {"sensor": (1 + k) * parts[3] * v * dx}, options)
 
 
-def cooled(**options):
+def cooled(low=0, high=20, **options):
     """Robin's term may vanish, and no Dirichlet condition holds it then but the one at the root."""
     (space, u, v, _), k, biot = square(), fd.Constant(1.0), fd.Constant(1.0)
     a = k * cellwise(space, 1) * inner(grad(u), grad(v)) * dx + biot * u * v * ds((2, 4))
-    parameters = {"k": sr.Range(k, 0.5, 2), "biot": sr.Range(biot, 0, 20)}
+    parameters = {"k": sr.Range(k, 0.5, 2), "biot": sr.Range(biot, low, high)}
     return Case(a, cellwise(space, 1) * v * dx, fd.DirichletBC(space, 0, 1), parameters, {}, options)
 
 

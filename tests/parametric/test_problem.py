@@ -4,10 +4,14 @@ from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import pytest
 from firedrake import curl, div, dS, ds, dx, grad, inner, sym
 
 import srfire as sr
+from srfire.fem.element_roots import is_sum_over_cells
+from srfire.fem.forms import l2_form
+from srfire.fem.quadrature import with_fixed_quadrature
 
 from .cases import Case, blocks, cellwise, heated, quarters, square, weighted
 
@@ -78,6 +82,55 @@ def test_the_model_is_of_the_users_own_form(make, terms):
     assert problem.terms == terms and result.status == "converged"
     assert result.model.guarantee == ("exact" if make is penalized else "probabilistic")
     case.effectivities(result.model, 3)
+
+
+def test_each_block_of_a_mixed_form_keeps_its_own_quadrature():
+    scalar, _, _, (x, _) = square(4)
+    v, q = fd.TestFunctions(scalar * fd.FunctionSpace(scalar.mesh(), "CG", 2))
+    form = (fd.conditional(x < 0.3, 1, 0) * v + q) * dx
+    fixed, usual = (np.concatenate(fd.assemble(f).dat.data_ro) for f in (with_fixed_quadrature(form, None), form))
+    assert fixed == pytest.approx(usual, abs=1e-15)
+
+
+def test_hexahedra_have_no_cell_matrices_unless_they_are_extruded():
+    layered = fd.ExtrudedMesh(fd.UnitSquareMesh(1, 1, quadrilateral=True), 1)
+    spaces = [fd.FunctionSpace(mesh, "CG", 1) for mesh in (fd.UnitCubeMesh(1, 1, 1, hexahedral=True), layered)]
+    assert [is_sum_over_cells(l2_form(space)) for space in spaces] == [False, True]
+
+
+def test_the_terms_of_a_floating_problems_load_may_balance_each_other():
+    case = floating()
+    (v, _), k = case.a.arguments(), case.parameters["k"].constant
+    first, second, sink, _ = quarters(v.function_space())
+    case.load = (fd.erf(k[0]) * first + k[1] * second - (fd.erf(k[0]) + k[1]) * sink) * v * dx
+    case.effectivities(sr.reduce(case.problem(), 1e-4, training=20).model, 3)
+    sink.assign(2 * sink)
+    with pytest.raises(ValueError, match=r"at k = \[.*\] the load violates the nullspace"):
+        case.problem()
+
+
+def test_dirichlet_data_are_checked_against_their_terms():
+    case = weighted(lambda x, y: 1, lambda x, y: x, 1, 2)
+    space, mu = case.bcs.function_space(), case.parameters["mu"].constant
+    case.bcs = fd.DirichletBC(space, 1 / fd.conditional(fd.SpatialCoordinate(space.mesh())[0] < 0.5, mu, 0), 2)
+    with pytest.raises(ValueError, match="the Dirichlet data is NaN or infinite"):
+        case.problem()
+
+
+def test_nothing_is_taped(tmp_path):
+    case = blocks(comm=fd.COMM_SELF)
+    (values,) = case.values(1)
+    with pyadjoint.set_working_tape() as tape:
+        pyadjoint.continue_annotation()
+        try:
+            problem = case.problem()
+            model = sr.reduce(problem, max_dim=1, training=5).model
+            answer, exact = model.solve(values, fallback=True).u, problem.solve(values)
+            model.save(tmp_path / "model.h5")
+            assert sr.load(tmp_path / "model.h5", fd.COMM_SELF).dim == 1 and pyadjoint.annotate_tape()
+        finally:
+            pyadjoint.pause_annotation()
+    assert not tape.get_blocks() and answer.dat.data_ro == pytest.approx(exact.dat.data_ro)
 
 
 def test_terms_with_equal_parts_merge_and_an_empty_one_goes():

@@ -97,8 +97,9 @@ def test_a_tolerance_below_rounding_ends_with_true_bounds():
         lambda: weighted(lambda x, y: 1, lambda x, y: fd.conditional(x + 2 * y < 1, 1, 0), -0.999, 9),
         lambda: weighted(lambda x, y: 2, lambda x, y: -x, 0.1, 2),
         cooled,
+        lambda: cooled(-0.1, 0.1),
     ],
-    ids=["indefinite", "a coefficient of both signs", "negative", "vanishing"],
+    ids=["indefinite", "a coefficient of both signs", "negative", "vanishing", "absent at the centre"],
 )
 def test_the_stability_bound_is_found_beyond_min_theta(case):
     case = case()
@@ -127,6 +128,13 @@ def test_the_stability_bound_is_below_the_dense_eigenvalue_in_and_out_of_the_box
 def test_a_form_that_loses_definiteness_in_the_box_is_refused():
     with pytest.raises(ValueError, match="not positive definite at mu = -1.5,"):
         sr.reduce(weighted(lambda x, y: 1, lambda x, y: x, -1.5, 3).problem(), training=20)
+
+
+def test_a_refusal_says_whose_value_it_is_and_whether_rounding_is_the_cause():
+    with pytest.raises(ValueError, match="not positive definite .* the training values include"):
+        sr.reduce(blocks().problem(), training=[{"k": [-1, 1, 1, 1]}])
+    with pytest.raises(ValueError, match="singular to rounding.* the ranges include"):
+        sr.reduce(blocks(low=1e-15, log=True).problem(), training=5)
 
 
 def test_a_coefficient_that_is_undefined_in_the_box_is_refused():
@@ -220,6 +228,12 @@ def test_a_users_own_samples_give_a_smaller_model_for_their_law():
     assert sr.reduce(case.problem(), 1e-8, training=[{"k": samples[1]}]).model.dim == 1
 
 
+def test_fresh_values_follow_a_users_samples_out_of_the_box():
+    samples, fresh = np.random.default_rng(0).uniform(2, 30, (2, 200, 4))
+    result = sr.reduce(reduced_blocks()[0].problem(), 1e-4, training={"k": samples[:8]})
+    assert result.status == "converged" and result.model.solve_many({"k": fresh}).covered.mean() > 0.9
+
+
 def test_the_status_rests_on_values_that_training_never_saw(monkeypatch):
     monkeypatch.setattr(training, "_MOST_CORNERS", 1)
     monkeypatch.setattr(training.Training, "worst", lambda self, *_: self.rows[:0])
@@ -275,6 +289,7 @@ def test_thirty_parameters():
         ({"output_tol": 0}, ValueError, "output_tol"),
         ({"max_dim": 1.5}, TypeError, "max_dim"),
         ({"training": 0}, ValueError, "training values"),
+        ({"training": 1e3}, TypeError, "training values must be a whole number"),
         ({"training": 10**7}, ValueError, "past the limit"),
         ({"training": {"k": np.ones((3, 2))}}, ValueError, "'k'"),
         ({"training": {"k": np.ones((3, 4))}, "weights": [1, 2]}, ValueError, "3 training values"),
