@@ -46,7 +46,7 @@ class GivenForms:
         self.compiler_parameters, self.mat_type = compiler_parameters, mat_type
         self._constants, self._problem_of = constants, problem_of
         sides = {LOAD: load} | {f"the output {name!r}": output for name, output in outputs.items()}
-        self.sides = {name: ufl.Form([]) if _is_zero(side) else side for name, side in sides.items()}
+        self.sides = {name: _as_load(side) for name, side in sides.items()}
         used = set().union(*map(_constants_in, [form, *self.sides.values(), *map(prescribed, bcs)]))
         for constant, (name, *_) in zip(constants, box.parameters, strict=True):
             if constant not in used:
@@ -109,8 +109,14 @@ def _shield_erf(node: Expression, *operands: Expression) -> Expression:
     return MultiFunction.reuse_if_untouched(None, node, *operands)
 
 
-def _is_zero(side: object) -> bool:
-    return isinstance(side, ufl.ZeroBaseForm) or (isinstance(side, int) and side == 0)
+def _as_load(side: Load | int) -> Load:
+    """Zero is an empty form. An output is a functional of the solution, so it may be written in the trial function."""
+    if isinstance(side, ufl.ZeroBaseForm) or (isinstance(side, int) and side == 0):
+        return ufl.Form([])
+    if isinstance(side, ufl.Form) and [argument.number() for argument in side.arguments()] == [1]:
+        (trial,) = side.arguments()
+        return ufl.replace(side, {trial: fd.TestFunction(trial.function_space())})
+    return side
 
 
 def _constants_in(piece: object) -> set[fd.Constant]:

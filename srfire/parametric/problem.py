@@ -53,7 +53,7 @@ class ParametricProblem:
         L: a linear form or a Cofunction, one column of `point_loads`, or 0.
         bcs: Dirichlet conditions.
         parameters: the `Range` of each Constant that varies, by a name of your choice.
-        outputs: linear functionals of the solution, by name, each given as `L` is.
+        outputs: linear functionals of the solution, by name, each given as `L` is, or in the trial function.
         cache, ensemble, solver_parameters, options_prefix, nullspace, mat_type, form_compiler_parameters: as for
             `Problem`. The terms are matrix-free, unless the solver is direct or `mat_type` is "aij". With "matfree"
             they always are.

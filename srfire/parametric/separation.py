@@ -7,7 +7,7 @@ or function is kept whole, as an *atom*, so that 1.1 + sin(mu) stays one positiv
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from itertools import product
 from typing import TypeAlias
@@ -17,6 +17,7 @@ from ufl import classes
 
 from ..fem.forms import Expression
 from .recording import Recorder, Symbol
+from .regions import regions_in
 
 Monomial: TypeAlias = tuple[tuple[int, int], ...]  # the atoms' places in the recorder, in order, with their powers
 Terms: TypeAlias = dict[Monomial, Expression]
@@ -143,6 +144,8 @@ class Separator:
         if takes_products and (pair := self._as_product(first)):
             a, b = (kind(factor, *others) for factor in pair)
             return a + b if kind is classes.Ln else a * b
+        if regions := regions_in(node, MAX_TERMS):
+            return sum(indicator * _given(node, values) for indicator, values in regions)
         if (choice := self._conditional_in(node, may_be_fixed=True)) is not None:
             return _by_cases(node, choice)
         raise self._refusal(node)
@@ -217,16 +220,16 @@ class Separator:
 
 def _by_cases(node: Expression, choice: Expression) -> Expression:
     """With one of its conditionals brought to the outside."""
-
-    def given(branch: Expression) -> Expression:
-        try:
-            return ufl.replace(node, {choice: branch})
-        except (ValueError, ZeroDivisionError):
-            # As in 1 / 0 outside all the regions of a sum. If that case does occur, the terms fail their check.
-            return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
-
     condition, *branches = choice.ufl_operands
-    return ufl.conditional(condition, *map(given, branches))
+    return ufl.conditional(condition, *(_given(node, {choice: branch}) for branch in branches))
+
+
+def _given(node: Expression, case: Mapping) -> Expression:
+    try:
+        return ufl.replace(node, case)
+    except (ValueError, ZeroDivisionError):
+        # As in 1 / 0 outside all the regions of a sum. If that case does occur, the terms fail their check.
+        return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
 
 
 def _holds_no(is_kind: Callable[[Expression], bool]) -> Callable[[Expression], bool]:

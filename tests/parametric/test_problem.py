@@ -133,6 +133,17 @@ def test_nothing_is_taped(tmp_path):
     assert not tape.get_blocks() and answer.dat.data_ro == pytest.approx(exact.dat.data_ro)
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_function_of_a_sum_over_indicators_has_a_term_for_each_region():
+    case = blocks()
+    (v, u), k = case.a.arguments(), case.parameters["k"].constant
+    exponent = sum(k[i] * part for i, part in enumerate(quarters(v.function_space())))
+    case.a = fd.exp(exponent) / exponent * inner(grad(u), grad(v)) * dx
+    problem = case.problem()
+    assert problem.terms == 4
+    case.effectivities(sr.reduce(problem, 1e-4, training=20).model, 3)
+
+
 def test_terms_with_equal_parts_merge_and_an_empty_one_goes():
     (space, u, v, _), p, q = square(), fd.Constant(1.0), fd.Constant(1.0)
     first, second, *_ = quarters(space)
@@ -159,6 +170,14 @@ def test_assembled_loads_and_point_sensors_are_terms_too():
         < 1e-8
     )
     assert problem.solve(values).dat.data_ro == pytest.approx(exact.dat.data_ro)
+
+
+def test_an_output_may_be_written_in_the_trial_function():
+    case = blocks()
+    (v, u), (values,) = case.a.arguments(), case.values(1)
+    case.outputs = {"test": case.load, "trial": fd.replace(case.load, {v: u})}
+    outputs = sr.reduce(case.problem(), training=5).model.solve(values).outputs
+    assert outputs["trial"] == pytest.approx(outputs["test"])
 
 
 def test_the_constants_keep_their_values_and_are_not_read():
