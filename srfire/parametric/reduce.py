@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from pyadjoint import no_annotations
 
 from ..candidates.functions import Candidates, as_families
-from ..certify.error import choose_guarantee
+from ..certify.error import choose_guarantee, probe_factor
 from ..linalg.blocks import combine
 from ..linalg.dense import ratio
 from ..linalg.noise import Stream, seed_sequence
@@ -29,6 +29,7 @@ from .training import Training
 
 MAX_FUNCTIONS = 1500  # in the grown space. Each query factorizes a matrix of about that order.
 _SEARCHES, _ATTEMPTS = 3, 8
+_TIGHTENING = 0.85  # of the tolerances, after an attempt that failed
 _NEAR = 0.7  # of the tolerance, from where a held-out value is worth training on
 
 
@@ -115,7 +116,10 @@ def reduce(
         if answers.covered.all() or compressed.excess.max() > 1 or attempt + 1 == _ATTEMPTS:
             break
         space.train_on(fresh[compressed.excess_at(fresh) > _NEAR])
-        space.margin *= 0.85
+        space.margin *= _TIGHTENING
+        if promise == Guarantee.PROBABILISTIC and any(demands.output_tols):
+            # Later probes may fail less often, so their factor is larger. An output's bound holds it twice.
+            space.margin *= (probe_factor(attempt) / probe_factor(attempt + 1)) ** 2
         stop, compressed = _fitted(space, max_dim, compressed)
 
     # Report.

@@ -235,7 +235,7 @@ def _are_extreme(thetas: NDArray, phis: NDArray, gammas: NDArray) -> NDArray:
     if sizes.max(initial=0) < _EXTREME and sizes.min(where=sizes > 0, initial=1) > 1 / _EXTREME:
         return np.zeros(len(thetas), bool)
     largest = np.column_stack([np.abs(weights).max(axis=-1, initial=0) for weights in (thetas, phis, gammas)])
-    return ((largest > _EXTREME) | ((largest > 0) & (largest < 1 / _EXTREME))).any(axis=1)
+    return np.logical_or.reduce((largest > _EXTREME) | ((largest > 0) & (largest < 1 / _EXTREME)), axis=1)
 
 
 def _or_infinite(bounds: NDArray) -> NDArray:

@@ -13,6 +13,7 @@ import srfire as sr
 from srfire.candidates import Hats, Modes, Responses
 from srfire.fem.form_operator import FormOperator
 from srfire.parametric import growth, training
+from srfire.parametric.sketches import sketch_for
 
 from .cases import Case, blocks, cellwise, cooled, heated, reduced_blocks, reduced_heated, square, weighted
 
@@ -199,6 +200,17 @@ def test_an_output_tolerance_takes_fewer_functions_and_is_met():
     assert goal.model.look_ahead == 0 and goal.model.dim < 0.8 * (field.model.dim + field.model.look_ahead)
     case.effectivities(goal.model, 6)
     assert not goal.model.solve(next(case.values(1)), tol=1e-9).covered
+
+
+def test_retries_catch_up_with_the_probes_growing_factor(monkeypatch):
+    """The steering's bounds are a third of the true ones, so that the first attempts at a certificate fail."""
+
+    def hopeful(*arguments):
+        sketch = sketch_for(*arguments)
+        return lambda loads: tuple(part / 3 for part in sketch(loads))
+
+    monkeypatch.setattr(growth, "sketch_for", hopeful)
+    assert sr.reduce(blocks().problem(), output_tol=1e-2, training=50).status == "converged"
 
 
 def test_an_output_that_changes_sign_can_meet_its_tolerance():
