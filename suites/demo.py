@@ -2,6 +2,7 @@
 
 import time
 
+import firedrake  # noqa: F401  It must be first to initialize PETSc.
 import numpy as np
 
 import srfire as sr

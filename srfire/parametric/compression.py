@@ -44,13 +44,26 @@ class Compressed(NamedTuple):
 
 def compress(space: GrowingSpace, max_dim: int, earlier: Compressed | None = None) -> Compressed:
     """An `earlier` compression's answer is kept and added to, so that it loses none of the values that it served."""
-    answer, solved = np.zeros((space.system.size, 0)), space.solved
-    if space.demands.tol is not None:
-        if earlier and earlier.dim < max_dim:
-            answer = np.zeros((space.system.size, earlier.dim))
-            answer[: len(earlier.combinations)] = earlier.combinations[:, : earlier.dim]
-        answer, solved = _answer(space, answer, max_dim)
-    return _shortest(space, solved, np.hstack([answer, _look_ahead(space, answer)]), answer.shape[1], max_dim)
+    if space.demands.tol is None:
+        return _for_outputs(space, max_dim)
+    kept = np.zeros((space.system.size, 0))
+    if earlier and earlier.dim < max_dim:
+        kept = np.zeros((space.system.size, earlier.dim))
+        kept[: len(earlier.combinations)] = earlier.combinations[:, : earlier.dim]
+    answer, solved = _answer(space, kept, max_dim)
+    look_ahead = _ordered(space, answer, _weights(space, space.solved))
+    return _shortest(space, solved, np.hstack([answer, look_ahead]), answer.shape[1], max_dim)
+
+
+def _for_outputs(space: GrowingSpace, max_dim: int) -> Compressed:
+    """Each side is weighed by the other's error after the last compression, which favours the side that is cheaper."""
+    none, solved, emphasis, trials = np.zeros((space.system.size, 0)), space.solved, 1.0, []
+    for _ in range(_REWEIGHTINGS):
+        order = _ordered(space, none, emphasis * _weights(space, solved))
+        trials.append(found := _shortest(space, solved, order, 0, max_dim))
+        solved, excess = sweep(found.system, space.training.rows), np.nan_to_num(found.excess, posinf=0)[:, None]
+        emphasis = emphasis * (0.3 + ratio(excess, excess.mean())) ** 0.35
+    return min(trials, key=lambda found: (found.dim, found.excess.max()))
 
 
 def _shortest(space: GrowingSpace, solved: Solved, order: Matrix, dim: int, max_dim: int) -> Compressed:
@@ -126,12 +139,16 @@ def _fewest(tails: NDArray, max_dim: int) -> int:
     return min(int(np.argmax(tails.max(axis=0) <= 1)), max_dim)
 
 
-def _look_ahead(space: GrowingSpace, answer: Matrix) -> Matrix:
-    """The principal directions of what the answer's functions leave of all sides, each by the weight of its goal."""
+def _weights(space: GrowingSpace, solved: Solved) -> NDArray:
+    """Those of the goals. A side that has reached its rounding keeps its weight, so that it keeps its functions."""
+    return goal_weights(space.demands, solved._replace(rounding=np.zeros(solved.errors.shape)))
+
+
+def _ordered(space: GrowingSpace, answer: Matrix, weights: NDArray) -> Matrix:
+    """The principal directions of what the answer's functions leave of all sides, each by its weight."""
     system, solved = space.system, space.solved
     rest = _complement(answer)
-    weights = goal_weights(space.demands, solved._replace(rounding=0 * solved.errors))
-    weights *= np.sqrt(space.training.weights)[:, None]
+    weights = weights * np.sqrt(space.training.weights)[:, None]
     solutions = weights[:, :, None] * np.nan_to_num(solved.coefficients[:, :, system.lifts :])
     return rest @ _principal_directions(solutions.reshape(weights.size, system.size) @ rest)
 

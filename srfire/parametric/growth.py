@@ -34,7 +34,7 @@ from .training import Training
 _WIDEST = 24  # directions in a cycle. The probes tell no more than 32 apart.
 _NEEDS_PER_DIRECTION, _JUDGES = 5, 12
 _FAINT = 1e-3  # a direction of the residuals this much weaker than the first waits for a later cycle
-# In a space this large, the worst excess must fall to a tenth in so many cycles, or full solutions join.
+# In a space this large, the worst excess must halve in so many cycles, or full solutions join.
 _LARGE, _PATIENCE = 150, 4
 
 
@@ -175,4 +175,4 @@ class GrowingSpace:
 
 
 def _is_stalling(worst: list[float], dim: int) -> bool:
-    return dim >= _LARGE and len(worst) > _PATIENCE and worst[-1] > worst[-1 - _PATIENCE] / 10
+    return dim >= _LARGE and len(worst) > _PATIENCE and worst[-1] > worst[-1 - _PATIENCE] / 2
