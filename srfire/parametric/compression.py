@@ -57,7 +57,8 @@ def compress(space: GrowingSpace, max_dim: int, earlier: Compressed | None = Non
 
 def _for_outputs(space: GrowingSpace, max_dim: int) -> Compressed:
     """Each side is weighed by the other's error after the last compression, which favours the side that is cheaper."""
-    none, solved, emphasis, trials = np.zeros((space.system.size, 0)), space.solved, 1.0, []
+    none, solved, trials = np.zeros((space.system.size, 0)), space.solved, []
+    emphasis = np.ones((len(space.training.rows), 1))
     for _ in range(_REWEIGHTINGS):
         order = _ordered(space, none, emphasis * _weights(space, solved))
         trials.append(found := _shortest(space, solved, order, 0, max_dim))
