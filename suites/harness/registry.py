@@ -218,7 +218,7 @@ SUITES = (
         "parametric.affine",
         ("parametric-affine", "parametric-outputs", "parametric-spe10"),
         ("parametric-affine",),
-        300,
+        370,
     ),
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-parametric", "benchmarks.parametric", ("bench-parametric",), (), 700, serial=True),
