@@ -42,6 +42,7 @@ class Compressed(NamedTuple):
         return _excess(self.system, sweep(self.system, rows), self.dim, self.demands)
 
 
+@np.errstate(invalid="ignore")  # a value without a bound compares infinity with infinity
 def compress(space: GrowingSpace, max_dim: int, earlier: Compressed | None = None) -> Compressed:
     """An `earlier` compression's answer is kept and added to, so that it loses none of the values that it served."""
     if space.demands.tol is None:
@@ -161,6 +162,7 @@ def _principal_directions(samples: NDArray) -> Matrix:
     return np.linalg.svd(np.linalg.qr(ratio(samples, np.abs(samples).max()), mode="r"))[2].T
 
 
+@np.errstate(invalid="ignore")
 def _excess(system: ReducedSystem, solved: Solved, dim: int, demands: Demands) -> NDArray:
     """Of what is covered, and of the duals that make the other outputs' bounds of second order."""
     found = demands.excess(system.relative_errors(solved, dim), solved.outputs, solved.output_bounds)

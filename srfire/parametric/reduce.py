@@ -10,7 +10,6 @@ from pyadjoint import no_annotations
 from ..candidates.functions import Candidates, as_families
 from ..certify.error import choose_guarantee, probe_factor
 from ..linalg.blocks import combine
-from ..linalg.dense import ratio
 from ..linalg.noise import Stream, seed_sequence
 from ..refinement.result import Status
 from ..runtime import Answers
@@ -125,13 +124,13 @@ def reduce(
     # Report.
     status, reason = _verdict(answers, rows, stop, compressed.dim == max_dim)
     floors = dict(zip(answers.outputs, compressed.demands.floors, strict=True))
-    sizes = {name: np.maximum(np.abs(values), floors[name]) for name, values in answers.outputs.items()}
+    sizes = {name: np.fmax(np.abs(values), floors[name]) for name, values in answers.outputs.items()}
     return Reduction(
         status=status,
         reason=reason,
         model=model,
         error=float(answers.errors.max()),
-        output_errors={name: float(ratio(answers.output_bounds[name], size).max()) for name, size in sizes.items()},
+        output_errors={name: _largest_share(answers.output_bounds[name], size) for name, size in sizes.items()},
         history=space.history,
         solves=reference.system.solves - solves_before,
     )
@@ -173,6 +172,12 @@ def _certified(
     given = problem.given
     contents = Contents(given.box, system, compressed.dim, given.outputs, compressed.demands, guarantee)
     return ParametricModel._of(contents, problem, basis)
+
+
+def _largest_share(bounds: NDArray, sizes: NDArray) -> float:
+    """Of an output that is zero, any bound but zero is an infinite share."""
+    with np.errstate(divide="ignore"):
+        return float(np.max(bounds[bounds > 0] / sizes[bounds > 0], initial=0))
 
 
 def _verdict(answers: Answers, rows: NDArray, stop: Status, is_at_max_dim: bool) -> tuple[Status, str]:
