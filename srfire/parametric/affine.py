@@ -13,7 +13,8 @@ from ..linalg.dense import ratio
 from ..linalg.parallel import all_reduce, anywhere, global_max
 from ..problem import Problem
 from ..problem.lift import constant_level
-from ..runtime.formulas import Formulas
+from ..runtime.defects import Defects
+from ..runtime.formulas import Weights
 from .given import DATA, GivenForms
 from .terms import FormPart, Term, TermReader, whole_diagonal
 
@@ -31,7 +32,7 @@ class AffineProblem:
     """
 
     given: GivenForms
-    formulas: Formulas
+    formulas: Weights
     form_terms: list[FormPart]
     loads: Block
     sides: NDArray
@@ -40,10 +41,11 @@ class AffineProblem:
     reference: Problem
     diagonal: NDArray
     row_sizes: NDArray
+    defects: Defects | None = None
 
     @classmethod
     def of(cls, given: GivenForms) -> "AffineProblem":
-        reference = given.problem_at(given.centre, homogeneous=True)
+        reference = given.reference_at(given.centre)
         reader = TermReader(given, reference)
         form, boundary = reader.bilinear(given.form), reader.boundary(given.bcs)
         sides = [reader.linear(side, name) for name, side in given.sides.items()]
@@ -72,7 +74,7 @@ class AffineProblem:
 
     def about(self, row: NDArray) -> "AffineProblem":
         """With its reference at other values."""
-        reference = self.given.problem_at(row, homogeneous=True)
+        reference = self.given.reference_at(row)
         return replace(self, centre=row, reference=reference, diagonal=whole_diagonal(reference))
 
     def weights(self, rows: NDArray) -> NDArray:
@@ -99,6 +101,8 @@ class AffineProblem:
         """The constant part of each term of the Dirichlet data, where no term of the form sees constants."""
         system, rows = self.reference.system, self.reference.constraints.rows
         levels: Block = np.zeros(self.data.shape, order="F")
+        if self.given.norm is not None:  # then the reference does not tell what the form sees
+            return levels
         for level, data in zip(levels.T, self.data.T, strict=True):
             level[:] = constant_level(system, rows, data[rows])
         return levels
@@ -116,11 +120,12 @@ class AffineProblem:
     def _require_solvable(self, reader: TermReader, form: list[Term[FormPart]]) -> None:
         constraints, box = self.reference.constraints, self.given.box
         for number, term in enumerate(form):
-            if not reader.is_symmetric(term):
+            if self.given.norm is None and not reader.is_symmetric(term):
                 slopes = box.named(np.abs(self.formulas.derivatives(self._trial_rows)[:, number]).max(axis=0))
                 names = ", ".join(repr(name) for name, slope in slopes.items() if np.any(slope))
                 raise ValueError(
-                    f"the form is not symmetric at every value: its term in {names or 'no parameter'} is not"
+                    f"the form is not symmetric at every value: its term in {names or 'no parameter'} is not. "
+                    "Give the problem a norm"
                 )
             if constraints.nullspace.shape[1]:
                 require_null(term.part.operator, self.diagonal, constraints.nullspace)

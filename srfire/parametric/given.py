@@ -16,6 +16,7 @@ from ..fem.forms import Expression
 from ..fem.quadrature import with_fixed_quadrature
 from ..fem.unknowns import Load
 from ..fem.watch import FormWatch
+from ..geometry import TestNorm
 from ..linalg.solvers import NotDefinite, Options
 from ..problem import Problem
 from ..runtime.parameters import Box
@@ -35,12 +36,13 @@ class GivenForms:
         constants: list[fd.Constant],
         *,
         form: ufl.Form,
+        norm: ufl.Form | None,
         load: Load | int,
         bcs: list[fd.DirichletBC],
         outputs: Mapping[str, Load],
         compiler_parameters: Options | None,
         mat_type: str | None,
-        problem_of: Callable[[ufl.Form, list[fd.DirichletBC]], Problem],
+        problem_of: Callable[..., Problem],
     ) -> None:
         self.box, self.form, self.bcs, self.outputs = box, form, bcs, list(outputs)
         self.compiler_parameters, self.mat_type = compiler_parameters, mat_type
@@ -54,7 +56,8 @@ class GivenForms:
 
         self.centre = box.from_unit(np.full(box.size, 0.5))
         self._fixed_form = with_fixed_quadrature(form, compiler_parameters)
-        forms = [piece for piece in (form, *self.sides.values()) if isinstance(piece, ufl.Form)]
+        self.norm = None if norm is None else self.at(norm, self.centre)
+        forms = [piece for piece in (form, norm, *self.sides.values()) if isinstance(piece, ufl.Form)]
         self._watch = FormWatch([self.at(piece, self.centre) for piece in forms], self.conditions_at(self.centre))
 
     def require_unchanged(self) -> None:
@@ -75,10 +78,21 @@ class GivenForms:
     def problem_at(self, row: NDArray, *, homogeneous: bool) -> Problem:
         self.require_unchanged()
         bcs = fd.homogenize(self.bcs) if homogeneous else self.conditions_at(row)
+        geometry = None if self.norm is None else TestNorm(self.norm)
         try:
-            return self._problem_of(self.at(self._fixed_form, row), bcs)
+            return self._problem_of(self.at(self._fixed_form, row), bcs, geometry=geometry)
         except NotDefinite as error:
             raise error.renamed(f"at {self.box.in_words(row)} the form") from error
+
+    def reference_at(self, row: NDArray) -> Problem:
+        """The problem of X, with no Dirichlet data: the form at the row, or else the norm, which has its own solver."""
+        if self.norm is None:
+            return self.problem_at(row, homogeneous=True)
+        try:
+            own = {"solver_parameters": None, "options_prefix": None, "nullspace": None}
+            return self._problem_of(self.norm, fd.homogenize(self.bcs), **own)
+        except NotDefinite as error:
+            raise error.renamed("the norm") from error
 
     def conditions_at(self, row: NDArray) -> list[fd.DirichletBC]:
         return [bc.reconstruct(g=self.at(prescribed(bc), row)) for bc in self.bcs]

@@ -15,18 +15,16 @@ from ..fem.spaces import FunctionSpace
 from ..fem.stored_fields import describe, read_fields, write_fields
 from ..fem.values import function_of
 from ..linalg.blocks import Block
-from ..linalg.noise import Stream, seed_sequence
 from ..linalg.parallel import shared_failure
 from ..reduced.storage import arrays, container
 from ..runtime import Answer, Answers, Model
-from ..runtime.contents import ARRAYS, Contents
+from ..runtime.contents import Contents
+from ..runtime.files import MISFIT, contents_of
+from ..runtime.migration import FIRST_ARRAYS
+from ..runtime.packing import pack
 from ..runtime.parameters import ManyValues, Values
-from ..runtime.stability import Stability
-from ..schur.incumbent import Incumbent
 from .affine import AffineProblem
-from .projection import Projection
-from .selection import Needs, residuals_of
-from .sketches import sketch_for
+from .fallback import full_solve
 
 
 class ParametricModel(Model):
@@ -100,7 +98,7 @@ class ParametricModel(Model):
             ValueError: for an element that no file can hold without loss.
             OSError: if the file cannot be written.
         """
-        (header, data), space = self._contents.as_data(), self.function_space
+        (header, data), space = pack(self._contents), self.function_space
         if self._problem:
             self._problem.given.require_unchanged()  # the mesh is written as it is now
         with container.writing(Path(path), {"model": header, "space": describe(space)}, space.comm) as file:
@@ -121,27 +119,21 @@ class ParametricModel(Model):
 
     @no_annotations
     def _of_one_value(self, row: NDArray) -> "ParametricModel":
-        """On the span of the full solution and the duals there. It is its own reference, so its constant is 1."""
+        """The model that a fallback answers by."""
         if self._problem is None:
             raise ValueError("fallback needs the forms, which a loaded model does not have")
-        thetas, problem = self._problem.thetas(row[None]), self._problem.about(row)
-        geometry, sides, none = problem.reference.geometry, len(problem.sides), np.zeros(thetas.shape[1])
-        gammas = self._contents.system.weights(row[None])[2]
-        needs = Needs(np.tile(row, (sides, 1)), np.arange(sides), np.ones(sides), np.eye(sides, 1) * gammas)
-        loads = residuals_of(problem, problem.lifts[:, :0], needs)
-        basis = Incumbent.spanning(geometry, geometry.respond(loads, accuracy=0)).basis
-        projection = Projection(problem, sketch_for(geometry, self.guarantee, seed_sequence(0, Stream.BOUND)))
-        # Its terms need no bounds, since it is asked only where the operator is the reference itself.
-        system = projection.extended(projection.of_lifts(Stability(none, none, none, thetas, np.ones(1))), basis)
-        return self._of(replace(self._contents, system=system, dim=system.size), problem, basis)
+        problem = self._problem.about(row)
+        system, basis = full_solve(problem, self.guarantee)
+        return self._of(replace(self._contents, system=system, dim=system.size, defects=None), problem, basis)
 
 
 @no_annotations
 def read_model(path: Path, header: container.Header, comm: MPI.Intracomm) -> ParametricModel:
     with DataCheckpoint(os.fspath(path), "r", comm=comm) as file:
         space, columns = read_fields(file, file.load_mesh(header["space"]["mesh"]), header["space"], "columns")
-        data = {name: file.h5pyfile[name][()] for name in ARRAYS}
+        names = [name for name in file.h5pyfile if name.startswith("array_") or name in FIRST_ARRAYS]
+        data = {name: file.h5pyfile[name][()] for name in names}
     try:
-        return ParametricModel(Contents.of_data(header["model"], data), space, columns[:, :-1])
-    except (ValueError, TypeError, LookupError) as error:
+        return ParametricModel(contents_of(header["model"], data), space, columns[:, :-1])
+    except MISFIT as error:
         raise ValueError(f"{path} is damaged: its parts do not fit together") from error

@@ -16,6 +16,7 @@ from ..fem.unknowns import Load
 from ..linalg.pairs import NATIVE_COMPLEX
 from ..linalg.solvers import Options
 from ..problem import Problem
+from ..runtime.contents import Demands
 from ..runtime.parameters import Box, Parameter, Values
 from .affine import AffineProblem
 from .given import LOAD, GivenForms
@@ -54,6 +55,8 @@ class ParametricProblem:
         bcs: Dirichlet conditions.
         parameters: the `Range` of each Constant that varies, by a name of your choice.
         outputs: linear functionals of the solution, by name, each given as `L` is, or in the trial function.
+        norm: an inner product on the solutions, for a form that has no energy. Errors are then relative in it. If it
+            holds parameters, it is taken at the centre of the ranges.
         cache, ensemble, solver_parameters, options_prefix, nullspace, mat_type, form_compiler_parameters: as for
             `Problem`. The terms are matrix-free, unless the solver is direct or `mat_type` is "aij". With "matfree"
             they always are.
@@ -76,6 +79,7 @@ class ParametricProblem:
         *,
         parameters: Mapping[str, Range],
         outputs: Mapping[str, Load] | None = None,
+        norm: ufl.Form | None = None,
         cache: str | os.PathLike | None = None,
         ensemble: fd.Ensemble | None = None,
         solver_parameters: Options | None = None,
@@ -88,6 +92,8 @@ class ParametricProblem:
             raise ValueError("a ParametricProblem needs a real PETSc build")
         if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
             raise TypeError("a ParametricProblem needs a bilinear UFL form, and then its load")
+        if norm is not None and not (isinstance(norm, ufl.Form) and norm.arguments() == a.arguments()):
+            raise TypeError("norm must be a bilinear UFL form in the same test and trial functions as the form")
         self.function_space = a.arguments()[1].function_space()
         problem_of = partial(
             Problem,
@@ -102,6 +108,7 @@ class ParametricProblem:
         self._given = GivenForms(
             *_read_ranges(parameters),
             form=a,
+            norm=norm,
             load=L,
             bcs=conditions_on(self.function_space, bcs),
             outputs=_read_outputs(outputs),
@@ -110,10 +117,14 @@ class ParametricProblem:
             problem_of=problem_of,
         )
         self._affine = AffineProblem.of(self._given)
-        self.terms = len(self._affine.form_terms)
+        self._reference, self.terms = self._affine.reference, len(self._affine.form_terms)
 
     def __repr__(self) -> str:
         return f"<ParametricProblem with {self.terms} terms in {', '.join(p.name for p in self._given.box.parameters)}>"
+
+    def _affine_for(self, demands: Demands, seed: int) -> AffineProblem:
+        """With terms that are accurate enough for the tolerances."""
+        return self._affine
 
     @no_annotations
     def solve(self, values: Values) -> fd.Function:

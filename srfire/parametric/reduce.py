@@ -81,18 +81,20 @@ def reduce(
     # Check the request.
     if not isinstance(problem, ParametricProblem):
         raise TypeError(f"expected a srfire.ParametricProblem, got {type(problem).__name__}")
-    affine, reference, seed = problem._affine, problem._affine.reference, whole_at_least("seed", seed, 0)
-    affine.given.require_unchanged()
-    demands = _read_demands(tol, output_tol, affine.given.outputs)
+    given, reference, seed = problem._given, problem._reference, whole_at_least("seed", seed, 0)
+    given.require_unchanged()
+    demands = _read_demands(tol, output_tol, given.outputs)
     if guarantee == Guarantee.MAJORANT:
         raise ValueError("a parametric model bounds its errors against the discrete solution only")
     promise, families = (
         choose_guarantee(reference.geometry, guarantee),
         None if candidates is None else as_families(candidates),
     )
+    affine = problem._affine_for(demands, seed)
     most = min(reference.operator.size, MAX_FUNCTIONS)
     max_dim = most if max_dim is None else whole_at_least("max_dim", max_dim, 0)
-    most = min(most, (2 * max_dim + 2 * problem.terms + 8) * len(affine.sides))  # enough for a good choice of so many
+    # Enough for a good choice of so many.
+    most = min(most, (2 * max_dim + 2 * len(affine.form_terms) + 8) * len(affine.sides))
 
     # Grow and compress, each time with the worst values that a search finds for the last compression.
     solves_before = reference.system.solves
@@ -170,7 +172,9 @@ def _certified(
     projection = Projection(problem, sketch_for(problem.reference.geometry, guarantee, seed, attempt))
     system = projection.extended(projection.of_lifts(space.system.stability), basis)
     given = problem.given
-    contents = Contents(given.box, system, compressed.dim, given.outputs, compressed.demands, guarantee)
+    contents = Contents(
+        given.box, system, compressed.dim, given.outputs, compressed.demands, guarantee, problem.defects
+    )
     return ParametricModel._of(contents, problem, basis)
 
 

@@ -1,36 +1,19 @@
-"""All that a model is made of, and the same as plain data: a header that JSON can hold, and named arrays."""
+"""All that a model is made of."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..support.guarantee import Guarantee
-from .formulas import Formulas
+from .defects import Defects
 from .galerkin import ReducedSystem
-from .parameters import Box, Parameter
-from .stability import Stability
-
-# The axes of each array: Q terms, P terms of the sides, J sides, R lifts, F functions, K for a sketch, and A anchors.
-_SYSTEM = {
-    "sides": "JP",
-    "grams": "QFF",
-    "loads": "PF",
-    "levels": "PR",
-    "load_sketches": "PK",
-    "term_sketches": "QFK",
-    "load_rounding": "P",
-    "term_rounding": "QF",
-    "lift_output_rounding": "PR",
-    "lift_energy_rounding": "QR",
-    "level_rounding": "QR",
-}
-_STABILITY = {"lower": "Q", "upper": "Q", "slack": "Q", "anchors": "AQ", "constants": "A"}
-ARRAYS = _SYSTEM | _STABILITY
+from .packing import storable
+from .parameters import Box
 
 
+@storable("demands")
 class Demands(NamedTuple):
     """The tolerances, each of which may be None. An output's is relative to its size, or to its `floor` if larger."""
 
@@ -52,9 +35,13 @@ class Demands(NamedTuple):
         return np.where(np.isnan(found), np.inf, found)
 
 
+@storable("model")
 @dataclass(frozen=True)
 class Contents:
-    """The answers take the first `dim` of the system's functions. `outputs` names its sides after the load."""
+    """The answers take the first `dim` of the system's functions. `outputs` names its sides after the load.
+
+    If the system's terms are interpolated, `defects` bounds how far they are from the user's forms.
+    """
 
     box: Box
     system: ReducedSystem
@@ -62,38 +49,14 @@ class Contents:
     outputs: list[str]
     demands: Demands
     guarantee: Guarantee
+    defects: Defects | None = None
 
-    def as_data(self) -> tuple[dict[str, Any], dict[str, NDArray]]:
-        header = {
-            "parameters": [[name, low.tolist(), high.tolist(), log] for name, low, high, log in self.box.parameters],
-            "steps": self.system.formulas.steps,
-            "results": self.system.formulas.results,
-            "dim": self.dim,
-            "outputs": self.outputs,
-            "guarantee": self.guarantee,
-            **self.demands._asdict(),
-        }
-        owners = dict.fromkeys(_SYSTEM, self.system) | dict.fromkeys(_STABILITY, self.system.stability)
-        return header, {name: np.ascontiguousarray(getattr(owner, name), float) for name, owner in owners.items()}
-
-    @classmethod
-    def of_data(cls, header: Mapping[str, Any], arrays: Mapping[str, NDArray]) -> "Contents":
-        """Raises a ValueError, a TypeError or a KeyError if the parts do not fit together."""
-        box = Box([Parameter.checked(name, np.shape(low), low, *rest) for name, low, *rest in header["parameters"]])
-        formulas = Formulas(list(map(tuple, header["steps"])), header["results"])
-        demands = Demands(*(header[key] for key in Demands._fields))
-        axes = {"J": 1 + len(header["outputs"])}
-        for name, letters in ARRAYS.items():
-            expected = tuple(axes.setdefault(*pair) for pair in zip(letters, arrays[name].shape, strict=True))
-            if arrays[name].shape != expected or arrays[name].dtype != float:
-                raise ValueError(f"{name} has the wrong shape or type")
+    def checked(self) -> "Contents":
+        """Of what a file holds. Raises a ValueError, a TypeError or a LookupError if the parts do not fit together."""
+        solved, demands = self.system.solve(self.box.from_unit(np.full((1, self.box.size), 0.5))), self.demands
         if not (
-            formulas.is_sound(box.size)
-            and len(formulas.results) == axes["Q"] + axes["P"] + axes["R"]
-            and header["dim"] in range(axes["F"] - axes["R"] + 1)
-            and len(demands.output_tols) == len(demands.floors) == axes["J"] - 1
+            self.dim in range(self.system.size + 1)
+            and len(self.outputs) == len(demands.output_tols) == len(demands.floors) == solved.outputs.shape[1]
         ):
             raise ValueError("the header does not fit the arrays")
-        parts = {name: arrays[name] for name in _SYSTEM} | {"sides": arrays["sides"] != 0}
-        system = ReducedSystem(formulas, Stability(**{name: arrays[name] for name in _STABILITY}), **parts)
-        return cls(box, system, header["dim"], header["outputs"], demands, Guarantee(header["guarantee"]))
+        return self

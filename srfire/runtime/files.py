@@ -5,6 +5,7 @@ import json
 import math
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from tokenize import TokenError
 
@@ -12,16 +13,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.atomic import replacing
-from .contents import ARRAYS, Contents
+from .contents import Contents
+from .migration import FIRST_ARRAYS, of_version_1
+from .packing import Tree, pack, unpack
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**31  # of all the arrays, unpacked
 _VERSION = "srfire_export_version"
-_DAMAGE = (ValueError, TypeError, LookupError, EOFError, RuntimeError, SyntaxError, TokenError, zlib.error)
+MISFIT = (ValueError, TypeError, LookupError, AttributeError)
+_DAMAGE = (*MISFIT, EOFError, RuntimeError, SyntaxError, TokenError, zlib.error)
 
 
 def write(path: Path, contents: Contents) -> None:
-    header, arrays = contents.as_data()
+    header, arrays = pack(contents)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     if sum(array.nbytes for array in arrays.values()) > MAX_BYTES:
         raise ValueError(f"the model is past the limit of {MAX_BYTES:,} bytes for an exported one")
@@ -37,10 +41,12 @@ def read(path: Path) -> Contents:
             archive = zipfile.ZipFile(stream)
             is_large = sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES + 2**16
             version = 0 if is_large else int(_array(archive, _VERSION))
-            if version == FORMAT_VERSION:
-                arrays = {name: _array(archive, name) for name in (*ARRAYS, "header")}
+            if 1 <= version <= FORMAT_VERSION:
+                count = sum(name.startswith("array_") for name in archive.namelist())
+                names = FIRST_ARRAYS if version == 1 else [f"array_{number}" for number in range(count)]
+                arrays = {name: _array(archive, name) for name in (*names, "header")}
                 if np.array_equal(_checksum(arrays), _array(archive, "checksum")):
-                    return Contents.of_data(json.loads(arrays["header"].tobytes()), arrays)
+                    return contents_of(json.loads(arrays["header"].tobytes()), arrays)
         except (zipfile.BadZipFile, OSError, *_DAMAGE) as error:  # a damaged offset makes a seek fail
             raise _refusal(path) from error
     if is_large:
@@ -50,6 +56,11 @@ def read(path: Path) -> Contents:
             f"{path} has format version {version}, newer than this srfire's {FORMAT_VERSION}: upgrade srfire"
         )
     raise _refusal(path)
+
+
+def contents_of(header: Tree, arrays: Mapping[str, NDArray]) -> Contents:
+    """Of either version. Raises one of `MISFIT` if the parts do not fit together."""
+    return (unpack if "kind" in header else of_version_1)(header, arrays).checked()
 
 
 def _refusal(path: Path) -> ValueError:
@@ -62,13 +73,13 @@ def _array(archive: zipfile.ZipFile, name: str) -> NDArray:
         np.lib.format.read_magic(entry)
         shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(entry)
         data = entry.read()
-    if dtype.kind not in "iuf" or len(data) != math.prod(shape) * dtype.itemsize:
+    if dtype.kind not in "iufb" or len(data) != math.prod(shape) * dtype.itemsize:
         raise ValueError(f"{name} is not an array of numbers")
     return np.frombuffer(data, dtype).reshape(shape, order="F" if is_fortran else "C")
 
 
 def _checksum(arrays: dict[str, NDArray]) -> NDArray:
     digest = hashlib.sha256()
-    for name in (*ARRAYS, "header"):
-        digest.update(f"{name}{arrays[name].shape}".encode() + arrays[name].tobytes())
+    for name, array in arrays.items():
+        digest.update(f"{name}{array.shape}".encode() + array.tobytes())
     return np.frombuffer(digest.digest(), np.uint8)

@@ -1,13 +1,15 @@
 """Functions of the parameters, held as data: a list of arithmetic steps, each on the results of earlier ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
+
+from .packing import storable
 
 Step: TypeAlias = tuple  # ("parameter", column), ("number", value), or an operation and the places of its operands
 
@@ -71,12 +73,56 @@ OPERATIONS = {
 }
 
 
+class Weights(Protocol):
+    """The coefficients of all the terms, as functions of the parameters."""
+
+    @property
+    def width(self) -> int:
+        """How many there are."""
+
+    @property
+    def footprint(self) -> int:
+        """How many numbers it holds for each row while it works."""
+
+    def __call__(self, rows: NDArray) -> NDArray:
+        """Indexed [row, term]."""
+
+    def derivatives(self, rows: NDArray) -> NDArray:
+        """Indexed [row, term, column of the row]."""
+
+
+@storable("formulas")
 @dataclass(frozen=True)
 class Formulas:
     """`results` are the places among the `steps` of the functions that are wanted. They may be NaN or infinite."""
 
     steps: list[Step]
     results: list[int]
+
+    def __post_init__(self) -> None:
+        """Each step must be a known operation on earlier results, as one from a file need not be."""
+
+        def are_below(places: Iterable, end: float) -> bool:
+            return all(type(place) is int and 0 <= place < end for place in places)
+
+        def is_step(place: int, name: str, *operands: float) -> bool:
+            if name == "number":
+                return len(operands) == 1 and type(operands[0]) is float
+            count, end = (1, np.inf) if name == "parameter" else (len(OPERATIONS[name].slopes), place)
+            return len(operands) == count and are_below(operands, end)
+
+        if not (
+            all(is_step(i, *step) for i, step in enumerate(self.steps)) and are_below(self.results, self.footprint)
+        ):
+            raise ValueError("a step is no known operation on earlier ones")
+
+    @property
+    def width(self) -> int:
+        return len(self.results)
+
+    @property
+    def footprint(self) -> int:
+        return len(self.steps)
 
     def __call__(self, rows: NDArray) -> NDArray:
         """Indexed [row, result]."""
@@ -112,17 +158,3 @@ class Formulas:
             else:
                 values.append(OPERATIONS[name].value(*[values[place] for place in operands]))
         return values
-
-    def is_sound(self, columns: int) -> bool:
-        """Whether each step is a known operation on earlier results, as one from a file need not be."""
-
-        def are_below(places: list, end: int) -> bool:
-            return all(type(place) is int and 0 <= place < end for place in places)
-
-        def is_step(place: int, name: str, *operands: float) -> bool:
-            if name == "number":
-                return len(operands) == 1 and type(operands[0]) is float
-            count, end = (1, columns) if name == "parameter" else (len(OPERATIONS[name].slopes), place)
-            return len(operands) == count and are_below(list(operands), end)
-
-        return all(is_step(i, *step) for i, step in enumerate(self.steps)) and are_below(self.results, len(self.steps))

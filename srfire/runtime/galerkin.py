@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import dtrmv
 from scipy.linalg.lapack import dposv
 
-from .formulas import Formulas
+from .formulas import Weights
+from .packing import storable
 from .stability import Stability
 
 _MATRIX_ENTRIES = 2**16  # assembled at once, so that they are still in the cache when they are factorized
@@ -34,7 +35,8 @@ class Solved(NamedTuple):
     orthonormal coordinates, so the squares of its last entries are the gains of the last functions. A side's solution
     has the norm `sizes`, and is off by at most `errors`, of which `rounding` is the part that no larger space removes.
     `residuals` are the sides' sketches, scaled so that their lengths are the rest. `whole` is the norm of u_M itself,
-    and `blur` that of the rounding in adding the Dirichlet data's level to it.
+    and `blur` that of the rounding in adding the Dirichlet data's level to it. A load's solution is at most `reach`
+    times its norm in the dual of X, and a function's norm in X is at most `spread` times its own.
     """
 
     coefficients: NDArray
@@ -47,8 +49,24 @@ class Solved(NamedTuple):
     blur: NDArray
     outputs: NDArray
     output_bounds: NDArray
+    reach: NDArray
+    spread: NDArray
 
 
+@storable(  # Q terms, P terms of the sides, J sides, R lifts, F functions, and K for a sketch
+    "galerkin",
+    sides="JP",
+    grams="QFF",
+    loads="PF",
+    levels="PR",
+    load_sketches="PK",
+    term_sketches="QFK",
+    load_rounding="P",
+    term_rounding="QF",
+    lift_output_rounding="PR",
+    lift_energy_rounding="QR",
+    level_rounding="QR",
+)
 @dataclass(frozen=True)
 class ReducedSystem:
     """The terms on a basis U: a *lift* of each g_r, and then the space's functions, which vanish on that boundary.
@@ -62,7 +80,7 @@ class ReducedSystem:
     a level's last digits.
     """
 
-    formulas: Formulas
+    formulas: Weights
     stability: Stability
     sides: NDArray
     grams: NDArray
@@ -89,7 +107,7 @@ class ReducedSystem:
     def chunk(self) -> int:
         """How many queries to solve at once."""
         terms, functions, sketch = self.term_sketches.shape
-        return max(_CHUNK_ENTRIES // max(len(self.sides) * terms * max(sketch, functions), len(self.formulas.steps)), 1)
+        return max(_CHUNK_ENTRIES // max(len(self.sides) * terms * max(sketch, functions), self.formulas.footprint), 1)
 
     def weights(self, rows: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The thetas, the phis indexed [query, side, term], and the gammas."""
@@ -121,8 +139,9 @@ class ReducedSystem:
             # A level alone is exact. In a sum with anything else it takes that function's last digits.
             last_digits = np.abs(gammas) * np.sqrt(np.abs(thetas) @ self.level_rounding**2)
             blur = (errors[:, 0] > 0) * last_digits.sum(axis=1)
+        bounds, reach = _or_infinite(bounds), _or_infinite(reach[:, 0])
         return Solved(
-            coefficients, parts, residuals, sizes, errors, rounding, whole, blur, outputs, _or_infinite(bounds)
+            coefficients, parts, residuals, sizes, errors, rounding, whole, blur, outputs, bounds, reach, reach
         )
 
     @np.errstate(all="ignore")
@@ -135,6 +154,10 @@ class ReducedSystem:
         # Without a lift u_M is a projection of u, and the quotient then rises with the unknown |u - u_M|.
         least = (solved.whole - rest if self.lifts else np.hypot(solved.whole, rest)) - rounding
         return np.where(error == 0, 0.0, _or_infinite(np.where(least > 0, error / least, np.inf)))
+
+    def least_norms(self, solved: Solved) -> NDArray:
+        """Lower bounds on |u|."""
+        return solved.whole - solved.errors[:, 0]
 
     @np.errstate(all="ignore")
     def gradients(self, rows: NDArray) -> NDArray:

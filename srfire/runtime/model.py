@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.arguments import real_in
+from ..support.guarantee import Guarantee
 from . import files
 from .contents import Contents
 from .parameters import ManyValues, Values
@@ -34,7 +35,7 @@ class Model:
     def __init__(self, contents: Contents) -> None:
         self._contents, demands = contents, contents.demands
         self.dim, self.look_ahead = contents.dim, contents.system.size - contents.dim
-        self.guarantee, self.tol = contents.guarantee, demands.tol
+        self.guarantee, self.tol = Guarantee(contents.guarantee), demands.tol
         self.output_tol = {name: tol for name, tol in zip(contents.outputs, demands.output_tols, strict=True) if tol}
         self.ranges = {name: (low[()], high[()]) for name, low, high, _ in contents.box.parameters}
 

@@ -1,15 +1,19 @@
 """A problem's named parameters and their ranges. Inside the library, one query's values are one *row* of numbers."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .packing import storable
+
 Values: TypeAlias = Mapping[str, ArrayLike]
 ManyValues: TypeAlias = Values | Iterable[Values]
 
 
+@storable("parameter")
 class Parameter(NamedTuple):
     """`low` and `high` have the parameter's shape. With `log`, its values are spread evenly in their logarithm."""
 
@@ -34,11 +38,15 @@ class Parameter(NamedTuple):
         return cls(name, low, high, bool(log))
 
 
+@storable("box")
+@dataclass(eq=False)
 class Box:
     """The ranges of all the parameters. A row has each one's components in turn."""
 
-    def __init__(self, parameters: Sequence[Parameter]) -> None:
-        self.parameters = list(parameters)
+    parameters: Sequence[Parameter]
+
+    def __post_init__(self) -> None:
+        parameters = self.parameters
         self._low = np.concatenate([p.low.ravel() for p in parameters])
         self._high = np.concatenate([p.high.ravel() for p in parameters])
         self._is_log = np.concatenate([np.full(p.low.size, p.log) for p in parameters])

@@ -8,9 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from .packing import storable
+
 _ENTRIES_AT_ONCE = 2**18
 
 
+@storable("stability", lower="Q", upper="Q", slack="Q", anchors="AQ", constants="A")
 @dataclass(frozen=True)
 class Stability:
     """Each term lies between `lower` X and `upper` X, up to `slack` X, which answers for rounding.

@@ -14,7 +14,7 @@ from ..harness.claims import at_least, at_most
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, by_name, require
 from ..harness.timing import median_seconds, timed
 from ..models.affine import thermal_blocks
-from ..models.reference import Reference, positions, values_of
+from ..models.reference import Reference, positions, values_of, with_values
 from ..models.varying import Queries, Varying, compare, one_by_one
 from .greedy import PymorBlocks, query
 
@@ -162,14 +162,14 @@ def _pymor_accuracy(
     for number, (values, mu) in enumerate(zip(one_by_one(held_out), pymor.parse(held_out["k"]), strict=True)):
         full = forms.full(values)
         if number == 0:
-            distance = full.reference.error(full.u, pymor.full.solve(mu).to_numpy()[order, 0])
+            distance = full.error_of(with_values(forms.space, pymor.full.solve(mu).to_numpy()[order, 0]))
             require(distance < 1e-9, "pyMOR and Firedrake solve the same discrete problem")
         for name, (reduced, reductor) in rivals.items():
             answer = query(reduced, mu)
             field: NDArray = reductor.reconstruct(answer["solution"]).to_numpy()[order]
             miss = values_of(full.u)[:, None] - field
             effectivity = answer["solution_error_estimate"].item() / seminorm.products(miss, miss).item() ** 0.5
-            found[name].append((full.reference.error(full.u, field[:, 0]), effectivity))
+            found[name].append((full.error_of(with_values(forms.space, field[:, 0])), effectivity))
     return {
         name: Accuracy(max(error for error, _ in pairs), float(np.median([effectivity for _, effectivity in pairs])))
         for name, pairs in found.items()

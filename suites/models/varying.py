@@ -1,7 +1,9 @@
 """A Firedrake problem whose Constants vary, values for them, and the truth at those by Firedrake alone."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -11,7 +13,6 @@ from numpy.typing import NDArray
 import srfire as sr
 
 from ..harness.context import require
-from .reference import Reference, values_of
 
 Queries = dict[str, NDArray]  # by parameter, a row for each query
 
@@ -31,52 +32,92 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True)
 class Varying:
-    """The arguments of a `ParametricProblem`. The Dirichlet data are zero."""
+    """The arguments of a `ParametricProblem`."""
 
     a: Any
     L: Any
-    bc: fd.DirichletBC | None
+    bc: fd.DirichletBC | list[fd.DirichletBC] | None
     parameters: dict[str, sr.Range]
     outputs: dict[str, Any] = field(default_factory=dict)
+    norm: Any = None
+    deformation: Any = None
 
     @property
     def space(self) -> Any:
         return self.a.arguments()[0].function_space()
 
     def problem(self) -> sr.ParametricProblem:
-        return sr.ParametricProblem(self.a, self.L, self.bc, parameters=self.parameters, outputs=self.outputs)
+        options = {name: given for name in ("norm", "deformation") if (given := getattr(self, name)) is not None}
+        return sr.ParametricProblem(
+            self.a, self.L, self.bc, parameters=self.parameters, outputs=self.outputs, **options
+        )
 
     def draw(self, random: np.random.Generator, count: int, corners: int = 0) -> Queries:
         """Values that are uniform in the box, or in its logarithm, and then random corners of it."""
         queries = {}
         for name, span in self.parameters.items():
-            shape, low, high = span.constant.ufl_shape, np.array(span.low), np.array(span.high)
+            shape = span.constant.ufl_shape
             places = np.concatenate([random.random((count, *shape)), random.integers(2, size=(corners, *shape))])
-            queries[name] = low ** (1 - places) * high**places if span.log else low * (1 - places) + high * places
+            queries[name] = _within(span, places)
         return queries
 
     def assign(self, values: Queries) -> None:
         for name, span in self.parameters.items():
             span.constant.assign(values[name])
 
-    def full(self, values: Queries) -> "FullSolve":
+    @contextmanager
+    def at(self, values: Queries) -> Iterator[None]:
+        """The Constants take the values, and meanwhile the mesh's nodes are where the deformation puts them."""
         self.assign(values)
-        return FullSolve(self)
+        if self.deformation is None:
+            yield
+            return
+        nodes = self.space[0].mesh().coordinates
+        before = nodes.copy(deepcopy=True)
+        nodes.assign(fd.Function(nodes.function_space()).interpolate(self.deformation))
+        try:
+            yield
+        finally:
+            nodes.assign(before)
+
+    @cached_property
+    def norm_matrix(self) -> Any:
+        """At the centre of the box."""
+        with self.at(
+            {name: _within(span, np.full(span.constant.ufl_shape, 0.5)) for name, span in self.parameters.items()}
+        ):
+            return fd.assemble(self.norm, mat_type="aij").petscmat
+
+    def full(self, values: Queries) -> "FullSolve":
+        norm = None if self.norm is None else self.norm_matrix
+        with self.at(values):
+            return FullSolve(self, norm)
 
 
 class FullSolve:
-    """Firedrake's own solve of the forms, at the values that their Constants hold."""
+    """Firedrake's own solve of the forms as they now are. Errors are in the matrix `norm`, or else in energy."""
 
-    def __init__(self, forms: Varying) -> None:
-        self.reference = Reference(forms.a, forms.bc)
-        self.u = self.reference.solve(values_of(fd.assemble(forms.L)))
-        self.outputs = {
-            name: forms.space.comm.allreduce(float(values_of(fd.assemble(output)) @ values_of(self.u)))
-            for name, output in forms.outputs.items()
-        }
+    def __init__(self, forms: Varying, norm: Any) -> None:
+        self.u = fd.Function(forms.space)
+        load = fd.assemble(forms.L) if forms.L != 0 else fd.Cofunction(forms.space.dual())
+        fd.LinearSolver(fd.assemble(forms.a, bcs=forms.bc, mat_type="aij")).solve(self.u, load)
+        self.outputs = {name: _product(fd.assemble(output), self.u) for name, output in forms.outputs.items()}
+        self._norm = norm or fd.assemble(forms.a, mat_type="aij").petscmat
 
     def error_of(self, field: fd.Function) -> float:
-        return self.reference.error(self.u, values_of(field))
+        with self.u.dat.vec_ro as exact, field.dat.vec_ro as found:
+            miss = exact - found
+            return float(np.sqrt(miss.dot(self._norm @ miss) / exact.dot(self._norm @ exact)))
+
+
+def _product(functional: fd.Cofunction, function: fd.Function) -> float:
+    with functional.dat.vec_ro as first, function.dat.vec_ro as second:
+        return float(first.dot(second))
+
+
+def _within(span: sr.Range, places: NDArray) -> NDArray:
+    low, high = np.array(span.low), np.array(span.high)
+    return low ** (1 - places) * high**places if span.log else low * (1 - places) + high * places
 
 
 def one_by_one(queries: Queries) -> Iterator[Queries]:

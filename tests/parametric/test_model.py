@@ -75,8 +75,8 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path):
     with pytest.raises(ValueError, match="not an exported"):
         runtime.load(path)
     with h5py.File(path, "r+") as file:
-        file.attrs["srfire_model_version"] = 2
-    with pytest.raises(ValueError, match="version 2, newer"):
+        file.attrs["srfire_model_version"] = 3
+    with pytest.raises(ValueError, match="version 3, newer"):
         sr.load(path)
 
 

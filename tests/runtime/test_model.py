@@ -12,6 +12,7 @@ import pytest
 
 from srfire import runtime
 from srfire.runtime import files
+from srfire.runtime.migration import FIRST_ARRAYS
 
 from ..commands import ROOT, output
 
@@ -117,7 +118,8 @@ def rewritten(path, header=None, **changes):
     arrays = dict(np.load(FILE)) | changes
     text = json.dumps(json.loads(arrays["header"].tobytes()) | (header or {}))
     arrays["header"] = np.frombuffer(text.encode(), np.uint8)
-    np.savez_compressed(path, **arrays | {"checksum": files._checksum(arrays)})
+    summed = {name: arrays[name] for name in (*FIRST_ARRAYS, "header")}
+    np.savez_compressed(path, **arrays | {"checksum": files._checksum(summed)})
     return path
 
 
@@ -133,8 +135,8 @@ def test_a_file_holds_only_data_that_fit_together(model, tmp_path):
     ]:
         with pytest.raises(ValueError, match="damaged"):
             runtime.load(rewritten(path, **changes))
-    with pytest.raises(ValueError, match="version 2, newer"):
-        runtime.load(rewritten(path, srfire_export_version=np.array(2)))
+    with pytest.raises(ValueError, match="version 3, newer"):
+        runtime.load(rewritten(path, srfire_export_version=np.array(3)))
 
 
 def test_a_file_past_the_limit_is_refused_before_it_is_unpacked(tmp_path, monkeypatch):

@@ -20,7 +20,7 @@ Header: TypeAlias = dict[str, Any]  # as JSON holds it
 
 # The attribute that says what a file holds, and the latest version of each format.
 _SPACE, _MODEL = "srfire_format_version", "srfire_model_version"
-_LATEST = {_SPACE: 2, _MODEL: 1}  # a space without a test space of its own is still written as version 1
+_LATEST = {_SPACE: 2, _MODEL: 2}  # a space without a test space of its own is still written as version 1
 _TRAILER = b"srfire-sha256:"
 _TRAILER_SIZE = len(_TRAILER) + hashlib.sha256().digest_size
 
@@ -39,7 +39,8 @@ def writing(path: Path, header: Header, comm: MPI.Intracomm) -> Iterator[DataChe
                     raise FileNotFoundError(f"cannot save to {path}: its directory does not exist")
                 partial.touch()
         with DataCheckpoint(str(partial), "w", comm=comm) as file:
-            file.set_attr("/", _MODEL if "model" in header else _SPACE, 2 if "test_space" in header else 1)
+            kind = _MODEL if "model" in header else _SPACE
+            file.set_attr("/", kind, 1 if kind == _SPACE and "test_space" not in header else _LATEST[kind])
             file.set_attr("/", "srfire_header", json.dumps(header))
             yield file
         comm.barrier()

@@ -1,0 +1,5 @@
+"""How far interpolated terms are from the user's forms."""
+
+
+class Defects:
+    pass
