@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from ..linalg.blocks import Matrix
 from ..linalg.dense import ratio
 from ..runtime.contents import Demands
-from ..runtime.galerkin import ReducedSystem, Solved, lengths
+from ..runtime.solved import Solved, lengths
 from .goals import goal_weights, norms, sweep, with_floors
 from .growth import GrowingSpace
+from .methods import System
 
-_ANSWER_SHARE = 0.85  # of the tolerance, for the answer's true error
-_BOUND_SHARE = 0.96  # for its bound, which other probes will move a little
+_BOUND_SHARE = 0.96  # of the tolerance, for the answer's bound, which other probes will move a little
 _EFFECTIVITY = 1.4  # the most by which the median bound may exceed the part of the error that is known exactly
 _REWEIGHTINGS = 4
 _WITNESSES = 96  # of the hardest training values, and as many ordinary ones, on which a size is tried first
@@ -32,7 +32,7 @@ class Compressed(NamedTuple):
     """
 
     combinations: Matrix
-    system: ReducedSystem
+    system: System
     dim: int
     demands: Demands
     excess: NDArray
@@ -51,7 +51,7 @@ def compress(space: GrowingSpace, max_dim: int, earlier: Compressed | None = Non
     if earlier and earlier.dim < max_dim:
         kept = np.zeros((space.system.size, earlier.dim))
         kept[: len(earlier.combinations)] = earlier.combinations[:, : earlier.dim]
-    answer, solved = _answer(space, kept, max_dim)
+    answer, solved = _answer(space, space.demands.tol, kept, max_dim)
     look_ahead = _ordered(space, answer, _weights(space, space.solved))
     return _shortest(space, solved, np.hstack([answer, look_ahead]), answer.shape[1], max_dim)
 
@@ -64,7 +64,7 @@ def _for_outputs(space: GrowingSpace, max_dim: int) -> Compressed:
         order = _ordered(space, none, emphasis * _weights(space, solved))
         trials.append(found := _shortest(space, solved, order, 0, max_dim))
         solved, excess = sweep(found.system, space.training.rows), np.nan_to_num(found.excess, posinf=0)[:, None]
-        emphasis = emphasis * (0.3 + ratio(excess, excess.mean())) ** 0.35
+        emphasis = _reweighted(emphasis, excess)
     return min(trials, key=lambda found: (found.dim, found.excess.max()))
 
 
@@ -101,9 +101,9 @@ def _shortest(space: GrowingSpace, solved: Solved, order: Matrix, dim: int, max_
     return Compressed(order, whole, dim, demands, excess, is_sharp=True)
 
 
-def _answer(space: GrowingSpace, kept: Matrix, max_dim: int) -> tuple[Matrix, Solved]:
+def _answer(space: GrowingSpace, tol: float, kept: Matrix, max_dim: int) -> tuple[Matrix, Solved]:
     """Those `kept`, and enough principal directions of the rest. The training values are solved in that order."""
-    system, solved, allowed, rest = space.system, space.solved, _allowed(space), _complement(kept)
+    system, solved, allowed, rest = space.system, space.solved, _allowed(space, tol), _complement(kept)
     solutions = np.nan_to_num(solved.coefficients[:, 0, system.lifts :])
     # The directions are principal in the reference's norm, so each solution is scaled as its own energy would scale it.
     samples = (ratio(np.nan_to_num(solved.sizes[:, 0]), lengths(solutions)) / allowed)[:, None] * solutions @ rest
@@ -112,23 +112,26 @@ def _answer(space: GrowingSpace, kept: Matrix, max_dim: int) -> tuple[Matrix, So
         directions = _principal_directions(weights[:, None] * samples)
         tails = _tails(samples @ directions)
         left = tails[:, max(_fewest(tails, max_dim - kept.shape[1]) - 1, 0)]
-        weights = weights * (0.3 + ratio(left, left.mean())) ** 0.35  # towards those that a truncation serves worst
+        weights = _reweighted(weights, left)
     order = np.hstack([kept, rest @ directions])
     solved = sweep(system.in_basis(order), space.training.rows)
     return order[:, : _fewest(_tails(np.nan_to_num(solved.parts) / allowed[:, None]), max_dim)], solved
+
+
+def _reweighted(weights: NDArray, shortfalls: NDArray) -> NDArray:
+    """A damped step towards the values that a truncation serves worst."""
+    return weights * (0.3 + ratio(shortfalls, shortfalls.mean())) ** 0.35
 
 
 def _complement(columns: Matrix) -> Matrix:
     return np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
 
 
-def _allowed(space: GrowingSpace) -> NDArray:
+def _allowed(space: GrowingSpace, tol: float) -> NDArray:
     """Each training value's absolute error in the answer. One that has no bound, or no solution, asks nothing."""
-    solved, tol = space.solved, space.demands.tol or 0.0
+    solved, share = space.solved, space.method.answer_share * space.margin * tol
     with np.errstate(invalid="ignore"):
-        allowed = np.maximum(
-            _ANSWER_SHARE * space.margin * tol * norms(solved)[:, 0], solved.rounding[:, 0] + solved.blur
-        )
+        allowed = np.maximum(share * norms(solved)[:, 0], solved.rounding[:, 0] + solved.blur)
     return np.where(np.isfinite(allowed) & (allowed > 0), allowed, np.inf)
 
 
@@ -163,7 +166,7 @@ def _principal_directions(samples: NDArray) -> Matrix:
 
 
 @np.errstate(invalid="ignore")
-def _excess(system: ReducedSystem, solved: Solved, dim: int, demands: Demands) -> NDArray:
+def _excess(system: System, solved: Solved, dim: int, demands: Demands) -> NDArray:
     """Of what is covered, and of the duals that make the other outputs' bounds of second order."""
     found = demands.excess(system.relative_errors(solved, dim), solved.outputs, solved.output_bounds)
     lacks_own = [1 + number for number, tol in enumerate(demands.output_tols) if tol is None]

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from ..linalg.blocks import chunks
 from ..linalg.dense import EPSILON, ratio
 from ..runtime.contents import Demands
-from ..runtime.galerkin import ReducedSystem, Solved
+from ..runtime.solved import Solved
+from .methods import System
 
 # The shares of a tolerance that the grown space aims at. What is left pays for the compression.
 _FIELD_SHARE, _DUAL_SHARE, _OUTPUT_SHARE = 0.4, 0.7, 0.6
 
 
-def sweep(system: ReducedSystem, rows: NDArray) -> Solved:
+def sweep(system: System, rows: NDArray) -> Solved:
     """The reduced solutions at many values."""
     return joined([system.solve(rows[part]) for part in chunks(len(rows), system.chunk)])
 
@@ -29,6 +30,12 @@ def with_floors(demands: Demands, solved: Solved) -> Demands:
     outputs = np.nan_to_num(solved.outputs)
     changes_sign = (outputs.min(axis=0) < 0) & (outputs.max(axis=0) > 0)
     return demands._replace(floors=np.where(changes_sign, np.median(np.abs(outputs), axis=0), 0).tolist())
+
+
+@np.errstate(invalid="ignore")
+def error_products(solved: Solved) -> NDArray:
+    """Each output's bound, but for rounding: the dual's error times the norm of the load's residual."""
+    return solved.errors[:, :1] * solved.errors[:, 1:] * (solved.spread / solved.reach)[:, None]
 
 
 def norms(solved: Solved) -> NDArray:
@@ -48,7 +55,7 @@ def goal_weights(demands: Demands, solved: Solved, aim: float = 1.0) -> NDArray:
         weights = ratio(np.ones(errors.shape), aim * max(demands.tol, EPSILON) * shares * norms(solved))
     if has_own.any():
         # The dual-weighted gain: an output's bound is the product of two errors, so each is weighed by the other.
-        products = errors[:, :1] * errors[:, 1:]
+        products = error_products(solved)
         allowed = aim * _OUTPUT_SHARE * with_floors(demands, solved).allowed(solved.outputs)
         excess = np.sqrt(ratio(products, np.maximum(allowed, EPSILON * products)))
         excess[products <= solved.output_bounds / 2] = 0

@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, MutableMapping
 from dataclasses import replace
-from functools import reduce
-from itertools import groupby
+from functools import partial, reduce
+from itertools import chain, groupby
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..candidates import Family, Responses
 from ..certify.error import choose_guarantee
+from ..linalg.blocks import Block
 from ..linalg.dense import column_norms, ratio
 from ..linalg.noise import Stream, seed_sequence
 from ..refinement.audit import Auditor, Candidate, columns_of
@@ -22,18 +23,15 @@ from ..runtime.contents import Demands
 from ..schur.incumbent import Incumbent
 from ..schur.protocols import Pool
 from ..schur.residuals import Residuals
-from .affine import AffineProblem
 from .goals import excess_of, goal_weights, joined, sweep
-from .projection import Projection
+from .methods import Method, System
 from .result import Growth
-from .selection import FullSolutions, Needs, ParametricStage, contest, residuals_of, shortlist
+from .selection import FullSolutions, Needs, ParametricStage, contest, shortlist
 from .sketches import sketch_for
-from .stability import StabilityProof
 from .training import Training
 
 _WIDEST = 24  # directions in a cycle. The probes tell no more than 32 apart.
-_NEEDS_PER_DIRECTION, _JUDGES = 5, 12
-_FAINT = 1e-3  # a direction of the residuals this much weaker than the first waits for a later cycle
+_JUDGES = 12  # of the needs, by whose gains a contest is decided
 # In a space this large, the worst excess must halve in so many cycles, or full solutions join.
 _LARGE, _PATIENCE = 150, 4
 
@@ -46,7 +44,7 @@ class GrowingSpace:
 
     def __init__(
         self,
-        problem: AffineProblem,
+        method: Method,
         training: Training,
         families: list[Family] | None,
         demands: Demands,
@@ -56,27 +54,32 @@ class GrowingSpace:
     ) -> None:
         self.margin = self.aim = 1.0
         self._most, self._progress = most, progress
-        self.problem, self.training, self.demands, self._seed = problem, training, demands, seed
+        self.method, self.training, self.demands, self._seed = method, training, demands, seed
+        self.problem = problem = method.problem
         self.history: list[Growth] = []
-        self._proof, geometry = StabilityProof(problem, training.rows), problem.reference.geometry
-        self._may_add_full_solutions = families is None
+        self._proof, self._has_energy = method.proof, problem.given.norm is None
+        self._may_add_full_solutions = families is None and self._has_energy
         self._families: list[Family] = [Responses()] if families is None else families
         self._sources = [family.bind(problem.reference) for family in self._families]
         self._pool_norms: MutableMapping[Pool, NDArray] = WeakKeyDictionary()
-        self.incumbent = Incumbent(geometry)
+        self.incumbent = Incumbent(method.geometry)
         self._mesh = absorb_starting_proposals(self.incumbent, problem.reference, self._families)
+        geometry = problem.reference.geometry
         sketch = sketch_for(geometry, choose_guarantee(geometry, None), seed_sequence(seed, Stream.STEERING))
-        self._projection = Projection(problem, sketch)
-        self.system = self._projection.extended(self._projection.of_lifts(self._proof.bound), self.incumbent.basis)
+        self._projection = method.projection(sketch, will_grow=True)
+        self.system: System = self._projection.extended(
+            self._projection.of_lifts(self._proof.bound), self.incumbent.basis
+        )
+        self._drop_singular()
         self.solved = sweep(self.system, training.rows)
 
     def train_on(self, rows: NDArray) -> None:
-        """These values too."""
+        """These values too, but for any that are near a singular one."""
         if not len(rows):
             return
         self._proof.extend_to(rows)
         self.training.add(rows)
-        if self._proof.bound is self.system.stability:
+        if not self._drop_singular() and self._proof.bound is self.system.stability:
             self.solved = joined([self.solved, sweep(self.system, rows)])
         else:
             self.system = replace(self.system, stability=self._proof.bound)
@@ -100,32 +103,24 @@ class GrowingSpace:
 
             # Mark the worst values, and then generate, audit and select.
             width = min(max(len(self.problem.form_terms) - 1, self.incumbent.dim // 5, len(weights[0])), _WIDEST, room)
-            needs, mix = self._needs(weights, excess, width)
-            chosen = self._choose(needs, mix, room, last_resort=False) or self._choose(
-                needs, mix, room, last_resort=True
-            )
+            needs, loads = self.method.mark(self.training, self.solved, weights, excess, self.incumbent.basis, width)
+            choose = partial(self._choose, needs, loads, room)
+            chosen = choose(last_resort=False) or choose(last_resort=True)
             if not chosen or not self._accept(chosen):
                 return Status.NO_GAIN
             if self._progress:
                 self._progress(self.incumbent.dim)
 
-    def _needs(self, weights: NDArray, excess: NDArray, width: int) -> tuple[Needs, NDArray]:
-        """The worst served, and the mix that gives the `width` leading directions of their residuals."""
-        weighted = np.where(excess > 1, excess * self.training.weights[:, None] ** 0.5, 0)
-        order = np.argsort(-weighted.round(6), axis=None, kind="stable")
-        values, sides = np.unravel_index(
-            order[: min(_NEEDS_PER_DIRECTION * width, np.count_nonzero(weighted))], excess.shape
-        )
-        scales = weights[values, sides] * self.training.weights[values] ** 0.5 / weighted.max()
-        needs = Needs(self.training.rows[values], sides, scales, self.solved.coefficients[values, sides])
-        # A sketch is in the scale of its value's bound, and the residual itself in the scale of the reference.
-        reach = self.system.stability(self.problem.thetas(needs.rows)) ** -0.5
-        mix, sizes, _ = np.linalg.svd(scales[:, None] * self.solved.residuals[values, sides], full_matrices=False)
-        return needs, reach[:, None] * mix[:, : min(width, np.count_nonzero(sizes > _FAINT * sizes[0]))] / sizes[0]
+    def _drop_singular(self) -> bool:
+        """Whether there were such values. If there are no others, they stay."""
+        is_near = self.method.is_near_singular(self.training.rows)
+        if drops := bool(is_near.any() and not is_near.all()):
+            self.training.keep(~is_near)
+        return drops
 
-    def _choose(self, needs: Needs, mix: NDArray, room: int, *, last_resort: bool) -> list[Candidate]:
-        problem, reference, count = self.problem, self.problem.reference, mix.shape[1]
-        residuals = Residuals(self.incumbent, residuals_of(problem, self.incumbent.basis, needs, mix), np.ones(count))
+    def _choose(self, needs: Needs, loads: Block, room: int, *, last_resort: bool) -> list[Candidate]:
+        problem, reference, count = self.problem, self.problem.reference, loads.shape[1]
+        residuals = Residuals(self.incumbent, loads, np.ones(count))
         stage = ParametricStage(
             reference,
             residuals,
@@ -142,7 +137,10 @@ class GrowingSpace:
         offers = [source(stage) for source in self._sources]
         blocks = [len(p.indices) for proposals in offers for p in proposals if p.together]
         width = min(max([count, 4, *blocks]), room)
-        found = shortlist(Auditor(residuals, None, self._pool_norms), offers, width)
+        auditor = Auditor(residuals, None, self._pool_norms)
+        if not self._has_energy:  # the engine's gains are then the exact ones, so its choice is the contest
+            return shortlist(auditor, [list(chain(*offers))], width)
+        found = shortlist(auditor, offers, width)
         if len(found) < 2 or (len(offers) == 1 and isinstance(self._families[0], Responses)):
             return found  # responses come ranked and orthogonal, so they have no rivals among themselves
         trial = self.incumbent.copy()

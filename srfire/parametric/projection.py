@@ -20,12 +20,7 @@ class Projection:
 
     def __init__(self, problem: AffineProblem, sketch: Sketch) -> None:
         self._problem, self._sketch, self._comm = problem, sketch, problem.reference.comm
-        geometry = problem.reference.geometry
-        assert isinstance(geometry, Energy)
-        # Rounding acts as a small load in each row, whose dual norm is at most its length in this scale. For the
-        # smoothest function that gives the floor of a fixed problem's bounds.
-        per_row = geometry.floor / np.sqrt(max(geometry.condition, 1))
-        self._noise = ratio(np.full(len(problem.diagonal), per_row), np.sqrt(problem.diagonal))[:, None]
+        self._noise = row_noise(problem)
         # By Cauchy-Schwarz in each row, so that terms on separate parts of the mesh add up in squares.
         shares = ratio(problem.row_sizes.T, problem.largest_shares * problem.diagonal[:, None])
         self._row_weights = shares * shares.sum(axis=1, keepdims=True) * (self._noise * problem.diagonal[:, None]) ** 2
@@ -77,18 +72,29 @@ class Projection:
         grams[:, :old, old:] = grams[:, old:, :old].transpose(0, 2, 1)
         grams[:, old:, old:] = (grams[:, old:, old:] + grams[:, old:, old:].transpose(0, 2, 1)) / 2
         width = max(len(sketches[-1]), system.term_sketches.shape[2])
-        sketched = np.vstack([_widened(sketch.T, width) for sketch in sketches]).reshape(terms, count, width)
+        sketched = np.vstack([widened(sketch.T, width) for sketch in sketches]).reshape(terms, count, width)
         rounding = problem.largest_shares[:, None] * np.sqrt(inner(comm, self._row_weights, new**2))
         rounding += np.sqrt(terms) * np.concatenate(missed).reshape(terms, count)
         return replace(
             system,
             grams=grams,
             loads=np.hstack([system.loads, inner(comm, problem.loads, new)]),
-            load_sketches=_widened(system.load_sketches, width),
-            term_sketches=np.hstack([_widened(system.term_sketches, width), sketched]),
+            load_sketches=widened(system.load_sketches, width),
+            term_sketches=np.hstack([widened(system.term_sketches, width), sketched]),
             term_rounding=np.hstack([system.term_rounding, rounding]),
         )
 
 
-def _widened(sketches: NDArray, width: int) -> NDArray:
+def row_noise(problem: AffineProblem) -> Block:
+    """Rounding acts as a small load in each row, whose dual norm is at most its length in the scale of this column.
+
+    For the smoothest function that gives the floor of a fixed problem's bounds.
+    """
+    geometry = problem.reference.geometry
+    assert isinstance(geometry, Energy)
+    per_row = geometry.floor / np.sqrt(max(geometry.condition, 1))
+    return ratio(np.full(len(problem.diagonal), per_row), np.sqrt(problem.diagonal))[:, None]
+
+
+def widened(sketches: NDArray, width: int) -> NDArray:
     return np.pad(sketches, [(0, 0)] * (sketches.ndim - 1) + [(0, width - sketches.shape[-1])])

@@ -14,20 +14,24 @@ from ..linalg.noise import Stream, seed_sequence
 from ..refinement.result import Status
 from ..runtime import Answers
 from ..runtime.contents import Contents, Demands
-from ..runtime.parameters import ManyValues
+from ..runtime.parameters import Box, ManyValues
 from ..support.arguments import real_in, whole_at_least
 from ..support.guarantee import Guarantee
 from .compression import Compressed, compress
+from .goals import error_products
 from .growth import GrowingSpace
+from .inf_sup import NEAR
+from .methods import method_for
 from .model import ParametricModel
 from .problem import ParametricProblem
-from .projection import Projection
 from .result import Reduction
 from .sketches import sketch_for
 from .training import Training
 
 MAX_FUNCTIONS = 1500  # in the grown space. Each query factorizes a matrix of about that order.
+_DEFAULT_TOL = 1e-2
 _SEARCHES, _ATTEMPTS = 3, 8
+_NAMED = 8  # singular values, in a reason
 _TIGHTENING = 0.85  # of the tolerances, after an attempt that failed
 _NEAR = 0.7  # of the tolerance, from where a held-out value is worth training on
 
@@ -98,23 +102,25 @@ def reduce(
 
     # Grow and compress, each time with the worst values that a search finds for the last compression.
     solves_before = reference.system.solves
-    space = GrowingSpace(
-        affine, Training(affine.given.box, training, weights, seed), families, demands, seed, most, progress
-    )
+    values = Training(affine.given.box, training, weights, seed)
+    method = method_for(affine, values, seed, is_exact=guarantee == Guarantee.EXACT)
+    space = GrowingSpace(method, values, families, demands, seed, most, progress)
     stop, compressed = _fitted(space, max_dim)
     for search in range(_SEARCHES):
         found = space.training.worst(compressed.excess_at, compressed.excess)
+        found = found[~method.is_near_singular(found)]
         if compressed.excess.max() > 1 or not len(found) or compressed.excess_at(found).max() <= 1:
             break
         space.train_on(found)
         stop, compressed = _fitted(space, max_dim, compressed if search + 1 == _SEARCHES else None)
 
     # Certify, on values that nothing was chosen by. Those that fail are trained on, and new ones take their place.
-    for attempt in range(_ATTEMPTS):
+    for attempt in (attempts := range(method.first_attempt, method.first_attempt + _ATTEMPTS)):
         model = _certified(space, compressed, promise, seed_sequence(seed, Stream.BOUND, attempt), attempt)
         affine.weights(fresh := space.training.held_out())
         answers = Answers(model, rows := np.vstack([space.training.rows, fresh]), None)
-        if answers.covered.all() or compressed.excess.max() > 1 or attempt + 1 == _ATTEMPTS:
+        is_served = answers.covered | method.is_near_singular(rows)
+        if is_served.all() or compressed.excess.max() > 1 or attempt == attempts[-1]:
             break
         space.train_on(fresh[compressed.excess_at(fresh) > _NEAR])
         space.margin *= _TIGHTENING
@@ -124,7 +130,9 @@ def reduce(
         stop, compressed = _fitted(space, max_dim, compressed)
 
     # Report.
-    status, reason = _verdict(answers, rows, stop, compressed.dim == max_dim)
+    status, reason = _verdict(answers, rows, is_served, stop, compressed.dim == max_dim)
+    if len(method.singular):
+        reason += _of_singular(method.singular, given.box)
     floors = dict(zip(answers.outputs, compressed.demands.floors, strict=True))
     sizes = {name: np.fmax(np.abs(values), floors[name]) for name, values in answers.outputs.items()}
     return Reduction(
@@ -141,18 +149,16 @@ def reduce(
 def _read_demands(tol: float | None, output_tol: float | Mapping[str, float] | None, outputs: list[str]) -> Demands:
     if output_tol is not None and not outputs:
         raise ValueError("output_tol needs a problem with outputs")
-    by_name = (
-        output_tol
-        if isinstance(output_tol, Mapping)
-        else {}
-        if output_tol is None
-        else dict.fromkeys(outputs, output_tol)
-    )
+    if isinstance(output_tol, Mapping):
+        by_name = output_tol
+    else:
+        by_name = {} if output_tol is None else dict.fromkeys(outputs, output_tol)
     if unknown := [name for name in by_name if name not in outputs]:
         raise ValueError(f"there is no output {unknown[0]!r}: the outputs are {outputs}")
     own = [real_in("output_tol", by_name[name], 0, open_below=True) if name in by_name else None for name in outputs]
-    tol = real_in("tol", tol, 0) if tol is not None else None if by_name else 1e-2
-    return Demands(tol, own, [0.0] * len(outputs))
+    if tol is None and not by_name:
+        tol = _DEFAULT_TOL
+    return Demands(None if tol is None else real_in("tol", tol, 0), own, [0.0] * len(outputs))
 
 
 def _fitted(space: GrowingSpace, max_dim: int, earlier: Compressed | None = None) -> tuple[Status, Compressed]:
@@ -169,11 +175,17 @@ def _certified(
 ) -> ParametricModel:
     """The terms are projected anew, under a sketch that the choice of the space never saw."""
     problem, basis = space.problem, combine(space.incumbent.basis, compressed.combinations[:, : compressed.system.size])
-    projection = Projection(problem, sketch_for(problem.reference.geometry, guarantee, seed, attempt))
+    projection = space.method.projection(sketch_for(problem.reference.geometry, guarantee, seed, attempt))
     system = projection.extended(projection.of_lifts(space.system.stability), basis)
     given = problem.given
     contents = Contents(
-        given.box, system, compressed.dim, given.outputs, compressed.demands, guarantee, problem.defects
+        given.box,
+        system,
+        compressed.dim,
+        given.outputs,
+        compressed.demands,
+        space.method.kept(guarantee),
+        problem.defects,
     )
     return ParametricModel._of(contents, problem, basis)
 
@@ -184,10 +196,23 @@ def _largest_share(bounds: NDArray, sizes: NDArray) -> float:
         return float(np.max(bounds[bounds > 0] / sizes[bounds > 0], initial=0))
 
 
-def _verdict(answers: Answers, rows: NDArray, stop: Status, is_at_max_dim: bool) -> tuple[Status, str]:
-    missed = np.flatnonzero(~answers.covered)
-    if not missed.size:
+def _of_singular(rows: NDArray, box: Box) -> str:
+    places = "; ".join(map(box.in_words, np.unique(rows, axis=0)[:_NAMED]))
+    more = f"; and {len(rows) - _NAMED:,} more" * (len(rows) > _NAMED)
+    return f". The form is singular or nearly so, as at a resonance, and no answer is covered, at {places}{more}"
+
+
+def _verdict(
+    answers: Answers, rows: NDArray, is_served: NDArray, stop: Status, is_at_max_dim: bool
+) -> tuple[Status, str]:
+    """A value `is_served` if it is covered, or so near a singular one that nothing was tried for it."""
+    if answers.covered.all():
         return Status.CONVERGED, f"all {len(rows):,} training and held-out values are covered"
+    if not (missed := np.flatnonzero(~is_served)).size:
+        told = (
+            f"all but {np.count_nonzero(~answers.covered):,} of {len(rows):,} training and held-out values are covered"
+        )
+        return Status.NO_GAIN, f"{told}, and those lie within {NEAR:.1%} of the ranges from a singular value"
     worst = missed[np.argmax(answers.errors[missed])]
     where = answers._model._contents.box.in_words(rows[worst])
     told = f"{missed.size:,} of {len(rows):,} training and held-out values are not covered, the worst at {where}"
@@ -199,7 +224,7 @@ def _verdict(answers: Answers, rows: NDArray, stop: Status, is_at_max_dim: bool)
     if np.isinf(solved.errors[0, 0]):
         return Status.NO_GAIN, f"{told}: no positive stability constant could be proven there"
     if np.any(solved.errors <= 4 * (solved.rounding + solved.blur[:, None])) or np.any(
-        solved.errors[:, :1] * solved.errors[:, 1:] < solved.output_bounds / 2
+        error_products(solved) < solved.output_bounds / 2
     ):
         return Status.NO_GAIN, f"{told}: rounding is most of the bound there, so the tolerance is too tight"
     return Status.BUDGET, f"{told}: fresh values still failed after {_ATTEMPTS} attempts, so give more training values"

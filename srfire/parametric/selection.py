@@ -23,6 +23,7 @@ from ..runtime.galerkin import ReducedSystem
 from ..schur.selection import select
 from ..support.arguments import whole_at_least
 from .affine import AffineProblem
+from .matrices import Singular, TermMatrices
 
 _SCREEN = 64
 _THETA = 0.9  # the share of the shortlist's gain that a contest accepts
@@ -37,7 +38,10 @@ class Needs(NamedTuple):
     coefficients: NDArray
 
     def first(self, count: int) -> "Needs":
-        return Needs(*(part[:count] for part in self))
+        return self.those(slice(count))
+
+    def those(self, which: NDArray | slice) -> "Needs":
+        return Needs(*(part[which] for part in self))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +76,8 @@ class FullSolutions(Family):
         def source(stage: Stage) -> list[Proposal]:
             if not isinstance(stage, ParametricStage):
                 raise ValueError("FullSolutions is for reduce: with a fixed form, Responses gives the full solutions")
+            if stage.affine.given.norm is not None:  # the loads are X times these very errors
+                return [self.propose(problem, problem.geometry.respond(stage.residuals.loads[:, : self._count]))]
             needs, basis = stage.needs.first(self._count), stage.residuals.incumbent.basis
             # The solution less the space's own spans the same with the space, and does not drown in it.
             residuals, errors = residuals_of(stage.affine, basis, needs), []
@@ -83,7 +89,28 @@ class FullSolutions(Family):
         return source
 
 
-def residuals_of(problem: AffineProblem, basis: Block, needs: Needs, mix: Matrix | None = None) -> Block:
+def errors_of(matrices: TermMatrices, basis: Block, needs: Needs) -> Block:
+    """Their weighted errors in a problem with a norm, by a factorization for each value. A singular one gets zero."""
+    problem, errors = matrices.problem, np.zeros((len(basis), len(needs.rows)), order="F")
+    are_duals = needs.sides > 0
+    for adjoint in np.unique(are_duals):
+        own = are_duals == adjoint
+        errors[:, own] = residuals_of(problem, basis, needs.those(own), adjoint=adjoint)
+    for row in np.unique(needs.rows, axis=0):
+        at_row = (needs.rows == row).all(axis=1)
+        try:
+            solve = matrices.inverse(matrices.at(problem.thetas(row[None])[0]))
+            for adjoint in np.unique(are_duals[at_row]):
+                own = at_row & (are_duals == adjoint)
+                errors[:, own] = solve(errors[:, own], adjoint=bool(adjoint))
+        except Singular:
+            errors[:, at_row] = 0
+    return errors
+
+
+def residuals_of(
+    problem: AffineProblem, basis: Block, needs: Needs, mix: Matrix | None = None, *, adjoint: bool = False
+) -> Block:
     """Their weighted residuals, or some mixtures of those."""
     mix = needs.weights[:, None] * (np.eye(len(needs.rows)) if mix is None else mix)
     terms, lifts = len(problem.form_terms), problem.lifts.shape[1]
@@ -96,7 +123,7 @@ def residuals_of(problem: AffineProblem, basis: Block, needs: Needs, mix: Matrix
         if lifts:
             functions += combine(problem.lifts, combined[:lifts])
         for term, own in zip(problem.form_terms[part], np.hsplit(functions, part.stop - part.start), strict=True):
-            residuals -= term.operator.apply(own)
+            residuals -= term.operator.apply_adjoint(own) if adjoint else term.operator.apply(own)
     residuals[problem.reference.constraints.rows] = 0
     return residuals
 

@@ -40,13 +40,16 @@ class Training:
     def add(self, rows: NDArray) -> None:
         self.rows, self.weights = np.vstack([self.rows, rows]), np.append(self.weights, np.ones(len(rows)))
 
+    def keep(self, flags: NDArray) -> None:
+        self.rows, self.weights = self.rows[flags], self.weights[flags]
+
     def held_out(self) -> NDArray:
         """Values that no earlier call gave. For a user's law, they are its samples moved by their own differences."""
-        if self._own is None:
-            return self._in_box(self._held_out, _SAMPLES)
-        rows, law = self._own
-        near, first, second = self._box.to_unit(rows)[self._held_out.choice(len(law), (3, _SAMPLES), p=law)]
-        return self._box.from_unit(near + _SPREAD * (first - second))
+        return self._drawn(self._held_out)
+
+    def more(self) -> NDArray:
+        """Likewise, but from the training's own stream, so that choices may rest on them."""
+        return self._drawn(self._random)
 
     def worst(self, score: Callable[[NDArray], NDArray], scores: NDArray) -> NDArray:
         """Values of the box that score high, by random climbs from the best rows. A user's law has none."""
@@ -66,6 +69,13 @@ class Training:
             has_moved |= rises
             points[rises], scores[rises] = trials[climbers, move][rises], found[climbers, move][rises]
         return self._box.from_unit(np.unique(points[has_moved], axis=0))
+
+    def _drawn(self, random: np.random.Generator) -> NDArray:
+        if self._own is None:
+            return self._in_box(random, _SAMPLES)
+        rows, law = self._own
+        near, first, second = self._box.to_unit(rows)[random.choice(len(law), (3, _SAMPLES), p=law)]
+        return self._box.from_unit(near + _SPREAD * (first - second))
 
     def _in_box(self, random: np.random.Generator, count: int) -> NDArray:
         size = self._box.size

@@ -12,7 +12,6 @@ shows. Outputs are taken from u_M, and their errors are a(u - u_M, z - z_M): a p
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,36 +20,10 @@ from scipy.linalg.lapack import dposv
 
 from .formulas import Weights
 from .packing import storable
+from .solved import CHUNK_ENTRIES, Solved, are_extreme, lengths, or_infinite, side_by_side, summed, times, weights_of
 from .stability import Stability
 
 _MATRIX_ENTRIES = 2**16  # assembled at once, so that they are still in the cache when they are factorized
-_CHUNK_ENTRIES = 2**18  # of a chunk's largest array
-_EXTREME = 1e75  # with weights past this or its reciprocal, a bound's products of them could underflow or overflow
-
-
-class Solved(NamedTuple):
-    """A row for each query. Norms are the energy's at that query, and absolute.
-
-    `coefficients` are indexed [query, side, function], the lifts first. `parts` has the load's solution in nested
-    orthonormal coordinates, so the squares of its last entries are the gains of the last functions. A side's solution
-    has the norm `sizes`, and is off by at most `errors`, of which `rounding` is the part that no larger space removes.
-    `residuals` are the sides' sketches, scaled so that their lengths are the rest. `whole` is the norm of u_M itself,
-    and `blur` that of the rounding in adding the Dirichlet data's level to it. A load's solution is at most `reach`
-    times its norm in the dual of X, and a function's norm in X is at most `spread` times its own.
-    """
-
-    coefficients: NDArray
-    parts: NDArray
-    residuals: NDArray
-    sizes: NDArray
-    errors: NDArray
-    rounding: NDArray
-    whole: NDArray
-    blur: NDArray
-    outputs: NDArray
-    output_bounds: NDArray
-    reach: NDArray
-    spread: NDArray
 
 
 @storable(  # Q terms, P terms of the sides, J sides, R lifts, F functions, and K for a sketch
@@ -107,13 +80,11 @@ class ReducedSystem:
     def chunk(self) -> int:
         """How many queries to solve at once."""
         terms, functions, sketch = self.term_sketches.shape
-        return max(_CHUNK_ENTRIES // max(len(self.sides) * terms * max(sketch, functions), self.formulas.footprint), 1)
+        return max(CHUNK_ENTRIES // max(len(self.sides) * terms * max(sketch, functions), self.formulas.footprint), 1)
 
     def weights(self, rows: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The thetas, the phis indexed [query, side, term], and the gammas."""
-        found, terms, loads = self.formulas(rows), len(self.grams), len(self.loads)
-        phis = np.where(self.sides, found[:, None, terms : terms + loads], 0)
-        return found[:, :terms], phis, found[:, terms + loads :]
+        return weights_of(self.formulas(rows), len(self.grams), self.sides)
 
     @np.errstate(all="ignore")  # a query at which the form is undefined or indefinite gets infinite bounds
     def solve(self, rows: NDArray) -> Solved:
@@ -122,12 +93,12 @@ class ReducedSystem:
         magnitudes, amplitudes = np.abs(coefficients), np.abs(phis)
 
         reach = self.stability(thetas)[:, None] ** -0.5  # the norm of a residual's error, over its dual norm in X
-        residuals = _times(phis, self.load_sketches) - _summed(thetas, coefficients, self._term_sketches)
+        residuals = times(phis, self.load_sketches) - summed(thetas, coefficients, self._term_sketches)
         residuals *= reach[:, :, None]
         noise = (magnitudes * lengths(thetas[:, None, :] * self.term_rounding.T)[:, None, :]).sum(axis=2)
         rounding = reach * (noise + amplitudes @ self.load_rounding)
-        rounding[_are_extreme(thetas, phis, gammas)] = np.inf
-        errors = _or_infinite(lengths(residuals) + rounding)
+        rounding[are_extreme(thetas, phis, gammas)] = np.inf
+        errors = or_infinite(lengths(residuals) + rounding)
 
         outputs = (phis[:, 1:] * self._tested(coefficients[:, 0])[:, None, :]).sum(axis=2)
         norms = sizes + errors
@@ -139,10 +110,14 @@ class ReducedSystem:
             # A level alone is exact. In a sum with anything else it takes that function's last digits.
             last_digits = np.abs(gammas) * np.sqrt(np.abs(thetas) @ self.level_rounding**2)
             blur = (errors[:, 0] > 0) * last_digits.sum(axis=1)
-        bounds, reach = _or_infinite(bounds), _or_infinite(reach[:, 0])
+        bounds, reach = or_infinite(bounds), or_infinite(reach[:, 0])
         return Solved(
             coefficients, parts, residuals, sizes, errors, rounding, whole, blur, outputs, bounds, reach, reach
         )
+
+    def answer(self, row: NDArray, dim: int) -> NDArray:
+        """Its coefficients in the lifts and the first `dim` functions."""
+        return self.leading(dim).solve(row[None]).coefficients[0, 0]
 
     @np.errstate(all="ignore")
     def relative_errors(self, solved: Solved, dim: int) -> NDArray:
@@ -153,7 +128,7 @@ class ReducedSystem:
         error = np.hypot(np.hypot(gain, rest), np.sqrt(2 * gain) * np.sqrt(rounding)) + solved.blur
         # Without a lift u_M is a projection of u, and the quotient then rises with the unknown |u - u_M|.
         least = (solved.whole - rest if self.lifts else np.hypot(solved.whole, rest)) - rounding
-        return np.where(error == 0, 0.0, _or_infinite(np.where(least > 0, error / least, np.inf)))
+        return np.where(error == 0, 0.0, or_infinite(np.where(least > 0, error / least, np.inf)))
 
     def least_norms(self, solved: Solved) -> NDArray:
         """Lower bounds on |u|."""
@@ -167,9 +142,9 @@ class ReducedSystem:
         solution, duals = coefficients[:, 0], coefficients[:, 1:]
         images = np.einsum("qij,bj->bqi", self.grams, solution, optimize=True)
         by_theta = -duals @ images.transpose(0, 2, 1)
-        by_phi = self.sides[0] * _times(duals, self.loads.T) + self.sides[1:] * self._tested(solution)[:, None, :]
-        by_gamma = _times(phis[:, 1:], self.loads[:, : self.lifts] + self.levels)
-        by_gamma -= _summed(thetas, duals, self._lift_columns)
+        by_phi = self.sides[0] * times(duals, self.loads.T) + self.sides[1:] * self._tested(solution)[:, None, :]
+        by_gamma = times(phis[:, 1:], self.loads[:, : self.lifts] + self.levels)
+        by_gamma -= summed(thetas, duals, self._lift_columns)
         return np.concatenate([by_theta, by_phi, by_gamma], axis=2) @ self.formulas.derivatives(rows)
 
     def in_basis(self, combinations: NDArray) -> "ReducedSystem":
@@ -198,9 +173,9 @@ class ReducedSystem:
     def _galerkin(self, thetas: NDArray, phis: NDArray, gammas: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The coefficients, the load's parts and the sides' sizes. They are NaN where the matrix is not definite."""
         lifts, size, (count, sides) = self.lifts, self.size, phis.shape[:2]
-        loads = _times(phis, self.loads[:, lifts:])
+        loads = times(phis, self.loads[:, lifts:])
         if lifts:
-            loads[:, 0] -= _summed(thetas, gammas[:, None, :], self._lift_rows)[:, 0, lifts:]
+            loads[:, 0] -= summed(thetas, gammas[:, None, :], self._lift_rows)[:, 0, lifts:]
         coefficients, parts = np.zeros((count, sides, lifts + size)), np.empty((count, sides, size))
         coefficients[:, 0, :lifts] = gammas
         step = max(_MATRIX_ENTRIES // max(size**2, 1), 16)
@@ -222,7 +197,7 @@ class ReducedSystem:
     def _norms_with_lifts(self, thetas: NDArray, solutions: NDArray, sizes: NDArray) -> NDArray:
         """At most the true ones: the lifts' energy may be a difference of large terms, and must borrow no rounding."""
         gammas = solutions[:, : self.lifts]
-        images = _summed(thetas, gammas[:, None, :], self._lift_rows)[:, 0]
+        images = summed(thetas, gammas[:, None, :], self._lift_rows)[:, 0]
         energies = sizes**2 + 2 * (images * solutions).sum(axis=1) - (images[:, : self.lifts] * gammas).sum(axis=1)
         noise = (np.abs(thetas) * (np.abs(gammas) @ np.sqrt(self.lift_energy_rounding.T)) ** 2).sum(axis=1)
         return np.sqrt(np.where(np.isfinite(energies), np.maximum(energies - noise, 0), 0))
@@ -233,51 +208,12 @@ class ReducedSystem:
 
     @cached_property
     def _term_sketches(self) -> NDArray:
-        return _side_by_side(self.term_sketches)
+        return side_by_side(self.term_sketches)
 
     @cached_property
     def _lift_rows(self) -> NDArray:
-        return _side_by_side(self.grams[:, : self.lifts])
+        return side_by_side(self.grams[:, : self.lifts])
 
     @cached_property
     def _lift_columns(self) -> NDArray:
-        return _side_by_side(self.grams[:, :, : self.lifts])
-
-
-def lengths(vectors: NDArray) -> NDArray:
-    """Euclidean norms along the last axis, even where their squares would underflow or overflow."""
-    found = np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
-    if (extreme := (found < 1e-140) | (found > 1e140)).any():
-        found[extreme] = np.hypot.reduce(vectors[extreme], axis=-1, initial=0.0)
-    return found
-
-
-def _are_extreme(thetas: NDArray, phis: NDArray, gammas: NDArray) -> NDArray:
-    """For each query, whether the largest weight of the form, of a side or of the Dirichlet data is."""
-    sizes = np.abs(np.hstack([thetas, phis.reshape(len(phis), -1), gammas]))
-    if sizes.max(initial=0) < _EXTREME and sizes.min(where=sizes > 0, initial=1) > 1 / _EXTREME:
-        return np.zeros(len(thetas), bool)
-    largest = np.column_stack([np.abs(weights).max(axis=-1, initial=0) for weights in (thetas, phis, gammas)])
-    return np.logical_or.reduce((largest > _EXTREME) | ((largest > 0) & (largest < 1 / _EXTREME)), axis=1)
-
-
-def _or_infinite(bounds: NDArray) -> NDArray:
-    return np.where(np.isnan(bounds), np.inf, bounds)
-
-
-def _times(vectors: NDArray, matrix: NDArray) -> NDArray:
-    """vectors @ matrix in one product, where NumPy would make one for each query."""
-    count, sides, width = vectors.shape
-    return (vectors.reshape(count * sides, width) @ matrix).reshape(count, sides, matrix.shape[1])
-
-
-def _side_by_side(matrices: NDArray) -> NDArray:
-    terms, rows, columns = matrices.shape
-    return matrices.transpose(1, 0, 2).reshape(rows, terms * columns)
-
-
-def _summed(thetas: NDArray, vectors: NDArray, matrices: NDArray) -> NDArray:
-    """For each query, its vectors times the sum of theta_q matrices_q. The matrices stand side by side."""
-    products = _times(vectors, matrices)
-    products = products.reshape(*products.shape[:2], thetas.shape[1], products.shape[2] // thetas.shape[1])
-    return np.einsum("bq,bsqk->bsk", thetas, products)
+        return side_by_side(self.grams[:, :, : self.lifts])

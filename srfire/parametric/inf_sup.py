@@ -1,0 +1,202 @@
+"""Prove the charts of `runtime.inf_sup`, as far as some values need them, and find where the form is singular.
+
+A chart takes the first test map of `pencils.py` that suits the form at its centre. Anchors are then proven where its
+bound falls furthest short of what its witnesses allow. Values that it cannot serve get another chart.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..certify.error import FAILURE
+from ..linalg.blocks import chunks
+from ..linalg.dense import ratio
+from ..linalg.noise import Stream, seed_sequence
+from ..runtime.inf_sup import SHARP_ENOUGH, Chart, InfSup
+from ..spectrum.lanczos import END_FAILURE
+from .matrices import Singular, TermMatrices
+from .pencils import Coercive, Enclosed, Natural, Pencil, Saddle, Unfit
+
+MAX_CHARTS, MAX_ANCHORS = 200, 300  # the anchors of one chart
+NEAR = 1e-3  # of the ranges: values this near to a singular one get no chart
+_MOST_RUNS = int(0.9 * FAILURE / (2 * END_FAILURE))  # of Lanczos. The probes of a model with a norm take the rest.
+_TERMS_AT_ONCE, _ROWS_AT_ONCE = 8, 16
+_CLEAR = 100  # times its slack, which a constant must be to count
+_LOOSE = 1e-3  # a scale below this share of the true constant is not worth having
+_NEWTON_STEPS, _COLLAPSE = 4, 1e-3
+_ALWAYS = 3  # singular centres, and no other, that show a form to be singular everywhere
+
+
+@dataclass
+class _Growing:
+    """A chart, and how to make its pencil again."""
+
+    chart: Chart
+    kind: type[Pencil]
+    centre: NDArray
+
+
+class InfSupProof:
+    """`bound` holds for any values. `extend_to` sees to it that it is also of use at some.
+
+    `singular` has rows at which the form is singular, or nearly. Unless it `is_exact`, a chart that is not coercive
+    rests on random starts.
+    """
+
+    def __init__(self, matrices: TermMatrices, seed: int, *, is_exact: bool) -> None:
+        if is_exact and matrices.constraints.nullspace.shape[1]:
+            raise ValueError("with a norm and a nullspace, the inf-sup constant has a probabilistic bound only")
+        self._matrices, self._problem, self._box = matrices, matrices.problem, matrices.problem.given.box
+        self._is_exact, self._charts, self._runs = is_exact, list[_Growing](), 0
+        self._seeds = self._fresh_seeds(seed)
+        self.bound, self.singular = InfSup([], matrices.slack), np.zeros((0, self._box.size))
+
+    @property
+    def rests_on_chance(self) -> bool:
+        return not self._is_exact and any(growing.kind is not Coercive for growing in self._charts)
+
+    def is_near_singular(self, rows: NDArray) -> NDArray:
+        offsets = self._box.to_unit(rows)[:, None] - self._box.to_unit(self.singular)
+        return (np.linalg.norm(offsets, axis=2) <= NEAR).any(axis=1)
+
+    def extend_to(self, rows: NDArray) -> None:
+        """Raises a ValueError if the form seems to be singular at all values."""
+        thetas = self._problem.thetas(rows)
+        rows = rows[np.sort(np.unique(thetas, axis=0, return_index=True)[1])]
+        rows = rows[~self.is_near_singular(rows)]
+        for growing in self._charts:
+            rows = rows[_quality(growing, self._problem.thetas(rows)) < SHARP_ENOUGH]
+        for growing in self._charts:
+            rows = self._anchor(growing, rows)
+        while len(rows) and len(self._charts) < MAX_CHARTS and self._has_runs_left:
+            points = self._box.to_unit(rows)
+            middle = np.argmin(np.linalg.norm(points - points.mean(axis=0), axis=1))
+            centre, rows = rows[middle], np.delete(rows, middle, axis=0)
+            if pencil := self._add_chart(centre):
+                rows = self._anchor(self._charts[-1], rows, pencil)
+            elif not self._charts and (len(self.singular) >= _ALWAYS or not len(rows)):
+                raise ValueError(
+                    f"the form is singular to working precision at {self._box.in_words(centre)}, and at every value "
+                    "that was tried: give it boundary conditions, or declare its nullspace"
+                )
+            rows = rows[~self.is_near_singular(rows)]
+        charts = [growing.chart for growing in self._charts]
+        if list(map(id, charts)) != list(map(id, self.bound.charts)):
+            self.bound = replace(self.bound, charts=charts)
+
+    def _fresh_seeds(self, seed: int) -> Iterator[np.random.SeedSequence]:
+        for self._runs in count(1):
+            yield seed_sequence(seed, Stream.STARTS, self._runs)
+
+    @property
+    def _has_runs_left(self) -> bool:
+        return self._runs + 2 * len(self._matrices.slack) + 4 * _NEWTON_STEPS < _MOST_RUNS
+
+    def _pencil(self, kind: type[Pencil], row: NDArray) -> Pencil:
+        return kind(self._matrices, self._problem.thetas(row[None])[0], self._seeds, self._is_exact)
+
+    def _add_chart(self, row: NDArray) -> Pencil | None:
+        """Or else a singular value."""
+        theta = self._problem.thetas(row[None])[0]
+        if all(growing.kind is not Coercive for growing in self._charts):
+            with suppress(Unfit):
+                if self._adds(pencil := self._pencil(Coercive, row), row, theta):
+                    return pencil
+        with suppress(Singular):
+            natural = self._pencil(Natural, row)
+            assert isinstance(natural, Natural)
+            if (place := self._singular_near(natural, row)) is not None:
+                self.singular = np.vstack([self.singular, place])
+                return None
+            with suppress(Unfit, Singular):
+                pencil = self._pencil(Saddle, row)
+                if pencil.scale > _LOOSE * natural.least_singular() @ theta and self._adds(pencil, row, theta):
+                    return pencil
+            if self._adds(natural, row, theta):
+                return natural
+        self.singular = np.vstack([self.singular, row])
+        return None
+
+    def _adds(self, pencil: Pencil, row: NDArray, theta: NDArray) -> bool:
+        """A chart with this centre, if the pencil serves there."""
+        first, units = pencil.enclose_alpha(theta), np.eye(len(theta))
+        clear = _CLEAR * np.abs(theta) @ self._matrices.slack
+        is_useful = (first.witnesses @ theta).min() > pencil.least_useful(theta[None], first.witnesses)[0]
+        if not (is_useful and pencil.scale * max(first.lower[0], 0) > clear):
+            return False
+        parts = [pencil.enclose_terms(units[part]) for part in chunks(len(theta), _TERMS_AT_ONCE)]
+        terms, slack = Enclosed(*map(np.concatenate, zip(*parts, strict=True))), self._matrices.slack / pencil.scale
+        if not np.isfinite([terms.lower, terms.upper]).all():
+            return False
+        chart = Chart(pencil.scale, terms.lower - slack, terms.upper + slack, units[:0], np.zeros(0), terms.witnesses)
+        self._charts.append(_Growing(self._with(chart, theta, first), type(pencil), row))
+        return True
+
+    def _anchor(self, growing: _Growing, rows: NDArray, pencil: Pencil | None = None) -> NDArray:
+        """Returns the rows that the chart cannot serve."""
+        thetas = self._problem.thetas(rows)
+        quality = _quality(growing, thetas)
+        is_fresh, is_open = np.ones(len(rows), bool), np.isfinite(quality) & (quality < SHARP_ENOUGH)
+        while is_open.any():
+            # Anchors only raise the bound, so the rows whose old quality is worst are the ones to look at again.
+            worst = np.flatnonzero(is_open)[np.argsort(quality[is_open], kind="stable")[:_ROWS_AT_ONCE]]
+            if not is_fresh[worst[0]]:
+                quality[worst], is_fresh[worst] = _quality(growing, thetas[worst]), True
+                is_open &= np.isfinite(quality) & (quality < SHARP_ENOUGH)
+                continue
+            if len(growing.chart.anchors) >= MAX_ANCHORS or not self._has_runs_left:
+                return rows[_quality(growing, thetas) <= 0]
+            pencil, theta = pencil or self._pencil(growing.kind, growing.centre), thetas[worst[0]]
+            growing.chart = self._with(growing.chart, theta, pencil.enclose_alpha(theta))
+            quality[worst[0]], is_open[worst[0]], is_fresh[:] = _quality(growing, theta[None])[0], False, False
+        return rows[quality < SHARP_ENOUGH]
+
+    def _with(self, chart: Chart, theta: NDArray, found: Enclosed) -> Chart:
+        """An upper end is a lower one of -theta."""
+        constants = np.concatenate([found.lower, -found.upper]) - np.abs(theta) @ self._matrices.slack / chart.scale
+        kept = [found.lower[0] > 0, np.isfinite(found.upper[0]) and not len(chart.anchors)]
+        return replace(
+            chart,
+            anchors=np.vstack([chart.anchors, np.array([theta, -theta])[kept]]),
+            constants=np.append(chart.constants, constants[kept]),
+            witnesses=np.vstack([chart.witnesses, found.witnesses]),
+        )
+
+    def _singular_near(self, pencil: Natural, row: NDArray) -> NDArray | None:
+        """Where Newton's method on the least singular value makes it collapse, if that is `NEAR`."""
+        box, thetas_at = self._box, self._problem.thetas
+        start = point = box.to_unit(row)
+        steps, quotients = 1e-6 * np.eye(box.size), pencil.least_singular()
+        first = constant = quotients @ thetas_at(row[None])[0]
+        for _ in range(_NEWTON_STEPS):
+            ahead, behind = (np.clip(point + sign * steps, 0, 1) for sign in (1, -1))
+            rises = (thetas_at(box.from_unit(ahead)) - thetas_at(box.from_unit(behind))) @ quotients
+            slopes = rises / np.diagonal(ahead - behind)
+            slopes[((point <= 0) & (slopes > 0)) | ((point >= 1) & (slopes < 0))] = 0
+            if not abs(constant) <= NEAR * np.linalg.norm(slopes) or not slopes.any():
+                return None
+            point = np.clip(point - constant * slopes / (slopes @ slopes), 0, 1)
+            if np.linalg.norm(point - start) > NEAR:
+                return None
+            row = box.from_unit(point)
+            try:
+                quotients = Natural(self._matrices, thetas_at(row[None])[0], self._seeds, False).least_singular()
+            except Singular:
+                return row
+            if abs(constant := quotients @ thetas_at(row[None])[0]) <= _COLLAPSE * first:
+                return row
+        return None
+
+
+def _quality(growing: _Growing, thetas: NDArray) -> NDArray:
+    """The chart's bound over the most that it could be, or minus infinity where even that is of no use."""
+    chart = growing.chart
+    most = (thetas @ chart.witnesses.T).min(axis=1)
+    is_useful = most > growing.kind.least_useful(thetas, chart.witnesses)
+    found = np.full(len(thetas), -np.inf)
+    found[is_useful] = ratio(np.array([chart.least(theta) for theta in thetas[is_useful]]), most[is_useful])
+    return found
