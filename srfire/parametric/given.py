@@ -12,6 +12,7 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
 from ..fem.conditions import prescribed
+from ..fem.constraints import Nullspace
 from ..fem.forms import Expression
 from ..fem.quadrature import with_fixed_quadrature
 from ..fem.unknowns import Load
@@ -21,6 +22,7 @@ from ..linalg.solvers import NotDefinite, Options
 from ..problem import Problem
 from ..runtime.parameters import Box
 from .recording import Symbol
+from .shapes import Deformation
 
 Piece = TypeVar("Piece")
 
@@ -28,7 +30,10 @@ LOAD, DATA = "the load", "the Dirichlet data"
 
 
 class GivenForms:
-    """`constants` are in the order of the box. `sides` has the load and the outputs, by what messages call them."""
+    """`constants` are in the order of the box. `sides` has the load and the outputs, by what messages call them.
+
+    With a `deformation`, the forms and the conditions are those that it pulls back to the fixed mesh.
+    """
 
     def __init__(
         self,
@@ -37,6 +42,8 @@ class GivenForms:
         *,
         form: ufl.Form,
         norm: ufl.Form | None,
+        deformation: Expression | None,
+        nullspace: Nullspace,
         load: Load | int,
         bcs: list[fd.DirichletBC],
         outputs: Mapping[str, Load],
@@ -45,24 +52,37 @@ class GivenForms:
         problem_of: Callable[..., Problem],
     ) -> None:
         self.box, self.form, self.bcs, self.outputs = box, form, bcs, list(outputs)
-        self.compiler_parameters, self.mat_type = compiler_parameters, mat_type
+        self.compiler_parameters, self.mat_type, self.nullspace = compiler_parameters, mat_type, nullspace
         self._constants, self._problem_of = constants, problem_of
         sides = {LOAD: load} | {f"the output {name!r}": output for name, output in outputs.items()}
         self.sides = {name: _as_load(side) for name, side in sides.items()}
-        used = set().union(*map(_constants_in, [form, *self.sides.values(), *map(prescribed, bcs)]))
+        used = set().union(*map(_constants_in, [form, deformation, *self.sides.values(), *map(prescribed, bcs)]))
         for constant, (name, *_) in zip(constants, box.parameters, strict=True):
             if constant not in used:
                 raise ValueError(f"the Constant of the parameter {name!r} is in no form, output or boundary condition")
 
         self.centre = box.from_unit(np.full(box.size, 0.5))
-        self._fixed_form = with_fixed_quadrature(form, compiler_parameters)
-        self.norm = None if norm is None else self.at(norm, self.centre)
         forms = [piece for piece in (form, norm, *self.sides.values()) if isinstance(piece, ufl.Form)]
+        self.deformation = None
+        if deformation is not None:
+            mesh = form.arguments()[1].function_space()[0].mesh()
+            self.deformation = moving = Deformation(deformation, mesh, self)
+            forms.append(ufl.inner(deformation, deformation) * ufl.dx(mesh))  # so that its data are watched too
+            self.form, norm = moving.pulled_back(form), None if norm is None else moving.pulled_back(norm)
+            self.sides = {name: moving.pulled_back(side) for name, side in self.sides.items()}
+            self.bcs = list(map(moving.condition, bcs))
+        self._fixed_form = with_fixed_quadrature(self.form, compiler_parameters)
+        self.norm = None if norm is None else self.at(norm, self.centre)
         self._watch = FormWatch([self.at(piece, self.centre) for piece in forms], self.conditions_at(self.centre))
 
     def require_unchanged(self) -> None:
         """The parameters' own Constants may change: nothing reads them."""
         self._watch.require_unchanged()
+
+    @property
+    def components(self) -> list[Expression]:
+        """Of the parameters' Constants, in the order of a row."""
+        return [c[index] if index else c for c in self._constants for index in np.ndindex(c.ufl_shape)]
 
     def varies(self, piece: object) -> bool:
         return not _constants_in(piece).isdisjoint(self._constants)
@@ -77,6 +97,8 @@ class GivenForms:
 
     def problem_at(self, row: NDArray, *, homogeneous: bool) -> Problem:
         self.require_unchanged()
+        if self.deformation:
+            self.deformation.require_unfolded(row)
         bcs = fd.homogenize(self.bcs) if homogeneous else self.conditions_at(row)
         geometry = None if self.norm is None else TestNorm(self.norm)
         try:
@@ -88,6 +110,8 @@ class GivenForms:
         """The problem of X, with no Dirichlet data: the form at the row, or else the norm, which has its own solver."""
         if self.norm is None:
             return self.problem_at(row, homogeneous=True)
+        if self.deformation:
+            self.deformation.require_unfolded(row)
         try:
             own = {"solver_parameters": None, "options_prefix": None, "nullspace": None}
             return self._problem_of(self.norm, fd.homogenize(self.bcs), **own)

@@ -25,6 +25,8 @@ from ..runtime.packing import pack
 from ..runtime.parameters import ManyValues, Values
 from .affine import AffineProblem
 from .fallback import full_solve
+from .maps import NodalMap
+from .surrogates import exact_at
 
 
 class ParametricModel(Model):
@@ -37,16 +39,24 @@ class ParametricModel(Model):
     """
 
     def __init__(
-        self, contents: Contents, space: FunctionSpace, columns: Block, problem: AffineProblem | None = None
+        self,
+        contents: Contents,
+        space: FunctionSpace,
+        columns: Block,
+        problem: AffineProblem | None = None,
+        nodal_map: NodalMap | None = None,
     ) -> None:
         """`columns` are the whole lifts, and then the answer's functions."""
         super().__init__(contents)
-        self.function_space, self._columns, self._problem = space, columns, problem
+        self.function_space, self._columns, self._problem, self._map = space, columns, problem, nodal_map
 
     @classmethod
     def _of(cls, contents: Contents, problem: AffineProblem, basis: Block) -> "ParametricModel":
         columns = np.hstack([problem.lifts + problem.levels, basis[:, : contents.dim]])
-        return cls(contents, problem.reference.function_space, np.asfortranarray(columns), problem)
+        if (deformation := problem.given.deformation) is not None:
+            contents = replace(contents, unfolded=deformation.unfolded)
+        space, nodal_map = problem.reference.function_space, deformation.map if deformation else None
+        return cls(contents, space, np.asfortranarray(columns), problem, nodal_map)
 
     def solve(self, values: Values, *, tol: float | None = None, fallback: bool = False) -> Answer:
         """Answer one query. Outside the ranges the bounds hold too, but may be large or infinite.
@@ -101,15 +111,22 @@ class ParametricModel(Model):
         (header, data), space = pack(self._contents), self.function_space
         if self._problem:
             self._problem.given.require_unchanged()  # the mesh is written as it is now
-        with container.writing(Path(path), {"model": header, "space": describe(space)}, space.comm) as file:
+        parts = {"model": header, "space": describe(space)} | ({"deformation": self._map.header} if self._map else {})
+        with container.writing(Path(path), parts, space.comm) as file:
             # A zero column ends them, so that there is always one.
             write_fields(file, space, np.pad(self._columns, ((0, 0), (0, 1))), "columns")
+            if self._map:
+                self._map.write(file)
             for name, array in data.items():
                 arrays.write_rows(file.h5pyfile, name, array if space.comm.rank == 0 else array[:0], space.comm)
 
     def _field(self, row: NDArray) -> fd.Function:
-        coefficients = self._contents.system.leading(self.dim).solve(row[None]).coefficients[0, 0]
+        coefficients = self._contents.system.answer(row, self.dim)
         return function_of(self.function_space, self._columns @ coefficients)
+
+    @no_annotations
+    def _deformed(self, field: fd.Function, row: NDArray) -> fd.Function:
+        return self._map.moved(field, row) if self._map else field
 
     def _answers(self, rows: NDArray, tol: float | None, fallback: bool) -> Answers:
         answers = Answers(self, rows, tol)
@@ -122,18 +139,22 @@ class ParametricModel(Model):
         """The model that a fallback answers by."""
         if self._problem is None:
             raise ValueError("fallback needs the forms, which a loaded model does not have")
-        problem = self._problem.about(row)
+        problem = exact_at(self._problem, row)
         system, basis = full_solve(problem, self.guarantee)
-        return self._of(replace(self._contents, system=system, dim=system.size, defects=None), problem, basis)
+        model = self._of(replace(self._contents, system=system, dim=system.size, defects=None), problem, basis)
+        model._contents = replace(model._contents, unfolded=None)  # the mesh itself was checked at this value
+        return model
 
 
 @no_annotations
 def read_model(path: Path, header: container.Header, comm: MPI.Intracomm) -> ParametricModel:
     with DataCheckpoint(os.fspath(path), "r", comm=comm) as file:
-        space, columns = read_fields(file, file.load_mesh(header["space"]["mesh"]), header["space"], "columns")
+        mesh = file.load_mesh(header["space"]["mesh"])
+        space, columns = read_fields(file, mesh, header["space"], "columns")
+        nodal_map = NodalMap.read(file, mesh, header["deformation"]) if "deformation" in header else None
         names = [name for name in file.h5pyfile if name.startswith("array_") or name in FIRST_ARRAYS]
         data = {name: file.h5pyfile[name][()] for name in names}
     try:
-        return ParametricModel(contents_of(header["model"], data), space, columns[:, :-1])
+        return ParametricModel(contents_of(header["model"], data), space, columns[:, :-1], None, nodal_map)
     except MISFIT as error:
         raise ValueError(f"{path} is damaged: its parts do not fit together") from error

@@ -12,6 +12,7 @@ from pyadjoint import no_annotations
 
 from ..fem.conditions import Conditions, conditions_on
 from ..fem.constraints import Nullspace
+from ..fem.forms import Expression
 from ..fem.unknowns import Load
 from ..linalg.pairs import NATIVE_COMPLEX
 from ..linalg.solvers import Options
@@ -57,6 +58,8 @@ class ParametricProblem:
         outputs: linear functionals of the solution, by name, each given as `L` is, or in the trial function.
         norm: an inner product on the solutions, for a form that has no energy. Errors are then relative in it. If it
             holds parameters, it is taken at the centre of the ranges.
+        deformation: the physical point, as a vector in the mesh's SpatialCoordinate and the parameters. The full
+            problem is then that of the forms on the mesh with its nodes moved there. It must fold no cell.
         cache, ensemble, solver_parameters, options_prefix, nullspace, mat_type, form_compiler_parameters: as for
             `Problem`. The terms are matrix-free, unless the solver is direct or `mat_type` is "aij". With "matfree"
             they always are.
@@ -80,6 +83,7 @@ class ParametricProblem:
         parameters: Mapping[str, Range],
         outputs: Mapping[str, Load] | None = None,
         norm: ufl.Form | None = None,
+        deformation: Expression | None = None,
         cache: str | os.PathLike | None = None,
         ensemble: fd.Ensemble | None = None,
         solver_parameters: Options | None = None,
@@ -109,6 +113,8 @@ class ParametricProblem:
             *_read_ranges(parameters),
             form=a,
             norm=norm,
+            deformation=deformation,
+            nullspace=nullspace,
             load=L,
             bcs=conditions_on(self.function_space, bcs),
             outputs=_read_outputs(outputs),

@@ -122,7 +122,7 @@ def _moved(mesh: fd.MeshGeometry, points: NDArray) -> fd.MeshGeometry:
     return fd.Mesh(with_values(mesh.coordinates.function_space(), points))
 
 
-def _marked(mesh: fd.MeshGeometry, cells: Labels, facets: Labels | None = None) -> fd.MeshGeometry:
+def _marked(mesh: fd.MeshGeometry, cells: Labels | None, facets: Labels | None = None) -> fd.MeshGeometry:
     """With the markers that a mesh generator would have given it."""
     indicators, markers = [], []
     for family, labels in {"DG": cells, "HDiv Trace": facets}.items():
