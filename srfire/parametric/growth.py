@@ -60,6 +60,8 @@ class GrowingSpace:
         self._proof, self._has_energy = method.proof, problem.given.norm is None
         self._may_add_full_solutions = families is None and self._has_energy
         self._families: list[Family] = [Responses()] if families is None else families
+        if not (is_near := method.is_near_singular(training.rows)).all():
+            training.keep(~is_near)
         self._sources = [family.bind(problem.reference) for family in self._families]
         self._pool_norms: MutableMapping[Pool, NDArray] = WeakKeyDictionary()
         self.incumbent = Incumbent(method.geometry)
@@ -70,16 +72,15 @@ class GrowingSpace:
         self.system: System = self._projection.extended(
             self._projection.of_lifts(self._proof.bound), self.incumbent.basis
         )
-        self._drop_singular()
         self.solved = sweep(self.system, training.rows)
 
     def train_on(self, rows: NDArray) -> None:
         """These values too, but for any that are near a singular one."""
-        if not len(rows):
+        if not len(rows := rows[~self.method.is_near_singular(rows)]):
             return
         self._proof.extend_to(rows)
         self.training.add(rows)
-        if not self._drop_singular() and self._proof.bound is self.system.stability:
+        if self._proof.bound is self.system.stability:
             self.solved = joined([self.solved, sweep(self.system, rows)])
         else:
             self.system = replace(self.system, stability=self._proof.bound)
@@ -110,13 +111,6 @@ class GrowingSpace:
                 return Status.NO_GAIN
             if self._progress:
                 self._progress(self.incumbent.dim)
-
-    def _drop_singular(self) -> bool:
-        """Whether there were such values. If there are no others, they stay."""
-        is_near = self.method.is_near_singular(self.training.rows)
-        if drops := bool(is_near.any() and not is_near.all()):
-            self.training.keep(~is_near)
-        return drops
 
     def _choose(self, needs: Needs, loads: Block, room: int, *, last_resort: bool) -> list[Candidate]:
         problem, reference, count = self.problem, self.problem.reference, loads.shape[1]

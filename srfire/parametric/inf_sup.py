@@ -7,10 +7,12 @@ bound falls furthest short of what its witnesses allow. Values that it cannot se
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
 
 from ..certify.error import FAILURE
 from ..linalg.blocks import chunks
@@ -20,6 +22,7 @@ from ..runtime.inf_sup import SHARP_ENOUGH, Chart, InfSup
 from ..spectrum.lanczos import END_FAILURE
 from .matrices import Singular, TermMatrices
 from .pencils import Coercive, Enclosed, Natural, Pencil, Saddle, Unfit
+from .training import Training
 
 MAX_CHARTS, MAX_ANCHORS = 200, 300  # the anchors of one chart
 NEAR = 1e-3  # of the ranges: values this near to a singular one get no chart
@@ -27,7 +30,10 @@ _MOST_RUNS = int(0.9 * FAILURE / (2 * END_FAILURE))  # of Lanczos. The probes of
 _TERMS_AT_ONCE, _ROWS_AT_ONCE = 8, 16
 _CLEAR = 100  # times its slack, which a constant must be to count
 _LOOSE = 1e-3  # a scale below this share of the true constant is not worth having
-_NEWTON_STEPS, _COLLAPSE = 4, 1e-3
+_NEWTON_STEPS, _NEWTON_REACH = 4, 0.02  # each of at most this share of the ranges
+_COLLAPSE = 1e-4  # the share of a singular value that is left where the form counts as singular
+_TRIALS = 8
+_SAMPLES = 32  # at which to see which parameters the form holds
 _ALWAYS = 3  # singular centres, and no other, that show a form to be singular everywhere
 
 
@@ -60,8 +66,14 @@ class InfSupProof:
         return not self._is_exact and any(growing.kind is not Coercive for growing in self._charts)
 
     def is_near_singular(self, rows: NDArray) -> NDArray:
-        offsets = self._box.to_unit(rows)[:, None] - self._box.to_unit(self.singular)
-        return (np.linalg.norm(offsets, axis=2) <= NEAR).any(axis=1)
+        return (cdist(self._points(rows), self._points(self.singular)) <= NEAR).any(axis=1)
+
+    def singular_in_words(self) -> list[str]:
+        """Each by the parameters that the form holds."""
+        held = [name for name, flags in self._box.named(self._is_in_form).items() if np.any(flags)]
+        places = (self._box.named(row) for row in np.unique(self.singular, axis=0))
+        rounded = np.vectorize(lambda value: float(f"{value:.6g}"))
+        return [", ".join(f"{name} = {rounded(place[name]).tolist()}" for name in held) for place in places]
 
     def extend_to(self, rows: NDArray) -> None:
         """Raises a ValueError if the form seems to be singular at all values."""
@@ -73,20 +85,44 @@ class InfSupProof:
         for growing in self._charts:
             rows = self._anchor(growing, rows)
         while len(rows) and len(self._charts) < MAX_CHARTS and self._has_runs_left:
-            points = self._box.to_unit(rows)
+            points = self._points(rows)
             middle = np.argmin(np.linalg.norm(points - points.mean(axis=0), axis=1))
             centre, rows = rows[middle], np.delete(rows, middle, axis=0)
             if pencil := self._add_chart(centre):
                 rows = self._anchor(self._charts[-1], rows, pencil)
             elif not self._charts and (len(self.singular) >= _ALWAYS or not len(rows)):
                 raise ValueError(
-                    f"the form is singular to working precision at {self._box.in_words(centre)}, and at every value "
-                    "that was tried: give it boundary conditions, or declare its nullspace"
+                    f"in this norm the form is singular to rounding at {self._box.in_words(centre)}, and at each value "
+                    "that was tried: give it boundary conditions, declare its nullspace, or weigh the norm's fields as "
+                    "the form's units do"
                 )
             rows = rows[~self.is_near_singular(rows)]
+        self._publish()
+
+    def extend_over(self, training: Training) -> None:
+        """To its values, and to more of its law until a whole sample falls in no gap between the anchors."""
+        self.extend_to(training.rows)
+        for _ in range(_TRIALS):
+            rows = training.more()
+            if np.all((self.bound(self._problem.thetas(rows)) > 0) | self.is_near_singular(rows)):
+                return
+            self.extend_to(rows)
+
+    def _publish(self) -> None:
+        """The bound stays the same object if nothing was added."""
         charts = [growing.chart for growing in self._charts]
         if list(map(id, charts)) != list(map(id, self.bound.charts)):
             self.bound = replace(self.bound, charts=charts)
+
+    def _points(self, rows: NDArray) -> NDArray:
+        """In the unit cube, but for what only loads and data hold."""
+        return self._box.to_unit(rows) * self._is_in_form
+
+    @cached_property
+    def _is_in_form(self) -> NDArray:
+        """For each column of a row."""
+        rows = self._box.from_unit(np.random.default_rng(0).random((_SAMPLES, self._box.size)))
+        return np.any(self._problem.formulas.derivatives(rows)[:, : len(self._matrices.slack)] != 0, axis=(0, 1))
 
     def _fresh_seeds(self, seed: int) -> Iterator[np.random.SeedSequence]:
         for self._runs in count(1):
@@ -104,25 +140,31 @@ class InfSupProof:
         theta = self._problem.thetas(row[None])[0]
         if all(growing.kind is not Coercive for growing in self._charts):
             with suppress(Unfit):
-                if self._adds(pencil := self._pencil(Coercive, row), row, theta):
+                if self._adds(pencil := self._pencil(Coercive, row), row):
                     return pencil
         with suppress(Singular):
             natural = self._pencil(Natural, row)
             assert isinstance(natural, Natural)
             if (place := self._singular_near(natural, row)) is not None:
-                self.singular = np.vstack([self.singular, place])
-                return None
+                self._note_singular(place)
+                if self.is_near_singular(row[None])[0]:
+                    return None
             with suppress(Unfit, Singular):
                 pencil = self._pencil(Saddle, row)
-                if pencil.scale > _LOOSE * natural.least_singular() @ theta and self._adds(pencil, row, theta):
+                if pencil.scale > _LOOSE * natural.least_singular() @ theta and self._adds(pencil, row):
                     return pencil
-            if self._adds(natural, row, theta):
+            if self._adds(natural, row):
                 return natural
-        self.singular = np.vstack([self.singular, row])
+        self._note_singular(row)
         return None
 
-    def _adds(self, pencil: Pencil, row: NDArray, theta: NDArray) -> bool:
+    def _note_singular(self, row: NDArray) -> None:
+        if not self.is_near_singular(row[None])[0]:
+            self.singular = np.vstack([self.singular, row])
+
+    def _adds(self, pencil: Pencil, row: NDArray) -> bool:
         """A chart with this centre, if the pencil serves there."""
+        theta = self._problem.thetas(row[None])[0]
         first, units = pencil.enclose_alpha(theta), np.eye(len(theta))
         clear = _CLEAR * np.abs(theta) @ self._matrices.slack
         is_useful = (first.witnesses @ theta).min() > pencil.least_useful(theta[None], first.witnesses)[0]
@@ -167,9 +209,9 @@ class InfSupProof:
         )
 
     def _singular_near(self, pencil: Natural, row: NDArray) -> NDArray | None:
-        """Where Newton's method on the least singular value makes it collapse, if that is `NEAR`."""
+        """Where Newton's method on the least singular value makes it collapse, if that is within its reach."""
         box, thetas_at = self._box, self._problem.thetas
-        start = point = box.to_unit(row)
+        point = box.to_unit(row)
         steps, quotients = 1e-6 * np.eye(box.size), pencil.least_singular()
         first = constant = quotients @ thetas_at(row[None])[0]
         for _ in range(_NEWTON_STEPS):
@@ -177,12 +219,12 @@ class InfSupProof:
             rises = (thetas_at(box.from_unit(ahead)) - thetas_at(box.from_unit(behind))) @ quotients
             slopes = rises / np.diagonal(ahead - behind)
             slopes[((point <= 0) & (slopes > 0)) | ((point >= 1) & (slopes < 0))] = 0
-            if not abs(constant) <= NEAR * np.linalg.norm(slopes) or not slopes.any():
+            if not abs(constant) <= _NEWTON_REACH * np.linalg.norm(slopes) or not slopes.any():
                 return None
             point = np.clip(point - constant * slopes / (slopes @ slopes), 0, 1)
-            if np.linalg.norm(point - start) > NEAR:
-                return None
             row = box.from_unit(point)
+            if self.is_near_singular(row[None])[0]:
+                return None
             try:
                 quotients = Natural(self._matrices, thetas_at(row[None])[0], self._seeds, False).least_singular()
             except Singular:

@@ -39,7 +39,7 @@ class TermMatrices:
         reference = problem.reference
         assert isinstance(reference.geometry, Energy)
         self.problem, self.geometry, self.comm = problem, reference.geometry, reference.comm
-        nullspace = nullspace_basis(reference.unknowns, problem.given._problem_of.keywords["nullspace"])
+        nullspace = nullspace_basis(reference.unknowns, problem.given.nullspace)
         self.constraints = replace(reference.constraints, nullspace=nullspace)
         self.free = np.ones(reference.unknowns.local_size)
         self.free[self.constraints.rows] = 0
@@ -69,7 +69,7 @@ class TermMatrices:
         balanced.scale(1 / size)
         nullspace = self.constraints.nullspace * np.sqrt(self.diagonal)[:, None]
         try:
-            factors = lu(pinned(with_identity(balanced, 1 - self.free), nullspace), {})
+            factors = lu(pinned(with_identity(balanced, 1 - self.free), nullspace), {"mat_mumps_icntl_14": 400})
         except SolverError:
             raise
         except ValueError as error:

@@ -19,29 +19,25 @@ from ..runtime.solved import Solved
 from ..schur.protocols import InnerProduct
 from ..support.guarantee import Guarantee
 from .affine import AffineProblem
+from .coercivity import Proof, prove_coercivity
 from .fitting import Fitting, RandomTests
 from .inf_sup import InfSupProof
 from .matrices import TermMatrices
 from .projection import Projection
 from .selection import Needs, errors_of, residuals_of
 from .sketches import Sketch
-from .stability import StabilityProof
 from .training import Training
 
 System: TypeAlias = ReducedSystem | LeastSquaresSystem
 
 _NEEDS_PER_DIRECTION = 5
 _FAINT = 1e-3  # a direction of the residuals this much weaker than the first waits for a later cycle
-_TRIALS = 8  # samples of the training's law, on which the inf-sup bound may be found to have gaps
 
 
 class Method(ABC):
-    """The space is orthonormal in `geometry`. The answer's true error may be `answer_share` of the tolerance.
+    """The space is orthonormal in `geometry`. The answer's true error may be `answer_share` of the tolerance."""
 
-    `singular` has the rows at which the form was found to be singular, or nearly.
-    """
-
-    proof: StabilityProof | InfSupProof
+    proof: Proof
     answer_share: float
     first_attempt = 0  # whose share of the failure probability the first probes take
 
@@ -49,11 +45,12 @@ class Method(ABC):
         self.problem = problem
         self.geometry: InnerProduct = problem.reference.geometry
 
-    @property
-    def singular(self) -> NDArray:
-        return self.problem.centre[None][:0]
+    def singular_in_words(self) -> list[str]:
+        """The values at which the form was found to be singular, or nearly."""
+        return []
 
     def is_near_singular(self, rows: NDArray) -> NDArray:
+        """Nothing is tried for those that are."""
         return np.zeros(len(rows), bool)
 
     def kept(self, promise: Guarantee) -> Guarantee:
@@ -76,7 +73,7 @@ class InEnergy(Method):
 
     def __init__(self, problem: AffineProblem, training: Training) -> None:
         super().__init__(problem)
-        self.proof = StabilityProof(problem, training.rows)
+        self.proof = prove_coercivity(problem, training)
 
     def projection(self, sketch: Sketch, *, will_grow: bool = False) -> Projection:
         return Projection(self.problem, sketch)
@@ -111,19 +108,13 @@ class InNorm(Method):
         self.geometry = matrices.admitting
         self._tests = RandomTests(matrices, seed) if matrices.geometry.has_probes else None
         self.proof = InfSupProof(matrices, seed, is_exact=is_exact)
-        self.proof.extend_to(training.rows)
-        for _ in range(_TRIALS):
-            rows = training.more()
-            gaps = (self.proof.bound(problem.thetas(rows)) <= 0) & ~self.is_near_singular(rows)
-            if not gaps.any():
-                break
-            self.proof.extend_to(rows)
+        self.proof.extend_over(training)
 
-    @property
-    def singular(self) -> NDArray:
-        return self.proof.singular
+    def singular_in_words(self) -> list[str]:
+        return self.proof.singular_in_words()
 
     def is_near_singular(self, rows: NDArray) -> NDArray:
+        self.proof.extend_to(rows)  # which finds out
         return self.proof.is_near_singular(rows)
 
     def kept(self, promise: Guarantee) -> Guarantee:

@@ -238,6 +238,19 @@ class Coercive(Pencil):
         return symmetric_part(scaled(matrix, self._signs, None))
 
 
+class Definite(Coercive):
+    """For a form whose energy is the norm of its errors. T is the identity, and no other chart can take over."""
+
+    def _set_up(self, matrix: PETSc.Mat) -> None:
+        super()._set_up(matrix)
+        if anywhere(self._comm, np.any(self._signs < 0)):
+            raise Unfit
+
+    @staticmethod
+    def least_useful(thetas: NDArray, witnesses: NDArray) -> NDArray:
+        return np.zeros(len(thetas))
+
+
 class Saddle(Pencil):
     """Brezzi's, for [K B; +-B' 0] with K definite: T(u, p) = (u + c K^-1 B p, -+p), and N = diag(K, c B' K^-1 B).
 

@@ -10,7 +10,7 @@ from ..linalg.blocks import CHUNK, Block, chunks, inner, lengths
 from ..linalg.dense import ratio
 from ..linalg.rounding import PRODUCT_ROUNDING
 from ..runtime.galerkin import ReducedSystem
-from ..runtime.stability import Stability
+from ..runtime.inf_sup import Stable
 from .affine import AffineProblem
 from .sketches import Sketch
 
@@ -25,7 +25,7 @@ class Projection:
         shares = ratio(problem.row_sizes.T, problem.largest_shares * problem.diagonal[:, None])
         self._row_weights = shares * shares.sum(axis=1, keepdims=True) * (self._noise * problem.diagonal[:, None]) ** 2
 
-    def of_lifts(self, stability: Stability) -> ReducedSystem:
+    def of_lifts(self, stability: Stable) -> ReducedSystem:
         """On the empty space."""
         problem, comm, terms = self._problem, self._comm, len(self._problem.form_terms)
         sketches, missed = self._sketch(problem.loads)

@@ -14,24 +14,23 @@ from ..linalg.noise import Stream, seed_sequence
 from ..refinement.result import Status
 from ..runtime import Answers
 from ..runtime.contents import Contents, Demands
-from ..runtime.parameters import Box, ManyValues
+from ..runtime.parameters import ManyValues
 from ..support.arguments import real_in, whole_at_least
 from ..support.guarantee import Guarantee
+from .accuracy import SHARE, interpolated
 from .compression import Compressed, compress
-from .goals import error_products
 from .growth import GrowingSpace
-from .inf_sup import NEAR
 from .methods import method_for
 from .model import ParametricModel
 from .problem import ParametricProblem
 from .result import Reduction
 from .sketches import sketch_for
 from .training import Training
+from .verdict import verdict
 
 MAX_FUNCTIONS = 1500  # in the grown space. Each query factorizes a matrix of about that order.
 _DEFAULT_TOL = 1e-2
 _SEARCHES, _ATTEMPTS = 3, 8
-_NAMED = 8  # singular values, in a reason
 _TIGHTENING = 0.85  # of the tolerances, after an attempt that failed
 _NEAR = 0.7  # of the tolerance, from where a held-out value is worth training on
 
@@ -94,7 +93,8 @@ def reduce(
         choose_guarantee(reference.geometry, guarantee),
         None if candidates is None else as_families(candidates),
     )
-    affine = problem._affine_for(demands, seed)
+    values = Training(given.box, training, weights, seed)
+    affine = interpolated(problem._affine, demands, values, seed)
     most = min(reference.operator.size, MAX_FUNCTIONS)
     max_dim = most if max_dim is None else whole_at_least("max_dim", max_dim, 0)
     # Enough for a good choice of so many.
@@ -102,9 +102,10 @@ def reduce(
 
     # Grow and compress, each time with the worst values that a search finds for the last compression.
     solves_before = reference.system.solves
-    values = Training(affine.given.box, training, weights, seed)
     method = method_for(affine, values, seed, is_exact=guarantee == Guarantee.EXACT)
     space = GrowingSpace(method, values, families, demands, seed, most, progress)
+    if affine.defects:
+        space.margin = 1 - 1.3 * SHARE
     stop, compressed = _fitted(space, max_dim)
     for search in range(_SEARCHES):
         found = space.training.worst(compressed.excess_at, compressed.excess)
@@ -119,20 +120,22 @@ def reduce(
         model = _certified(space, compressed, promise, seed_sequence(seed, Stream.BOUND, attempt), attempt)
         affine.weights(fresh := space.training.held_out())
         answers = Answers(model, rows := np.vstack([space.training.rows, fresh]), None)
-        is_served = answers.covered | method.is_near_singular(rows)
-        if is_served.all() or compressed.excess.max() > 1 or attempt == attempts[-1]:
+        is_served = answers.covered.copy()
+        is_served[~answers.covered] = method.is_near_singular(rows[~answers.covered])
+        if is_served.all() or compressed.excess.max() > 1 or affine.shortfall or attempt == attempts[-1]:
             break
         space.train_on(fresh[compressed.excess_at(fresh) > _NEAR])
-        space.margin *= _TIGHTENING
+        if np.isfinite(answers.errors[~is_served]).any():  # else all that they lacked was a stability constant
+            space.margin *= _TIGHTENING
         if promise == Guarantee.PROBABILISTIC and any(demands.output_tols):
             # Later probes may fail less often, so their factor is larger. An output's bound holds it twice.
             space.margin *= (probe_factor(attempt) / probe_factor(attempt + 1)) ** 2
         stop, compressed = _fitted(space, max_dim, compressed)
 
     # Report.
-    status, reason = _verdict(answers, rows, is_served, stop, compressed.dim == max_dim)
-    if len(method.singular):
-        reason += _of_singular(method.singular, given.box)
+    # Without a look-ahead, a space that max_dim cuts short may do no better than a still smaller one.
+    is_cut = demands.tol is None and max_dim < space.system.size and compressed.excess.max() > 1
+    status, reason = verdict(answers, is_served, method, stop, is_at_max_dim=compressed.dim == max_dim or is_cut)
     floors = dict(zip(answers.outputs, compressed.demands.floors, strict=True))
     sizes = {name: np.fmax(np.abs(values), floors[name]) for name, values in answers.outputs.items()}
     return Reduction(
@@ -194,37 +197,3 @@ def _largest_share(bounds: NDArray, sizes: NDArray) -> float:
     """Of an output that is zero, any bound but zero is an infinite share."""
     with np.errstate(divide="ignore"):
         return float(np.max(bounds[bounds > 0] / sizes[bounds > 0], initial=0))
-
-
-def _of_singular(rows: NDArray, box: Box) -> str:
-    places = "; ".join(map(box.in_words, np.unique(rows, axis=0)[:_NAMED]))
-    more = f"; and {len(rows) - _NAMED:,} more" * (len(rows) > _NAMED)
-    return f". The form is singular or nearly so, as at a resonance, and no answer is covered, at {places}{more}"
-
-
-def _verdict(
-    answers: Answers, rows: NDArray, is_served: NDArray, stop: Status, is_at_max_dim: bool
-) -> tuple[Status, str]:
-    """A value `is_served` if it is covered, or so near a singular one that nothing was tried for it."""
-    if answers.covered.all():
-        return Status.CONVERGED, f"all {len(rows):,} training and held-out values are covered"
-    if not (missed := np.flatnonzero(~is_served)).size:
-        told = (
-            f"all but {np.count_nonzero(~answers.covered):,} of {len(rows):,} training and held-out values are covered"
-        )
-        return Status.NO_GAIN, f"{told}, and those lie within {NEAR:.1%} of the ranges from a singular value"
-    worst = missed[np.argmax(answers.errors[missed])]
-    where = answers._model._contents.box.in_words(rows[worst])
-    told = f"{missed.size:,} of {len(rows):,} training and held-out values are not covered, the worst at {where}"
-    if is_at_max_dim or stop == Status.BUDGET:
-        return Status.BUDGET, f"{told}: {'max_dim' if is_at_max_dim else 'the limit on the grown space'} leaves no room"
-    if stop == Status.NO_GAIN:
-        return Status.NO_GAIN, f"{told}: no candidate has a gain there"
-    solved = answers._model._contents.system.solve(rows[[worst]])
-    if np.isinf(solved.errors[0, 0]):
-        return Status.NO_GAIN, f"{told}: no positive stability constant could be proven there"
-    if np.any(solved.errors <= 4 * (solved.rounding + solved.blur[:, None])) or np.any(
-        error_products(solved) < solved.output_bounds / 2
-    ):
-        return Status.NO_GAIN, f"{told}: rounding is most of the bound there, so the tolerance is too tight"
-    return Status.BUDGET, f"{told}: fresh values still failed after {_ATTEMPTS} attempts, so give more training values"

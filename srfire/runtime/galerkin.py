@@ -19,9 +19,9 @@ from scipy.linalg.blas import dtrmv
 from scipy.linalg.lapack import dposv
 
 from .formulas import Weights
+from .inf_sup import Stable
 from .packing import storable
 from .solved import CHUNK_ENTRIES, Solved, are_extreme, lengths, or_infinite, side_by_side, summed, times, weights_of
-from .stability import Stability
 
 _MATRIX_ENTRIES = 2**16  # assembled at once, so that they are still in the cache when they are factorized
 
@@ -54,7 +54,7 @@ class ReducedSystem:
     """
 
     formulas: Weights
-    stability: Stability
+    stability: Stable
     sides: NDArray
     grams: NDArray
     loads: NDArray

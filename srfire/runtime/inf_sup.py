@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 
 from .packing import storable
 
-Stable: TypeAlias = Callable[[NDArray], NDArray]  # a lower bound on the inf-sup constant for each row of theta
+Stable: TypeAlias = Callable[[NDArray], NDArray]  # a lower bound on the stability constant for each row of theta
 
 SHARP_ENOUGH = 0.1  # of the most that a chart could give
 _PROGRAMMED = 40  # terms whose thetas the linear program matches. Smaller ones are only bounded.

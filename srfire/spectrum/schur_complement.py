@@ -10,6 +10,8 @@ from ..linalg.inertia import inertia_of
 from ..linalg.noise import check_normals
 from ..linalg.operators import from_local_rows, local_rows, multiply
 
+# Most of the diagonal is zero, so many pivots are put off, and the analysis foresees too little room.
+_OPTIONS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 2000}
 _BALANCINGS = 20
 _BACKWARD_ERROR = 1e-12
 
@@ -25,13 +27,15 @@ def is_definite_with(plain: PETSc.Mat, left: PETSc.Mat, middle: PETSc.Mat, right
     rows = _at(plain, 0, 0)
     for matrix, row, column, sign in [(left, 1, 0, 1), (right, 2, 0, 1), (middle, 2, 1, -1)]:
         rows += sign * (_at(matrix, row, column) + _at(matrix.transpose(PETSc.Mat()), column, row))
-    whole = from_local_rows(comm, rows, 3 * size)
+    # On several ranks PETSc hands MUMPS the entries from each diagonal one on, so those must be stored even if zero.
+    rows = rows + scipy.sparse.eye_array(*rows.shape, k=3 * plain.getOwnershipRange()[0]) * np.finfo(float).tiny
+    whole = from_local_rows(comm, rows.tocsr(), 3 * size)
     factors = whole.createVecLeft()
     for _ in range(_BALANCINGS):  # Ruiz's, since the blocks may be in any units
         factors.array_w[:] = ratio(np.ones(3 * size), np.sqrt(abs(local_rows(whole)).max(axis=1).toarray().ravel()))
         whole.diagonalScale(factors, factors)
 
-    inertia = inertia_of(whole, {"pc_factor_mat_solver_type": "mumps"}, "srfire_inf_sup_")
+    inertia = inertia_of(whole, _OPTIONS, "srfire_inf_sup_")
     if inertia.factorize() != plain.getSize()[0]:
         return False
     load = check_normals(range(*whole.getOwnershipRange()))

@@ -47,6 +47,16 @@ class Plate:
         areas = np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
         local = (conductivity / (4 * areas))[:, None, None] * (edges @ edges.transpose(0, 2, 1))
         local += reaction * areas[:, None, None] * (1 + np.eye(3)) / 12
+        return self._assembled(local)
+
+    def transport(self) -> scipy.sparse.csr_array:
+        """Of u.dx(0) v."""
+        corners = self.corners.astype(np.longdouble)
+        edges = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
+        turns = np.sign(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0])
+        return self._assembled(np.repeat(-turns[:, None, None] * edges[:, None, :, 1] / 6, 3, axis=1))
+
+    def _assembled(self, local: NDArray) -> scipy.sparse.csr_array:
         places = np.repeat(self._vertices, 3, axis=1).ravel(), np.tile(self._vertices, 3).ravel()
         return scipy.sparse.csr_array((local.ravel(), places))
 

@@ -113,7 +113,7 @@ def optimal_heating(cells: int, comm: MPI.Intracomm) -> Varying:
 
 
 def resonant_room(cells: int, comm: MPI.Intracomm) -> Varying:
-    """Helmholtz in a room of 1 x 0.8 with soft walls. The wave number passes six resonances."""
+    """Helmholtz in a room of 1 x 0.8 with soft walls. The wave number passes seven resonances."""
     mesh, k = fd.RectangleMesh(cells, cells, 1, 0.8, comm=comm), fd.Constant(1.0)
     space, u, v = _scalar_elements(mesh, 1)
     a, norm = ((inner(grad(u), grad(v)) + sign * k**2 * u * v) * dx for sign in (-1, 1))
