@@ -10,7 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from itertools import product
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import ufl
 from ufl import classes
@@ -37,25 +37,43 @@ _LINEAR = (
 )
 
 
+class NotAffine(ValueError):
+    """An expression is no short sum of terms."""
+
+
+class Rest(NamedTuple):
+    """What is left of an integral without its affine terms, and why."""
+
+    integral: ufl.Integral
+    reason: str
+
+
 class Separator:
     """`name` is what a message calls the thing that is split. Expressions must be lowered, with `Symbol`s in them."""
 
     def __init__(self, recorder: Recorder, name: str) -> None:
         self._recorder, self._name = recorder, name
         self.terms: Callable[[Expression], Terms] = cache(self._terms)
-        self._is_fixed = _holds_no(lambda terminal: isinstance(terminal, Symbol))
-        self._is_uniform = _holds_no(
-            lambda terminal: isinstance(terminal, classes.FormArgument | classes.GeometricQuantity)
-        )
+        self._is_fixed = holds_no(lambda terminal: isinstance(terminal, Symbol))
+        self._is_uniform = holds_no(is_on_mesh)
 
-    def forms(self, form: ufl.Form) -> dict[Monomial, ufl.Form]:
+    def forms(self, form: ufl.Form) -> tuple[dict[Monomial, ufl.Form], list[Rest]]:
         """Each term keeps the measures of the integrals that it comes from."""
-        integrals = defaultdict(list)
+        integrals, rests = defaultdict(list), []
         for integral in form.integrals():
-            for monomial, part in self.terms(integral.integrand()).items():
+            terms, left = list[tuple[Monomial, Expression]](), list[tuple[Expression, NotAffine]]()
+            for summand in summands(integral.integrand()):
+                try:
+                    terms += self.terms(summand).items()
+                except NotAffine as error:
+                    left.append((summand, error))
+            if left:
+                rests.append(Rest(integral.reconstruct(sum(summand for summand, _ in left)), str(left[0][1])))
+            # Where nothing is left, the parts keep the shape that the user gave them.
+            for monomial, part in (self._summed(terms) if left else self.terms(integral.integrand())).items():
                 integrals[monomial].append(integral.reconstruct(part))
         self._require_few(len(integrals))
-        return {monomial: ufl.Form(parts) for monomial, parts in integrals.items()}
+        return {monomial: ufl.Form(parts) for monomial, parts in integrals.items()}, rests
 
     def _terms(self, node: Expression) -> Terms:
         if self._is_fixed(node):
@@ -203,17 +221,17 @@ class Separator:
         inside = (self._conditional_in(operand, may_be_fixed=may_be_fixed) for operand in node.ufl_operands)
         return next((found for found in inside if found is not None), None)
 
-    def _refusal(self, node: Expression) -> ValueError:
+    def _refusal(self, node: Expression) -> NotAffine:
         text = str(node) if len(str(node)) <= _SHOWN else f"{str(node)[:_SHOWN]}..."
         names = sorted(symbol.name for symbol in ufl.algorithms.analysis.extract_type(node, Symbol))
-        return ValueError(
+        return NotAffine(
             f"{self._name} is not affine in {', '.join(names)}: the term {text} is no sum of functions of the "
             "parameters times functions of position"
         )
 
     def _require_few(self, count: int) -> None:
         if count > MAX_TERMS:
-            raise ValueError(
+            raise NotAffine(
                 f"{self._name} is past the limit of {MAX_TERMS} terms, once its products are multiplied out"
             )
 
@@ -232,7 +250,22 @@ def _given(node: Expression, case: Mapping) -> Expression:
         return classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
 
 
-def _holds_no(is_kind: Callable[[Expression], bool]) -> Callable[[Expression], bool]:
+def summands(node: Expression) -> list[Expression]:
+    """Of its outermost sums."""
+    found, pending = [], [node]
+    for part in pending:
+        if isinstance(part, classes.Sum):
+            pending += part.ufl_operands
+        else:
+            found.append(part)
+    return found
+
+
+def is_on_mesh(terminal: Expression) -> bool:
+    return isinstance(terminal, classes.FormArgument | classes.GeometricQuantity)
+
+
+def holds_no(is_kind: Callable[[Expression], bool]) -> Callable[[Expression], bool]:
     @cache
     def holds_none(node: Expression) -> bool:
         return all(map(holds_none, node.ufl_operands)) if node.ufl_operands else not is_kind(node)

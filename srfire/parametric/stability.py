@@ -7,7 +7,6 @@ a sum over cells, and else by Cholesky factorizations. Where that leaves the bou
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 from mpi4py import MPI
@@ -16,16 +15,13 @@ from petsc4py import PETSc
 
 from ..fem.element_roots import element_matrices, is_sum_over_cells, semidefinite_roots, semidefinite_slack
 from ..geometry.energy import Energy
-from ..linalg.blocks import Block, chunks, inner
-from ..linalg.definite import random_vectors
+from ..linalg.blocks import Block, chunks
 from ..linalg.dense import ratio
 from ..linalg.operators import MatrixOperator, local_rows
 from ..linalg.parallel import all_reduce, anywhere
-from ..linalg.solvers import pinned
 from ..runtime.stability import Stability
-from ..schur.incumbent import Incumbent
-from ..spectrum.definite import is_definite
 from .affine import AffineProblem
+from .multiples import is_definite_where_free, ritz_values
 
 MAX_ANCHORS = 100
 _CELLS_AT_ONCE = 8192
@@ -65,7 +61,7 @@ class StabilityProof:
             # With an iterative solver a factorization may be very dear, so it is only for a bound that proves nothing.
             if quality[worst] > _POOR * self._reference.system.direct:
                 return
-            constant = self._least_multiple(thetas[worst], positive=True)
+            constant = self._constant(thetas[worst])
             if constant <= 2 * np.abs(thetas[worst]) @ self.bound.slack:
                 raise self._refusal(rows[worst], is_definite=constant > 0)
             anchors, constants = (
@@ -137,44 +133,33 @@ class StabilityProof:
             ends[:, number] = -values.min(initial=0), values.max(initial=0)
         return all_reduce(self._comm, ends, MPI.MAX) * [[-1], [1]]
 
-    def _least_multiple(self, weights: NDArray, *, positive: bool = False) -> float:
-        """A t for which a factorization proves that the weighted terms exceed t X. With `positive`, else 0."""
+    def _least_multiple(self, weights: NDArray) -> float:
+        """A t for which a factorization proves that the weighted terms exceed t X."""
         least, reach = self._ritz_values(weights)
-        if positive and (least <= 0 or not self._exceeds(weights, 0.0)):
-            return 0.0
-        trials = least * np.array([0.9, 0.7, 0.4, *10.0 ** -np.arange(1, 13)]) if positive else ()
-        for trial in (
-            trials if positive else least - reach * np.array([1e-9, 1e-3, 0.01, 0.1, *2.0 ** np.arange(-1, 30)])
-        ):
+        for trial in least - reach * np.array([1e-9, 1e-3, 0.01, 0.1, *2.0 ** np.arange(-1, 30)]):
             if self._exceeds(weights, trial):
                 return float(trial)
-        if positive:
-            return 0.0
         raise ValueError("a term of the form has no bound in the energy at the centre of the ranges")
 
-    def _ritz_values(self, weights: NDArray) -> tuple[float, float]:
-        """The least eigenvalue of the weighted terms against X, from above, and the largest magnitude."""
-        geometry = self._reference.geometry
+    def _constant(self, weights: NDArray) -> float:
+        """A positive one, or else 0."""
+        least = self._ritz_values(weights)[0]
+        if least <= 0 or not self._exceeds(weights, 0.0):
+            return 0.0
+        trials = least * np.array([0.9, 0.7, 0.4, *10.0 ** -np.arange(1, 13)])
+        return next((float(trial) for trial in trials if self._exceeds(weights, trial)), 0.0)
 
+    def _ritz_values(self, weights: NDArray) -> tuple[float, float]:
         def apply(block: Block) -> Block:
             return self._problem.apply([weight * block for weight in weights])
 
-        space, start = Incumbent(geometry), random_vectors(self._reference.operator, 1)
-        for _ in islice(space.arnoldi(start, lambda block: geometry.respond(apply(block))), _KRYLOV_STEPS):
-            pass
-        values = np.linalg.eigvalsh(inner(self._comm, space.basis, apply(space.basis)))
-        if not len(values):  # no unknown is free, so any multiple will do
-            return 1.0, 1.0
-        return float(values[0]), float(np.abs(values).max())
+        return ritz_values(self._reference, apply, _KRYLOV_STEPS)
 
     def _exceeds(self, weights: NDArray, multiple: float) -> bool:
-        """On the free unknowns, and modulo the nullspace."""
-        constraints, matrix = self._reference.constraints, self._matrices[0].duplicate()
+        matrix = self._matrices[0].duplicate()
         for weight, term in zip(weights - multiple * self._centre, self._matrices[1:], strict=True):
             matrix.axpy(weight, term, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        fixed = constraints.rows + self._reference.operator.rows.start
-        matrix.zeroRowsColumns(fixed.astype(PETSc.IntType), 1.0)
-        return is_definite(pinned(matrix, constraints.nullspace))
+        return is_definite_where_free(self._reference, matrix)
 
     @cached_property
     def _matrices(self) -> list[PETSc.Mat]:

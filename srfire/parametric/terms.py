@@ -25,10 +25,12 @@ from ..linalg.parallel import anywhere
 from ..problem import Problem
 from .given import DATA, GivenForms
 from .recording import Recorder
+from .sampled import Sampled, sample
 from .separation import Monomial, Separator
 
 Part = TypeVar("Part")
 
+THE_FORM = "the form"
 _SAMPLES = 3
 _EQUAL = 16 * EPSILON  # of a row's size. A larger difference than rounding would have to enter the bounds.
 _ASYMMETRY = 1e-11
@@ -54,11 +56,13 @@ class FormPart:
 class TermReader:
     """Splits a problem's pieces.
 
-    An operator's print is its product with `samples`, in the scale in which the reference has a unit diagonal.
+    An operator's print is its product with `samples`, in the scale in which the reference has a unit diagonal. What
+    is not affine goes to `sampled`.
     """
 
     def __init__(self, given: GivenForms, reference: Problem) -> None:
         self.recorder, self._given, self._reference = Recorder(), given, reference
+        self.sampled: list[Sampled] = []
         system = reference.system
         # Beside a factorization the terms' entries cost little, and a term on a few cells then touches only those.
         self._assembles = isinstance(system.stored, MatrixOperator) or (system.direct and given.mat_type is None)
@@ -74,19 +78,24 @@ class TermReader:
             image[rows[test]] += Action(block, self._given.compiler_parameters)(sample[rows[trial]])
         return image / self._roots
 
-    def bilinear(self, form: ufl.Form) -> list[Term[FormPart]]:
-        terms = []
-        for monomial, part in self._split(form, "the form").items():
-            operator: Operator = FormOperator(part, (), self._given.compiler_parameters)
-            if self._assembles:
-                operator = _without_zeros(operator)
-            image = operator.apply(self.samples / self._roots) / self._roots
-            terms.append(Term(self.recorder.product(monomial), FormPart(part, operator), image))
-        return self._merged(terms, "the form")
+    def bilinear(self, form: ufl.Form, name: str = THE_FORM) -> list[Term[FormPart]]:
+        parts = self._split(form, name).items()
+        return self._merged((self.form_term(self.recorder.product(key), part) for key, part in parts), name)
 
-    def is_symmetric(self, term: Term[FormPart]) -> bool:
+    def form_term(self, coefficient: int, part: ufl.Form) -> Term[FormPart]:
+        operator: Operator = FormOperator(part, (), self._given.compiler_parameters)
+        if self._assembles:
+            operator = _without_zeros(operator)
+        return Term(coefficient, FormPart(part, operator), operator.apply(self.samples / self._roots) / self._roots)
+
+    def row_sizes(self, term: Term[FormPart]) -> NDArray:
+        """Of its entries, in the units of `diagonal`."""
+        return np.abs(term.print).mean(axis=1) * self.diagonal
+
+    def is_symmetric(self, image: Block) -> bool:
+        """Of the operator that has this print."""
         comm = self._reference.comm
-        gram = inner(comm, self.samples, term.print) / column_scales(comm, term.print).max()
+        gram = inner(comm, self.samples, image) / column_scales(comm, image).max()
         return bool(np.abs(gram - adjoint(gram)).max() <= _ASYMMETRY * np.sqrt(self._reference.operator.size))
 
     def linear(self, load: Load, name: str) -> list[Term[NDArray]]:
@@ -121,17 +130,23 @@ class TermReader:
     def _symbolic(self, item: ufl.Form | Expression) -> ufl.Form | Expression:
         return lowered(self._given.symbolic(item))
 
-    def _split(self, form: ufl.Form, name: str) -> dict[Monomial, ufl.Form]:
-        fixed = with_fixed_quadrature(form, self._given.compiler_parameters)
-        return Separator(self.recorder, name).forms(self._symbolic(fixed))
+    def _split(self, form: ufl.Form, name: str, weight: Expression | None = None) -> dict[Monomial, ufl.Form]:
+        """Only what is sampled takes the `weight`."""
+        parameters = self._given.compiler_parameters
+        terms, rests = Separator(self.recorder, name).forms(self._symbolic(with_fixed_quadrature(form, parameters)))
+        for rest in rests:
+            if weight is not None:
+                rest = rest._replace(integral=rest.integral.reconstruct(weight * rest.integral.integrand()))
+            self.sampled += sample(name, rest, self._given.box.size, parameters)
+        return terms
 
-    def _linear_parts(self, load: Load, name: str) -> Iterable[tuple[int, Load]]:
+    def _linear_parts(self, load: Load, name: str, outer: Expression | None = None) -> Iterable[tuple[int, Load]]:
         if isinstance(load, ufl.Form):
-            yield from ((self.recorder.product(key), part) for key, part in self._split(load, name).items())
+            yield from ((self.recorder.product(key), part) for key, part in self._split(load, name, outer).items())
         elif isinstance(load, ufl.FormSum):
-            for component, weight in zip(load.components(), load.weights(), strict=True):
-                factor = self.recorder.expression(self._symbolic(ufl.as_ufl(weight)))
-                for coefficient, part in self._linear_parts(component, name):
+            for component, given in zip(load.components(), load.weights(), strict=True):
+                factor = self.recorder.expression(weight := self._symbolic(ufl.as_ufl(given)))
+                for coefficient, part in self._linear_parts(component, name, weight):
                     yield self.recorder.step("product", factor, coefficient), part
         else:
             yield self.recorder.number(1), load

@@ -24,6 +24,7 @@ class Status(StrEnum):
         NO_COVERAGE: the candidates together hold too little of the residual.
         BUDGET: `max_dim`, `max_cycles` or `max_cost` leaves no room.
         MESH_LIMIT: the finest mesh allowed is too coarse for the tolerance against the PDE.
+        INCOMPRESSIBLE: a coefficient of a parametric problem has no interpolant that is both short and accurate.
     """
 
     CONVERGED = "converged"
@@ -31,6 +32,7 @@ class Status(StrEnum):
     NO_COVERAGE = "no_coverage"
     BUDGET = "budget"
     MESH_LIMIT = "mesh_limit"
+    INCOMPRESSIBLE = "incompressible"
 
 
 @dataclass(frozen=True)

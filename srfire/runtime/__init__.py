@@ -6,7 +6,7 @@ paper's Galerkin gain identity and with the constant of `stability.py`. `model.p
 format.
 """
 
-from . import least_squares  # noqa: F401  A file may hold its kinds.
+from . import pointwise  # noqa: F401  A file may hold its kinds.
 from .model import Answer, Answers, Model, load
 
 __all__ = ["Answer", "Answers", "Model", "load"]

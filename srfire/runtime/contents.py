@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from ..support.guarantee import Guarantee
 from .defects import Defects
+from .formulas import Formulas
 from .galerkin import ReducedSystem
+from .least_squares import LeastSquaresSystem
 from .packing import storable
 from .parameters import Box
 
@@ -40,23 +42,37 @@ class Demands(NamedTuple):
 class Contents:
     """The answers take the first `dim` of the system's functions. `outputs` names its sides after the load.
 
-    If the system's terms are interpolated, `defects` bounds how far they are from the user's forms.
+    If the system's terms are interpolated, `defects` bounds how far they are from the user's forms. With a
+    deformation, the `unfolded` formulas are all positive only where no cell is folded.
     """
 
     box: Box
-    system: ReducedSystem
+    system: ReducedSystem | LeastSquaresSystem
     dim: int
     outputs: list[str]
     demands: Demands
     guarantee: Guarantee
     defects: Defects | None = None
+    unfolded: Formulas | None = None
+
+    def bounds(self, rows: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Against the user's forms: the relative errors, and the outputs and their bounds, indexed [query, output]."""
+        solved = self.system.solve(rows)
+        errors, bounds = self.system.relative_errors(solved, self.dim), solved.output_bounds
+        if self.defects:
+            least = self.system.least_norms(solved)
+            errors, bounds = self.defects.widened(self.defects.sizes(rows), solved, least, errors, bounds)
+        if self.unfolded:
+            may_fold = ~(self.unfolded(rows) > 0).all(axis=1)
+            errors[may_fold] = bounds[may_fold] = np.inf
+        return errors, solved.outputs, bounds
 
     def checked(self) -> "Contents":
         """Of what a file holds. Raises a ValueError, a TypeError or a LookupError if the parts do not fit together."""
-        solved, demands = self.system.solve(self.box.from_unit(np.full((1, self.box.size), 0.5))), self.demands
+        outputs, demands = self.bounds(self.box.from_unit(np.full((1, self.box.size), 0.5)))[1], self.demands
         if not (
             self.dim in range(self.system.size + 1)
-            and len(self.outputs) == len(demands.output_tols) == len(demands.floors) == solved.outputs.shape[1]
+            and len(self.outputs) == len(demands.output_tols) == len(demands.floors) == outputs.shape[1]
         ):
             raise ValueError("the header does not fit the arrays")
         return self

@@ -1,8 +1,9 @@
 """Functions of the parameters, held as data: a list of arithmetic steps, each on the results of earlier ones."""
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy import special
 from .packing import storable
 
 Step: TypeAlias = tuple  # ("parameter", column), ("number", value), or an operation and the places of its operands
+
+_FORGOTTEN = np.float64(np.nan)
 
 
 class Operation(NamedTuple):
@@ -126,35 +129,53 @@ class Formulas:
 
     def __call__(self, rows: NDArray) -> NDArray:
         """Indexed [row, result]."""
-        values, found = self._values(rows), np.empty((len(rows), len(self.results)))
-        for column, place in enumerate(self.results):
-            found[:, column] = values[place]
+        found = np.empty((len(rows), self.width))
+        for result, values in enumerate(self.of_columns(rows.T)):
+            found[:, result] = values
         return found
 
+    def of_columns(self, columns: Sequence[NDArray] | NDArray) -> list[NDArray | np.float64]:
+        """The results for arrays that broadcast together, each in the shape of those that it depends on."""
+        values = self._values(columns, self._spent)
+        return [values[place] for place in self.results]
+
     @np.errstate(all="ignore")
-    def derivatives(self, rows: NDArray) -> NDArray:
-        """Indexed [row, result, column of the row]."""
-        values, slopes = self._values(rows), list[NDArray]()
+    def derivatives(self, rows: NDArray, count: int | None = None) -> NDArray:
+        """Indexed [row, result, column of the row]. With a `count`, they are by so many of the first columns."""
+        values, slopes, shape = self._values(rows.T, {}), list[NDArray](), rows[:, :count].shape
         for name, *operands in self.steps:
-            slope = np.zeros(rows.shape)
+            slope = np.zeros(shape)
             if name == "parameter":
-                slope[:, operands[0]] = 1
+                slope[:, operands[0] : operands[0] + 1] = 1
             elif name != "number":
                 for operand, by_operand in zip(operands, OPERATIONS[name].slopes, strict=True):
                     factor = np.reshape(by_operand(*(values[place] for place in operands)), (-1, 1))
                     # What a result does not depend on adds nothing, even where it is undefined.
                     slope += np.where((factor == 0) | (slopes[operand] == 0), 0, factor * slopes[operand])
             slopes.append(slope)
-        return np.stack([slopes[place] for place in self.results], axis=1)
+        return np.reshape([slopes[place] for place in self.results], (self.width, *shape)).transpose(1, 0, 2)
 
     @np.errstate(all="ignore")
-    def _values(self, rows: NDArray) -> list[NDArray | np.float64]:
+    def _values(
+        self, columns: Sequence[NDArray] | NDArray, spent: Mapping[int, list[int]]
+    ) -> list[NDArray | np.float64]:
         values: list[NDArray | np.float64] = []
-        for name, *operands in self.steps:
+        for step, (name, *operands) in enumerate(self.steps):
             if name == "parameter":
-                values.append(rows[:, operands[0]])
+                values.append(columns[operands[0]])
             elif name == "number":
                 values.append(np.float64(operands[0]))
             else:
                 values.append(OPERATIONS[name].value(*[values[place] for place in operands]))
+                for place in spent.get(step, ()):
+                    values[place] = _FORGOTTEN
         return values
+
+    @cached_property
+    def _spent(self) -> dict[int, list[int]]:
+        """By step, the places that nothing needs after it. On many points, reusing their memory halves the time."""
+        operations = ((step, operands) for step, (name, *operands) in enumerate(self.steps) if name in OPERATIONS)
+        last_uses, found = {place: step for step, places in operations for place in places}, defaultdict(list)
+        for place in last_uses.keys() - self.results:
+            found[last_uses[place]].append(place)
+        return dict(found)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Model:
     """A reduced model that answers for any values of its parameters. Made by `load`, and by `srfire.reduce`.
 
-    The cost of an answer does not depend on the mesh.
+    The cost of an answer does not depend on the mesh, unless the model `reads_mesh`.
 
     Attributes:
         dim: the number of functions in an answer's field.
@@ -30,6 +30,9 @@ class Model:
         tol, output_tol: what `covered` asks of the relative error, and of each output that has a tolerance.
         guarantee: what the bounds promise.
         ranges: the lowest and the highest value of each parameter, by name.
+        interpolation_terms: how many terms stand for what is not affine.
+        reads_mesh: whether each answer's bound reads an interpolated coefficient at all the quadrature points, of
+            which the model then holds a table. It is a true bound either way.
     """
 
     def __init__(self, contents: Contents) -> None:
@@ -38,12 +41,13 @@ class Model:
         self.guarantee, self.tol = Guarantee(contents.guarantee), demands.tol
         self.output_tol = {name: tol for name, tol in zip(contents.outputs, demands.output_tols, strict=True) if tol}
         self.ranges = {name: (low[()], high[()]) for name, low, high, _ in contents.box.parameters}
+        self.interpolation_terms = sum(part.terms for part in contents.defects.parts) if contents.defects else 0
+        self.reads_mesh = contents.defects is not None and contents.defects.reads_mesh
 
     def __repr__(self) -> str:
         names = ", ".join(self.ranges)
-        return (
-            f"<{type(self).__name__} of dimension {self.dim} + {self.look_ahead} in {names}, {self.guarantee} bounds>"
-        )
+        bounds = f"{self.guarantee} bounds" + " that read the mesh" * self.reads_mesh
+        return f"<{type(self).__name__} of dimension {self.dim} + {self.look_ahead} in {names}, {bounds}>"
 
     def solve(self, values: Values, *, tol: float | None = None) -> "Answer":
         """Answer one query. Outside the ranges the bounds hold too, but may be large or infinite.
@@ -90,6 +94,9 @@ class Model:
     def _field(self, row: NDArray) -> "fd.Function":
         raise AttributeError("an exported model has no mesh, so its answers have no u: save it, and use srfire.load")
 
+    def _deformed(self, field: "fd.Function", row: NDArray) -> "fd.Function":
+        return field
+
 
 def load(path: str | os.PathLike) -> Model:
     """Read an exported model. Nothing in the file is run as code.
@@ -113,19 +120,17 @@ class Answers(Sequence["Answer"]):
     Attributes:
         errors, covered, fell_back: an entry for each query, as in `Answer`.
         outputs, output_bounds: by the output's name, an entry for each query.
-        guarantee: as in `Answer`.
+        guarantee, reads_mesh: as in `Answer`.
     """
 
     def __init__(self, model: Model, rows: NDArray, tol: float | None) -> None:
-        contents, system = model._contents, model._contents.system
+        contents, self.reads_mesh = model._contents, model.reads_mesh
         self._model, self._rows, self.guarantee = model, rows, model.guarantee
         self._demands = contents.demands if tol is None else contents.demands._replace(tol=real_in("tol", tol, 0))
         self.errors, self.fell_back = np.empty(len(rows)), np.zeros(len(rows), bool)
         self._values, self._bounds = np.empty((2, len(contents.outputs), len(rows)))
         for part in self._chunks():
-            solved = system.solve(rows[part])
-            self.errors[part] = system.relative_errors(solved, contents.dim)
-            self._values[:, part], self._bounds[:, part] = solved.outputs.T, solved.output_bounds.T
+            self.errors[part], self._values.T[part], self._bounds.T[part] = contents.bounds(rows[part])
         self.covered = self._demands.excess(self.errors, self._values.T, self._bounds.T) <= 1
         self.outputs = dict(zip(contents.outputs, self._values, strict=True))
         self.output_bounds = dict(zip(contents.outputs, self._bounds, strict=True))
@@ -147,9 +152,7 @@ class Answers(Sequence["Answer"]):
 
     def __repr__(self) -> str:
         worst = self.errors.max(initial=0)
-        return (
-            f"<Answers, {self.covered.sum()} of {len(self)} covered: relative error <= {worst:.3g} ({self.guarantee})>"
-        )
+        return f"<Answers, {self.covered.sum()} of {len(self)} covered: relative error <= {worst:.3g} ({_kind(self)})>"
 
     @overload
     def __getitem__(self, index: int) -> "Answer": ...
@@ -174,19 +177,22 @@ class Answer:
     """The answer to one query. Made by a model's `solve`.
 
     Attributes:
-        error: a bound on |u - exact| / |exact|, in the energy norm at these values, against the full discrete solution.
-            It is infinite where the form is not proven definite, and 0 if the solution is zero.
+        error: a bound on |u - exact| / |exact|, against the full discrete solution, in the energy norm at these values
+            or else in the problem's `norm`. It is infinite where the form is not proven stable, and 0 if the solution
+            is zero.
         outputs, output_bounds: by name, each output and a bound on its absolute error. Outputs use the look-ahead too,
             so they are more accurate than the same forms on `u`.
         covered: whether the error and the outputs' bounds are within the tolerances.
         guarantee: what the bounds promise.
         fell_back: whether this comes from a full solve.
+        reads_mesh: whether the bounds read a coefficient at all the quadrature points, at a cost that grows with them.
     """
 
     def __init__(self, answers: Answers, query: int) -> None:
         self._model, self._row = answers._stand_ins.get(query, answers._model), answers._rows[query]
         self.error, self.covered = float(answers.errors[query]), bool(answers.covered[query])
         self.guarantee, self.fell_back = answers.guarantee, bool(answers.fell_back[query])
+        self.reads_mesh = self._model.reads_mesh
         self.outputs = {name: float(values[query]) for name, values in answers.outputs.items()}
         self.output_bounds = {name: float(bounds[query]) for name, bounds in answers.output_bounds.items()}
 
@@ -202,7 +208,15 @@ class Answer:
         """The field, with its Dirichlet data. It is formed on first use, and only it touches the mesh."""
         return self._model._field(self._row)
 
+    def deformed(self) -> "fd.Function":
+        """`u` on a new mesh, whose nodes are where the problem's `deformation` puts them at these values."""
+        return self._model._deformed(self.u, self._row)
+
     def __repr__(self) -> str:
         verdict = ("covered" if self.covered else "not covered") + ", by a full solve" * self.fell_back
         outputs = "".join(f", {name} = {self.outputs[name]:.9g} +- {b:.2g}" for name, b in self.output_bounds.items())
-        return f"<Answer, {verdict}: relative error <= {self.error:.3g}{outputs} ({self.guarantee})>"
+        return f"<Answer, {verdict}: relative error <= {self.error:.3g}{outputs} ({_kind(self)})>"
+
+
+def _kind(answer: Answer | Answers) -> str:
+    return answer.guarantee + ", read on the mesh" * answer.reads_mesh

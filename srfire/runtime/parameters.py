@@ -49,8 +49,13 @@ class Box:
         parameters = self.parameters
         self._low = np.concatenate([p.low.ravel() for p in parameters])
         self._high = np.concatenate([p.high.ravel() for p in parameters])
-        self._is_log = np.concatenate([np.full(p.low.size, p.log) for p in parameters])
+        self.is_log = np.concatenate([np.full(p.low.size, p.log) for p in parameters])
         self._names, self.size = {p.name for p in parameters}, len(self._low)
+
+    @property
+    def widths(self) -> NDArray:
+        """Of each column's range, or of its logarithm."""
+        return self._spread(self._high) - self._spread(self._low)
 
     def row(self, values: Values) -> NDArray:
         """Of one query."""
@@ -102,7 +107,7 @@ class Box:
         """The rows at points of the unit cube. Its corners give the ends of the ranges exactly."""
         low, high = self._spread(self._low), self._spread(self._high)
         rows = low + points * (high - low)
-        np.exp(rows, out=rows, where=self._is_log)
+        np.exp(rows, out=rows, where=self.is_log)
         return np.where(points <= 0, self._low, np.where(points >= 1, self._high, rows))
 
     def to_unit(self, rows: NDArray) -> NDArray:
@@ -111,7 +116,7 @@ class Box:
         return (self._spread(np.clip(rows, self._low, self._high)) - low) / (high - low)
 
     def _spread(self, rows: NDArray) -> NDArray:
-        return np.log(rows, out=rows.copy(), where=self._is_log)
+        return np.log(rows, out=rows.copy(), where=self.is_log)
 
     def _checked(self, values: object) -> list[NDArray]:
         if not isinstance(values, Mapping):

@@ -71,15 +71,21 @@ def table(context: Context) -> Table:
     )
 
 
+def well_pair(darcy: Darcy) -> list[fd.Cofunction]:
+    """An injector and a producer, each of unit rate."""
+    wells = [fd.Cofunction(darcy.space.dual()) for _ in range(2)]
+    for well, (x, y, _) in zip(wells, WELLS["diagonal"], strict=True):
+        well.dat.data_wo[:] = darcy.wells([(x, y, 1 / (2 * np.pi * WELL_WIDTH**2))], WELL_WIDTH)
+    return wells
+
+
 def _layer(field: NDArray, count: int, comm: MPI.Intracomm) -> Varying:
     darcy = Darcy(field, sides=SIDES, comm=comm)
     facies = np.digitize(field, np.quantile(field, np.arange(1, count) / count))
     multiplier = fd.Constant(np.ones(count))
     permeability = sum(multiplier[i] * darcy.coefficient(field * (facies == i)) for i in range(count))
     p, q = fd.TrialFunction(darcy.space), fd.TestFunction(darcy.space)
-    injector, producer = (fd.Cofunction(darcy.space.dual()) for _ in range(2))
-    for well, (x, y, _) in zip((injector, producer), WELLS["diagonal"], strict=True):
-        well.dat.data_wo[:] = darcy.wells([(x, y, 1 / (2 * np.pi * WELL_WIDTH**2))], WELL_WIDTH)
+    injector, producer = well_pair(darcy)
     a = fd.inner(permeability * fd.grad(p), fd.grad(q)) * fd.dx(degree=3)
     parameters = {"multiplier": sr.Range(multiplier, *MULTIPLIERS, log=True)}
     return Varying(a, injector - producer, darcy.bc, parameters, {"injector": injector})
