@@ -32,7 +32,8 @@ LOAD, DATA = "the load", "the Dirichlet data"
 class GivenForms:
     """`constants` are in the order of the box. `sides` has the load and the outputs, by what messages call them.
 
-    With a `deformation`, the forms and the conditions are those that it pulls back to the fixed mesh.
+    With a `deformation`, the forms and the conditions are those that it pulls back to the fixed mesh. A parameter
+    counts as used if it is `also_in` something else.
     """
 
     def __init__(
@@ -50,13 +51,15 @@ class GivenForms:
         compiler_parameters: Options | None,
         mat_type: str | None,
         problem_of: Callable[..., Problem],
+        also_in: Iterable[object] = (),
     ) -> None:
         self.box, self.form, self.bcs, self.outputs = box, form, bcs, list(outputs)
         self.compiler_parameters, self.mat_type, self.nullspace = compiler_parameters, mat_type, nullspace
         self._constants, self._problem_of = constants, problem_of
         sides = {LOAD: load} | {f"the output {name!r}": output for name, output in outputs.items()}
         self.sides = {name: _as_load(side) for name, side in sides.items()}
-        used = set().union(*map(_constants_in, [form, deformation, *self.sides.values(), *map(prescribed, bcs)]))
+        pieces = [form, deformation, *self.sides.values(), *map(prescribed, bcs), *also_in]
+        used = set().union(*map(_constants_in, pieces))
         for constant, (name, *_) in zip(constants, box.parameters, strict=True):
             if constant not in used:
                 raise ValueError(f"the Constant of the parameter {name!r} is in no form, output or boundary condition")

@@ -17,7 +17,6 @@ from ..fem.unknowns import Load
 from ..linalg.pairs import NATIVE_COMPLEX
 from ..linalg.solvers import Options
 from ..problem import Problem
-from ..runtime.contents import Demands
 from ..runtime.parameters import Box, Parameter, Values
 from .affine import AffineProblem
 from .given import LOAD, GivenForms
@@ -92,12 +91,7 @@ class ParametricProblem:
         mat_type: str | None = None,
         form_compiler_parameters: Options | None = None,
     ) -> None:
-        if NATIVE_COMPLEX:
-            raise ValueError("a ParametricProblem needs a real PETSc build")
-        if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
-            raise TypeError("a ParametricProblem needs a bilinear UFL form, and then its load")
-        if norm is not None and not (isinstance(norm, ufl.Form) and norm.arguments() == a.arguments()):
-            raise TypeError("norm must be a bilinear UFL form in the same test and trial functions as the form")
+        check_forms(a, norm)
         self.function_space = a.arguments()[1].function_space()
         problem_of = partial(
             Problem,
@@ -110,14 +104,14 @@ class ParametricProblem:
             form_compiler_parameters=form_compiler_parameters,
         )
         self._given = GivenForms(
-            *_read_ranges(parameters),
+            *read_ranges(parameters),
             form=a,
             norm=norm,
             deformation=deformation,
             nullspace=nullspace,
             load=L,
             bcs=conditions_on(self.function_space, bcs),
-            outputs=_read_outputs(outputs),
+            outputs=read_outputs(outputs),
             compiler_parameters=form_compiler_parameters,
             mat_type=mat_type,
             problem_of=problem_of,
@@ -127,10 +121,6 @@ class ParametricProblem:
 
     def __repr__(self) -> str:
         return f"<ParametricProblem with {self.terms} terms in {', '.join(p.name for p in self._given.box.parameters)}>"
-
-    def _affine_for(self, demands: Demands, seed: int) -> AffineProblem:
-        """With terms that are accurate enough for the tolerances."""
-        return self._affine
 
     @no_annotations
     def solve(self, values: Values) -> fd.Function:
@@ -149,7 +139,16 @@ class ParametricProblem:
         return self._given.problem_at(row, homogeneous=False).solve(self._given.at(self._given.sides[LOAD], row))
 
 
-def _read_ranges(parameters: Mapping[str, Range]) -> tuple[Box, list[fd.Constant]]:
+def check_forms(a: ufl.Form, norm: ufl.Form | None) -> None:
+    if NATIVE_COMPLEX:
+        raise ValueError("a ParametricProblem needs a real PETSc build")
+    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+        raise TypeError("a ParametricProblem needs a bilinear UFL form, and then its load")
+    if norm is not None and not (isinstance(norm, ufl.Form) and norm.arguments() == a.arguments()):
+        raise TypeError("norm must be a bilinear UFL form in the same test and trial functions as the form")
+
+
+def read_ranges(parameters: Mapping[str, Range]) -> tuple[Box, list[fd.Constant]]:
     if not isinstance(parameters, Mapping):
         raise TypeError(f"parameters must be a dict of Ranges, got {type(parameters).__name__}")
     if not parameters:
@@ -166,7 +165,7 @@ def _read_ranges(parameters: Mapping[str, Range]) -> tuple[Box, list[fd.Constant
     return Box(ranges), list(owners)
 
 
-def _read_outputs(outputs: Mapping[str, Load] | None) -> Mapping[str, Load]:
+def read_outputs(outputs: Mapping[str, Load] | None) -> Mapping[str, Load]:
     if not isinstance(outputs, Mapping | None) or not all(isinstance(name, str) for name in outputs or {}):
         raise TypeError("outputs must be a dict of linear forms, by name")
     return outputs or {}

@@ -21,7 +21,7 @@ from ..fem.conditions import constrained_nodes, prescribed
 from ..fem.forms import Expression
 from ..fem.moving import CellGeometry, Places
 from ..fem.quadrature import lowered, with_fixed_quadrature
-from ..fem.spaces import is_nodal, scalar_element, shaped_space
+from ..fem.spaces import FunctionSpace, is_nodal, scalar_element, shaped_space
 from ..fem.unknowns import Load
 from ..fem.values import on_cells, on_nodes
 from ..linalg.dense import EPSILON
@@ -75,19 +75,24 @@ class Deformation:
     def condition(self, bc: fd.DirichletBC) -> fd.DirichletBC:
         """With data that give the same unknowns as the user's do on the moved mesh."""
         data, space = prescribed(bc), bc.function_space()
-        if (isinstance(data, fd.Function) and data != self._mesh.coordinates) or isinstance(data, ufl.classes.Zero):
+        if isinstance(data, ufl.classes.Zero) or data.ufl_shape != space.value_shape:  # one number for all unknowns
             return bc
-        if data.ufl_shape != space.value_shape:  # one number for all the unknowns
-            return bc
-        entries, everywhere = entries_of(self._checked(data, "the Dirichlet data")), self._all_cells
-        position = self._position(self._at_nodes_of(bc)) if extract_type(data, ufl.SpatialCoordinate) else None
+        return bc.reconstruct(g=self.data(data, space, constrained_nodes(bc)))
+
+    def data(self, expression: Expression, field: FunctionSpace, nodes: NDArray | slice = slice(None)) -> Expression:
+        """What has the same interpolant in a field, at some of its nodes, as the expression has on the moved mesh."""
+        expression = self._checked(expression, "the data")
+        if isinstance(expression, fd.Function) and expression.ufl_element() == field.ufl_element():
+            return expression
+        entries, has_position = entries_of(expression), extract_type(expression, ufl.SpatialCoordinate)
 
         def moved(frames: dict[str | None, Frame]) -> Expression:
             values = np.vectorize(PullBack(self._mesh, frames).scalar, otypes=[object])(entries)
-            return tensor_of(frames[None].mapped(values, space, back=True))
+            return tensor_of(frames[None].mapped(values, field, back=True))
 
-        pieces = self._pieces(data, everywhere, moved, position)
-        return bc.reconstruct(g=sum(pieces[1:], pieces[0]))
+        position = self._position(self._at_nodes(field, nodes)) if has_position else None
+        pieces = self._pieces(expression, Places(np.arange(self._geometry.owned)[:, None]), moved, position)
+        return sum(pieces[1:], pieces[0])
 
     def require_unfolded(self, row: NDArray) -> None:
         if (doubt := self._search.at(row)).is_fold:
@@ -257,10 +262,6 @@ class Deformation:
     def _blur(self) -> float:
         return _ROUNDING * self._reach
 
-    @property
-    def _all_cells(self) -> Places:
-        return Places(np.arange(self._geometry.owned)[:, None])
-
     def _frame(self, region: int, shape: int, normal: NDArray | None, position: NDArray | None) -> Frame:
         jacobian = self._field_jacobian if region == _ANY else self._region_jacobians[region]
         direction = ufl.FacetNormal(self._mesh) if normal is None else ufl.as_vector(normal.tolist())
@@ -275,14 +276,13 @@ class Deformation:
         spans = sorted(max(tuple(vertices[a] - vertices[b]), tuple(vertices[b] - vertices[a])) for a, b in pairs)
         return [self._region_jacobians[region] @ np.array(span) for span in spans]
 
-    def _at_nodes_of(self, bc: fd.DirichletBC) -> NDArray:
-        """The fields and the fixed coordinates, wherever the condition reads its data."""
-        space = bc.function_space()
+    def _at_nodes(self, space: FunctionSpace, nodes: NDArray | slice) -> NDArray:
+        """The fields and the fixed coordinates, wherever those nodes read their data."""
         if not is_nodal(space):
             return np.concatenate([self._fields, self._geometry.nodes], axis=2)
         both = ufl.as_vector([*self.map.fields, *ufl.SpatialCoordinate(self._mesh)])
         values = fd.Function(shaped_space(self._mesh, scalar_element(space), both.ufl_shape)).interpolate(both)
-        return on_nodes(values, ghosts=True)[None, constrained_nodes(bc)]
+        return on_nodes(values, ghosts=True)[None, nodes]
 
     def _position(self, samples: NDArray) -> NDArray:
         """The physical point. `samples` has the fields and the fixed coordinates where it is needed.
