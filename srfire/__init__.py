@@ -27,6 +27,8 @@ __all__ = [
     "FullSolutions",
     "Greedy",
     "Guarantee",
+    "ParametricEvolution",
+    "ParametricEvolutionModel",
     "ParametricModel",
     "ParametricProblem",
     "Problem",

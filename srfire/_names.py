@@ -11,7 +11,16 @@ from .fem.prolongation import prolongation
 from .linalg.solvers import SolverError
 from .loading import load
 from .nonlinear import minimize
-from .parametric import FullSolutions, ParametricModel, ParametricProblem, Range, Reduction, reduce
+from .parametric import (
+    FullSolutions,
+    ParametricEvolution,
+    ParametricEvolutionModel,
+    ParametricModel,
+    ParametricProblem,
+    Range,
+    Reduction,
+    reduce,
+)
 from .permeability import read_permeability
 from .problem import Problem
 from .reduced.solution import Batch, Solution

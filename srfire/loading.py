@@ -6,6 +6,7 @@ from pathlib import Path
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
 from mpi4py import MPI
 
+from .parametric.evolution import ParametricEvolutionModel
 from .parametric.model import ParametricModel, read_model
 from .reduced import storage
 from .reduced.space import Space
@@ -27,4 +28,7 @@ def load(path: str | os.PathLike, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Space
         OSError: if the file cannot be read.
     """
     header = read_header(path := Path(path), comm)
-    return read_model(path, header, comm) if "model" in header else Space._of(*storage.read(path, header, comm))
+    if "model" not in header:
+        return Space._of(*storage.read(path, header, comm))
+    is_evolution = header["model"].get("kind") == "evolution"
+    return read_model(path, header, comm, ParametricEvolutionModel if is_evolution else ParametricModel)

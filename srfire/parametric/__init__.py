@@ -12,10 +12,20 @@ energy is the geometry in which the selection engine works.
 
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
 
+from .evolution import ParametricEvolution, ParametricEvolutionModel
 from .model import ParametricModel
 from .problem import ParametricProblem, Range
 from .reduce import reduce
 from .result import Reduction
 from .selection import FullSolutions
 
-__all__ = ["FullSolutions", "ParametricModel", "ParametricProblem", "Range", "Reduction", "reduce"]
+__all__ = [
+    "FullSolutions",
+    "ParametricEvolution",
+    "ParametricEvolutionModel",
+    "ParametricModel",
+    "ParametricProblem",
+    "Range",
+    "Reduction",
+    "reduce",
+]

@@ -32,7 +32,7 @@ def prove_coercivity(problem: AffineProblem, training: Training) -> Proof:
     if (bound := pointwise_stability(problem, training.rows)) is not None:
         return _Complete(bound)
     if not problem.reference.constraints.nullspace.shape[1]:
-        proof = _OneChart(TermMatrices(problem), 0, is_exact=True)
+        proof = OneChart(TermMatrices(problem), 0, is_exact=True)
         proof.extend_over(training)
         return proof
     if problem.original is None:
@@ -47,7 +47,7 @@ class _Complete(NamedTuple):
         pass
 
 
-class _OneChart(InfSupProof):
+class OneChart(InfSupProof):
     """Successive constraints between Cholesky factorizations. They do not need X to be a sum of the terms."""
 
     def extend_to(self, rows: NDArray) -> None:

@@ -147,7 +147,9 @@ class ParametricModel(Model):
 
 
 @no_annotations
-def read_model(path: Path, header: container.Header, comm: MPI.Intracomm) -> ParametricModel:
+def read_model(
+    path: Path, header: container.Header, comm: MPI.Intracomm, kind: type[ParametricModel]
+) -> ParametricModel:
     with DataCheckpoint(os.fspath(path), "r", comm=comm) as file:
         mesh = file.load_mesh(header["space"]["mesh"])
         space, columns = read_fields(file, mesh, header["space"], "columns")
@@ -155,6 +157,6 @@ def read_model(path: Path, header: container.Header, comm: MPI.Intracomm) -> Par
         names = [name for name in file.h5pyfile if name.startswith("array_") or name in FIRST_ARRAYS]
         data = {name: file.h5pyfile[name][()] for name in names}
     try:
-        return ParametricModel(contents_of(header["model"], data), space, columns[:, :-1], None, nodal_map)
+        return kind(contents_of(header["model"], data), space, columns[:, :-1], None, nodal_map)
     except MISFIT as error:
         raise ValueError(f"{path} is damaged: its parts do not fit together") from error

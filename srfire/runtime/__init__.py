@@ -7,6 +7,7 @@ format.
 """
 
 from . import pointwise  # noqa: F401  A file may hold its kinds.
+from .evolution import EvolutionAnswer, EvolutionAnswers, EvolutionModel
 from .model import Answer, Answers, Model, load
 
-__all__ = ["Answer", "Answers", "Model", "load"]
+__all__ = ["Answer", "Answers", "EvolutionAnswer", "EvolutionAnswers", "EvolutionModel", "Model", "load"]

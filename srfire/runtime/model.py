@@ -111,7 +111,10 @@ def load(path: str | os.PathLike) -> Model:
         ValueError: for a file that is damaged, too large, of a newer format, or no exported model.
         OSError: if the file cannot be read.
     """
-    return Model(files.read(Path(path)))
+    from .evolution import EvolutionContents, EvolutionModel  # which builds on this module
+
+    contents = files.read(Path(path))
+    return (EvolutionModel if isinstance(contents, EvolutionContents) else Model)(contents)
 
 
 class Answers(Sequence["Answer"]):

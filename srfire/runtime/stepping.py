@@ -12,6 +12,7 @@ A step then does not increase |e|_M, and the next one brings that back to the no
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -76,25 +77,28 @@ class TimeStability:
     """Where `mass` is positive for the thetas that `mass_weights` give, M is semidefinite.
 
     With an energy, `constant` is that of P. With a norm it is that of a step's operator, and `dissipation` is positive
-    where P's symmetric part is semidefinite, with the signs of some fields' equations flipped.
+    where P's symmetric part is semidefinite, with the signs of some fields' equations flipped. It takes the `dissipating`
+    ones of the thetas and a 1. A load term's norm in the dual of M at the centre of the box is at most `mass_norms`.
     """
 
     constant: Stable
     mass_weights: Formulas
     mass: Stable
+    mass_norms: NDArray
     dissipation: Stable | None
+    dissipating: NDArray
 
-    def __call__(self, rows: NDArray, thetas: NDArray, inertias: NDArray) -> NDArray:
-        """Zero where nothing is proven."""
-        holds = self.mass(self.mass_weights(rows)) > 0
+    def __call__(self, rows: NDArray, thetas: NDArray, inertias: NDArray) -> tuple[NDArray, NDArray]:
+        """The constant, which is zero where nothing is proven, and the mass's."""
+        holds = (of_mass := self.mass(self.mass_weights(rows))) > 0
         if self.dissipation is not None:
-            holds &= self.dissipation(np.column_stack([thetas, np.ones(len(rows))])) > 0
+            holds &= self.dissipation(np.column_stack([thetas, np.ones(len(rows))])[:, self.dissipating]) > 0
             thetas = np.hstack([thetas, inertias])
-        return np.where(holds, self.constant(thetas), 0)
+        return np.where(holds, self.constant(thetas), 0), of_mass
 
 
 class Amplitudes(NamedTuple):
-    """For each query, the weights of P's terms and of M's, and by time those of the sides and of the fixed functions."""
+    """For each query, the weights of P's terms and of M's, and by time those of the sides and the fixed functions."""
 
     thetas: NDArray
     masses: NDArray
@@ -104,7 +108,7 @@ class Amplitudes(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    """Indexed [query, time, ...]. The solution in the whole space is off by at most `errors`, and has the norms `whole`.
+    """Indexed [query, time, ...]. The whole space's solution is off by at most `errors`, and has the norms `whole`.
 
     `rounding` is the part of the errors that no larger space removes. `metrics` are the functions' Gram matrices in the
     norm, and `noise` bounds the rounding in those, function by function.
@@ -205,18 +209,23 @@ class Stepping:
         weights = np.hstack([given.thetas, (1 / schedule.step + schedule.shift) * given.masses])
         noise = (magnitudes[:, 1:] + magnitudes[:, :-1]) @ lengths(weights[:, None] * self.term_rounding.T)[..., None]
         noise = noise[..., 0] + np.abs(given.loads) @ self.load_rounding
-        constants = self.stability(at_times(rows, np.zeros(1)), given.thetas, schedule.inertia * given.masses)
+        constants, least_mass = self.stability(
+            at_times(rows, np.zeros(1)), given.thetas, schedule.inertia * given.masses
+        )
         if self.defects:
             of_parts = self._defects(rows, FORM, np.zeros(1))[:, 0]
             constants -= of_parts.sum(axis=1)
             noise += (of_parts[:, None] * self._reaches(weighed)).sum(axis=2)
             noise += self._defects(rows, LOAD, schedule.load_times).sum(axis=2)
         constants = np.where(constants > 0, constants, np.nan)[:, None]
-        (errors, rounding), (strays, _) = self._accumulated(np.array([lengths(sketches) + noise, noise]), constants)
+        in_mass, in_x = self._accumulated(np.array([lengths(sketches) + noise, noise]), constants)
+        (errors, rounding), strays = in_mass if self.stability.dissipation is None else in_x, in_x[0]
 
         phis = given.outputs
         outputs = (phis * (coefficients @ self.functionals.T)[:, :, None]).sum(axis=3)
         bounds = (lengths(phis @ self.load_sketches) + np.abs(phis) @ self.load_rounding) * strays[..., None]
+        by_mass = np.where(phis == 0, 0, np.abs(phis) * self.stability.mass_norms).sum(axis=3)
+        bounds = np.fmin(bounds, by_mass * (in_mass[0] / np.sqrt(least_mass)[:, None])[..., None])
         bounds += (np.abs(phis) * (magnitudes @ self.output_rounding.T)[:, :, None]).sum(axis=3)
         for output in range(bounds.shape[2]) if self.defects else ():
             reaches = self._reaches(coefficients) + strays[..., None]
@@ -274,18 +283,19 @@ class Stepping:
         propagator = mass @ inverses / (schedule.theta * schedule.step) - (1 / schedule.theta - 1) * np.eye(size)
         states = np.zeros((schedule.steps + 1, len(loads), 1, size))
         states[1:, :, 0] = (loads @ inverses).transpose(1, 0, 2)
-        for earlier, later in zip(states[1:-1], states[2:], strict=True):
+        for earlier, later in pairwise(states[1:]):
             later += earlier @ propagator
         return np.concatenate([given.fixed, states[:, :, 0].transpose(1, 0, 2)], axis=2)
 
     def _accumulated(self, residuals: NDArray, constants: NDArray) -> tuple[NDArray, NDArray]:
-        """From the residuals' dual norms, bounds on the errors in the answers' norm and in X."""
+        """From the residuals' dual norms, bounds on the errors in M and in X."""
         residuals = np.concatenate([np.zeros((*residuals.shape[:-1], 1)), residuals], axis=-1) / constants
         # Each is at least the convolution.
         sums, peaks = self._echoes
         strays = np.minimum(np.maximum.accumulate(residuals, axis=-1) * sums, np.cumsum(residuals, axis=-1) * peaks)
         if self.stability.dissipation is not None:
-            return strays, strays
+            scale = self.schedule.growth * np.sqrt(self.schedule.step * constants / self.schedule.theta)
+            return scale * np.cumsum(residuals, axis=-1), strays
         scale = np.sqrt(self.schedule.growth * self.schedule.step * constants / 2)
         return scale * np.hypot.accumulate(residuals, axis=-1), strays
 

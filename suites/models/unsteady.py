@@ -19,7 +19,7 @@ from .varying import Comparison, Queries, Varying, one_by_one
 
 @dataclass(frozen=True, kw_only=True)
 class Unsteady(Varying):
-    """The arguments of a `ParametricEvolution`."""
+    """The arguments of a `ParametricEvolution`. A free pressure is the second field, and its unknowns sum to zero."""
 
     mass: Any
     step: float
@@ -27,10 +27,14 @@ class Unsteady(Varying):
     theta: float = 1.0
     time: fd.Constant | None = None
     initial: Any = None
+    has_free_pressure: bool = False
 
     def problem(self, **options: Any) -> sr.ParametricEvolution:  # type: ignore[override]
         names = ("parameters", "step", "steps", "theta", "time", "initial", "outputs", "norm", "deformation")
         given = {name: getattr(self, name) for name in names}
+        if self.has_free_pressure:
+            constants = fd.VectorSpaceBasis(constant=True, comm=self.space.comm)
+            given["nullspace"] = fd.MixedVectorSpaceBasis(self.space, [self.space.sub(0), constants])
         return sr.ParametricEvolution(self.mass, self.a, self.L, self.bc, **given | options)
 
 
@@ -48,8 +52,10 @@ class Stepper:
         if forms.L != 0:
             right += fd.replace(forms.L, {self._time: self._load_time})
         left = rate * forms.mass + theta * forms.a
+        # The same equations, once a free pressure is pinned in a corner and shifted afterwards.
+        bcs = [*forms.bc, fd.DirichletBC(forms.space.sub(1), 0, ((1, 3),))] if forms.has_free_pressure else forms.bc
         self._solver = fd.LinearVariationalSolver(
-            fd.LinearVariationalProblem(left, right, self._next, forms.bc, constant_jacobian=True)
+            fd.LinearVariationalProblem(left, right, self._next, bcs, constant_jacobian=True)
         )
 
     def states(self, values: Queries) -> Iterator[fd.Function]:
@@ -65,6 +71,9 @@ class Stepper:
                 self._time.assign(forms.step * (number + 1))
                 self._next.zero()
                 self._solver.solve()
+                if forms.has_free_pressure:
+                    with self._next.sub(1).dat.vec as pressure:
+                        pressure.shift(-pressure.sum() / pressure.size)
                 yield self._last.assign(self._next)
 
     def run(self, values: Queries) -> None:
@@ -124,7 +133,7 @@ def heated_block(cells: int, comm: MPI.Intracomm, variant: int) -> Unsteady:
 
 
 def stretched_cavity(cells: int, comm: MPI.Intracomm) -> Unsteady:
-    """RBniCS 18: Stokes flow under a lid that starts at once. The pressure is pinned in the lower left corner."""
+    """RBniCS 18: Stokes flow under a lid that starts at once. The pressure's constant is a nullspace, not pinned."""
     mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
     space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     (u, p), (v, q), (x, y) = fd.TrialFunctions(space), fd.TestFunctions(space), fd.SpatialCoordinate(mesh)
@@ -132,7 +141,6 @@ def stretched_cavity(cells: int, comm: MPI.Intracomm) -> Unsteady:
     bcs = [
         fd.DirichletBC(velocity, fd.Constant((1.0, 0.0)), 4),
         fd.DirichletBC(velocity, 0, (1, 2, 3)),
-        fd.DirichletBC(space.sub(1), 0, ((1, 3),)),
     ]
     return Unsteady(
         (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx,
@@ -145,4 +153,5 @@ def stretched_cavity(cells: int, comm: MPI.Intracomm) -> Unsteady:
         mass=inner(u, v) * dx,
         step=0.01,
         steps=15,
+        has_free_pressure=True,
     )

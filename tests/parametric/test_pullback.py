@@ -102,7 +102,8 @@ def test_piola_maps_in_a_mixed_space_and_its_dirichlet_data():
     mesh = fd.UnitSquareMesh(2, 2)
     space = fd.FunctionSpace(mesh, "RT", 1) * fd.FunctionSpace(mesh, "N1curl", 1)
     (q, e), (r, w), shaped = fd.TrialFunctions(space), fd.TestFunctions(space), Shaped(mesh, kinked)
-    assert shaped.check(form := (div(q) * curl(w) + inner(e, r)) * dx)
+    form = (div(q) * curl(w) + inner(e, r)) * dx
+    assert shaped.check(form)
     x, y = fd.SpatialCoordinate(mesh)
     given = shaped.given(form, [bc := fd.DirichletBC(space.sub(0), fd.as_vector([1 + y, x * y]), "on_boundary")])
     found, truth = fd.Function(space), fd.Function(space)

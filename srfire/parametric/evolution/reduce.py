@@ -1,5 +1,6 @@
 """From an evolution to a certified model: grow by trajectories, compress, and certify on fresh values."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from math import ceil, log
 from numbers import Number
@@ -30,7 +31,7 @@ _ANSWER_SHARE, _BOUND_SHARE = 0.7, 0.95  # of the tolerance: for the answer's tr
 _FIRST_AIM, _LAST_AIM, _OUTPUT_AIM = 0.02, 1e-4, 0.3  # the same, for the grown space's bounds
 _WIDEST, _FAINT = 16, 1e-3  # the most directions from a window of steps, and the weakest beside the first
 _EFFECTIVITY = 2.0  # the most by which the median bound may exceed the part of the error that is known exactly
-_WITNESSES, _ATTEMPTS, _TIGHTENING, _PATIENCE = 48, 6, 0.85, 12
+_WITNESSES, _ATTEMPTS, _TIGHTENING, _PATIENCE = 48, 6, 0.85, 8
 
 _FEWEST_TIMES = 200  # among a user's few samples
 
@@ -105,6 +106,8 @@ class _Run:
         self._proof = TimeProof(self._terms, problem._mass, timed, request.seed, is_exact=request.is_exact)
         self._proof.extend_to(self._training.rows)
         self.margin, self._aim, self.is_at_floor = 1.0, _FIRST_AIM, False
+        # The corners come last.
+        self._watched = np.unique(np.arange(-_WITNESSES // 2, _WITNESSES // 2) % len(training.rows))
         self.history, self.solves = list[Growth](), 0
         self._incumbent, self._reference = Incumbent(self._proof.geometry), problem._reference
         sketch = sketch_for(self._reference.geometry, request.promise, seed_sequence(request.seed, Stream.STEERING))
@@ -119,7 +122,7 @@ class _Run:
             self._aim /= 4
 
     def certified(self, compressed: Compressed, attempt: int, rows: NDArray) -> ParametricEvolutionModel:
-        """The terms are projected anew, under a sketch that the choice of the space never saw. It is stable at the rows."""
+        """The terms are projected anew, under a sketch that the choice of the space never saw, and proven at the rows."""
         self._proof.extend_to(rows)
         request, given, terms = self._request, self._given, self._terms
         # A later attempt's probes fail a tenth as often. A run's bounds rest on each step's residual and outputs.
@@ -162,36 +165,45 @@ class _Run:
 
     def _grow(self) -> Status:
         """Each cycle steps the full problem at the value that is worst served."""
-        worst, before = list[float](), None
+        worst, (errors, excess) = list[float](), self._estimate()
         while True:
-            self._system = self._projection.system(self._incumbent.basis, self._proof.bound)
-            errors, excess = np.concatenate(
-                list(map(self._needs, self._sweep(self._system, self._training.rows))), axis=1
-            )
-            mean_square = float(np.average(errors**2, weights=self._training.weights))
-            if before is not None:
-                added, dim = self._incumbent.dim - before[0], self._incumbent.dim
-                gain, work = before[1] - mean_square, float(self._given.schedule.steps)
-                self.history.append(
-                    Growth(dim, mean_square**0.5, float(errors.max()), gain, {"trajectories": added}, work)
-                )
-                if self._request.progress:
-                    self._request.progress(dim)
-            before = self._incumbent.dim, mean_square
             worst.append(excess.max())
             if worst[-1] <= 1:
                 return Status.CONVERGED
             if self._incumbent.dim >= self._request.most:
                 return Status.BUDGET
-            is_stalled = (
-                len(worst) > 2 * _PATIENCE and min(worst[-_PATIENCE:]) > min(worst[:-_PATIENCE]) and errors.max() < 0.1
-            )
-            if is_stalled or not self._absorb(
-                self._training.rows[np.argmax(excess * self._training.weights**0.5 * (excess > 1))]
+            if len(worst) > _PATIENCE and errors.max() < 0.1 and min(worst[-_PATIENCE:]) > min(worst[:-_PATIENCE]) / 2:
+                return Status.NO_GAIN
+            watched, before = self._watched, errors
+            weights = self._training.weights[watched]
+            if not (
+                added := self._absorb(self._training.rows[watched[np.argmax(excess * weights**0.5 * (excess > 1))]])
             ):
                 return Status.NO_GAIN
 
-    def _absorb(self, row: NDArray) -> bool:
+            errors, excess = self._estimate()
+            if len(errors) > len(watched):  # new values have joined
+                worst.clear()
+            earlier, later = (float(np.average(own[: len(watched)] ** 2, weights=weights)) for own in (before, errors))
+            dim, work = self._incumbent.dim, float(self._given.schedule.steps)
+            self.history.append(
+                Growth(dim, later**0.5, float(errors.max()), earlier - later, {"trajectories": added}, work)
+            )
+            if self._request.progress:
+                self._request.progress(dim)
+
+    def _estimate(self) -> NDArray:
+        """The `_needs` of the watched values. Only once those are served are all looked at, and the worst join them."""
+        self._system, rows = self._projection.system(self._incumbent.basis, self._proof.bound), self._training.rows
+        needs = np.hstack(list(map(self._needs, self._sweep(self._system, rows[self._watched]))))
+        if needs[1].max() > 1:
+            return needs
+        needs = np.hstack(list(map(self._needs, self._sweep(self._system, rows))))
+        worst = np.argsort(-needs[1], kind="stable")[:_WITNESSES]
+        self._watched = np.append(self._watched, np.setdiff1d(worst[needs[1, worst] > 1], self._watched))
+        return needs[:, self._watched]
+
+    def _absorb(self, row: NDArray) -> int:
         """The leading directions of what the space lacks of the error there. Those have the largest Schur gains."""
         incumbent, before, strongest = self._incumbent, self._incumbent.dim, 0.0
         for errors in self._given.responses(row, self._terms.residuals(self._system, incumbent.basis, row)):
@@ -201,7 +213,7 @@ class _Run:
                 strongest = max(strongest, sizes[0])
                 count = min(np.count_nonzero(sizes > _FAINT * strongest), _WIDEST, self._request.most - incumbent.dim)
                 incumbent.extend(*new.take_directions(directions[:, :count]))
-        return incumbent.dim > before
+        return incumbent.dim - before
 
     @np.errstate(all="ignore")
     def _needs(self, stepped: Stepped) -> NDArray:
@@ -233,16 +245,18 @@ class _Run:
         # What even the whole space leaves uncovered, as for rounding or a budget, may get a little worse.
         limits = np.where(excess <= 1, np.maximum(excess, _BOUND_SHARE * self.margin), 1.2 * excess)
         witnesses = np.union1d(np.argsort(-excess, kind="stable")[:_WITNESSES], np.arange(min(_WITNESSES, len(rows))))
+
+        def failures(size: int, some: NDArray) -> NDArray:
+            found, effectivity = self._judged(self._system.in_basis(order[:, :size]), min(dim, size), rows[some])
+            return some[(found > limits[some]) | (effectivity > _EFFECTIVITY and some is witnesses)]
+
         size = 0 if request.demands.tol is None else dim
-        while size < most:
-            system = self._system.in_basis(order[:, :size])
-            found, effectivity = self._judged(system, min(dim, size), rows[witnesses])
-            if effectivity <= _EFFECTIVITY and np.all(found <= limits[witnesses]):
-                failures = np.flatnonzero(self._judged(system, min(dim, size), rows)[0] > limits)
-                if not failures.size:
-                    break
-                witnesses = np.union1d(witnesses, failures[:_WITNESSES])
-            size = min(size + 1 + size // 16, most)
+        while (
+            size := bisect_left(range(most), True, size, key=lambda size: not failures(size, witnesses).size)
+        ) < most:
+            if not (missed := failures(size, np.arange(len(rows)))).size:
+                break
+            witnesses, size = np.union1d(witnesses, missed[:_WITNESSES]), size + 1
         return Compressed(order[:, :size], min(dim, size), is_sharp=True)
 
     @np.errstate(all="ignore")

@@ -1,4 +1,4 @@
-"""Prove what the bounds of `runtime.stepping` assume, and choose test functions with which the reduced steps are stable.
+"""Prove what the bounds of `runtime.stepping` assume, and choose test functions that make the reduced steps stable.
 
 A field is *massless* if the mass has no block for it, and a *multiplier* if the form has none either, as a pressure.
 """
@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -17,6 +18,7 @@ from petsc4py import PETSc
 from ...fem.forms import field_blocks, l2_form
 from ...fem.spaces import field_rows
 from ...linalg.blocks import Block
+from ...linalg.dense import column_norms
 from ...linalg.operators import MatrixOperator, magnitudes, multiply
 from ...linalg.parallel import all_reduce, anywhere
 from ...linalg.solvers import cholesky
@@ -24,9 +26,10 @@ from ...runtime.formulas import Formulas
 from ...runtime.stepping import TimeStability, at_times
 from ...schur.protocols import InnerProduct
 from ..affine import AffineProblem
-from ..coercivity import Proof, _OneChart, prove_coercivity
+from ..coercivity import OneChart, Proof, prove_coercivity
 from ..inf_sup import InfSupProof
 from ..matrices import TermMatrices, scaled, symmetric_part, with_identity
+from ..sketches import ExactSketch
 from ..terms import FormPart
 from ..training import Training
 from .given import GivenEvolution
@@ -70,6 +73,7 @@ class TimeProof:
         self.geometry: InnerProduct = steady.reference.geometry
         self.test_map: Callable[[Block], Block] | None = None
         self._dissipation: Proof | None = None
+        self._dissipating = np.zeros(0, int)
         with speaking_of(MASS):
             self._mass = prove_coercivity(mass, training)
         if terms.given.norm is None:
@@ -77,9 +81,10 @@ class TimeProof:
                 self._constant = prove_coercivity(steady, training)
             return
 
-        self._matrices = matrices = TermMatrices(
-            _with_terms(steady, terms.mass_terms, terms.masses, terms.given.schedule.inertia)
-        )
+        parts = [*steady.form_terms, *terms.mass_terms]
+        thetas = _Thetas(steady, terms.masses, terms.given.schedule.inertia, np.arange(len(parts)))
+        step = replace(steady, form_terms=parts, formulas=thetas)
+        self._matrices = matrices = TermMatrices(step)
         signs, multipliers = self._signs()
         with speaking_of(f"the solution may grow: the symmetric part of {SHIFTED}"):
             self._dissipation = self._dissipation_proof(signs, multipliers, training)
@@ -91,7 +96,22 @@ class TimeProof:
     def bound(self) -> TimeStability:
         weights, dissipation = self._mass_problem.formulas, self._dissipation and self._dissipation.bound
         assert isinstance(weights, Formulas)
-        return TimeStability(self._constant.bound, weights, self._mass.bound, dissipation)
+        return TimeStability(
+            self._constant.bound, weights, self._mass.bound, self._mass_norms, dissipation, self._dissipating
+        )
+
+    @cached_property
+    def _mass_norms(self) -> NDArray:
+        """Of the outputs' terms. One that sees a massless field has none."""
+        given, steady, geometry = self._terms.given, self._terms.steady, self._mass_problem.reference.geometry
+        wanted, blocks = ~steady.sides[0], field_blocks(given.mass)
+        loads, norms = np.array(steady.loads[:, wanted], order="F"), np.full(len(wanted), np.inf)
+        loads[steady.reference.constraints.rows] = 0
+        sketches, missed = ExactSketch(geometry)(loads)
+        massless = [loads[rows] for field, rows in enumerate(field_rows(given.space)) if (field, field) not in blocks]
+        is_seen = all_reduce(geometry.comm, np.count_nonzero(np.vstack([loads[:0], *massless]), axis=0)) > 0
+        norms[wanted] = np.where(is_seen, np.inf, column_norms(sketches) + missed)
+        return norms
 
     @property
     def rests_on_chance(self) -> bool:
@@ -143,13 +163,11 @@ class TimeProof:
         wholes = self._matrices.wholes[: len(steady.form_terms)]
         matrices = [symmetric_part(scaled(whole, signs * others, others)) for whole in wholes]
         matrices.append(scaled(self._matrices.norm, 1 - others, 1 - others))
-        *parts, last = (FormPart(ufl.Form([]), MatrixOperator(matrix)) for matrix in matrices)
-        given = copy(steady.given)
-        given.nullspace = None
-        problem = _with_terms(
-            replace(steady, given=given, form_terms=parts), [last], Formulas([("number", 1.0)], [0]), 1
-        )
-        proof = _OneChart(TermMatrices(problem), 0, is_exact=True)
+        self._dissipating = kept = np.flatnonzero([matrix.norm() for matrix in matrices])
+        given, one = copy(steady.given), Formulas([("number", 1.0)], [0])
+        given.nullspace, parts = None, [FormPart(ufl.Form([]), MatrixOperator(matrices[number])) for number in kept]
+        problem = replace(steady, given=given, form_terms=parts, formulas=_Thetas(steady, one, 1, kept))
+        proof = OneChart(TermMatrices(problem), 0, is_exact=True)
         proof.extend_over(training)
         return proof
 
@@ -173,27 +191,24 @@ class TimeProof:
 
 @dataclass(frozen=True)
 class _Thetas:
-    """The `Weights` of a steady problem's form, and then a multiple of some more."""
+    """As `Weights`: the `kept` ones among a steady problem's thetas and a multiple of some `more`."""
 
     steady: AffineProblem
     more: Formulas
     factor: float
+    kept: NDArray
 
     @property
     def width(self) -> int:
-        return len(self.steady.form_terms) + self.more.width
+        return len(self.kept)
 
     @property
     def footprint(self) -> int:
         return self.steady.formulas.footprint + self.more.footprint
 
     def __call__(self, rows: NDArray) -> NDArray:
-        return np.hstack([self.steady.thetas(rows), self.factor * self.more(rows)])
+        return np.hstack([self.steady.thetas(rows), self.factor * self.more(rows)])[:, self.kept]
 
     def derivatives(self, rows: NDArray) -> NDArray:
         own = self.steady.formulas.derivatives(rows)[:, : len(self.steady.form_terms)]
-        return np.hstack([own, self.factor * self.more.derivatives(rows)])
-
-
-def _with_terms(steady: AffineProblem, parts: list[FormPart], weights: Formulas, factor: float) -> AffineProblem:
-    return replace(steady, form_terms=[*steady.form_terms, *parts], formulas=_Thetas(steady, weights, factor))
+        return np.hstack([own, self.factor * self.more.derivatives(rows)])[:, self.kept]

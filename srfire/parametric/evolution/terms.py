@@ -30,7 +30,7 @@ _TIGHTER = 0.02  # the interpolation's tolerance, beside a steady problem's: a r
 
 @dataclass(frozen=True)
 class EvolutionTerms:
-    """`steady` has the shifted form and the data. `masses` weigh the `mass_terms`, and `starts` the columns of `initial`."""
+    """`steady` has the shifted form and the data. `masses` weigh the `mass_terms`, and `starts` those of `initial`."""
 
     given: GivenEvolution
     steady: AffineProblem
