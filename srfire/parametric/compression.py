@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..linalg.blocks import Matrix
 from ..linalg.dense import ratio
 from ..runtime.contents import Demands
+from ..runtime.least_squares import LeastSquaresSystem
 from ..runtime.solved import Solved, lengths
 from .goals import goal_weights, norms, sweep, with_floors
 from .growth import GrowingSpace
@@ -114,7 +115,10 @@ def _answer(space: GrowingSpace, tol: float, kept: Matrix, max_dim: int) -> tupl
         left = tails[:, max(_fewest(tails, max_dim - kept.shape[1]) - 1, 0)]
         weights = _reweighted(weights, left)
     order = np.hstack([kept, rest @ directions])
-    solved = sweep(system.in_basis(order), space.training.rows)
+    if isinstance(system, LeastSquaresSystem):  # its parts are its coefficients, so they only turn with the basis
+        solved = solved._replace(parts=solved.parts @ order)
+    else:
+        solved = sweep(system.in_basis(order), space.training.rows)
     return order[:, : _fewest(_tails(np.nan_to_num(solved.parts) / allowed[:, None]), max_dim)], solved
 
 

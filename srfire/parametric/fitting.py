@@ -1,19 +1,19 @@
 """Project the terms of a problem with a norm on a space: the offline half of `runtime.least_squares`."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..linalg.blocks import CHUNK, Block, GrowingBlock, chunks, inner, lengths
+from ..linalg.blocks import CHUNK, Block, GrowingBlock, inner, lengths
 from ..linalg.noise import Stream, seed_sequence
 from ..linalg.operators import multiply
 from ..linalg.rounding import PRODUCT_ROUNDING
 from ..runtime.inf_sup import Stable
 from ..runtime.least_squares import Images, LeastSquaresSystem, tests_for
 from .matrices import TermMatrices
-from .projection import row_noise, widened
+from .projection import additions, row_noise, widened
 from .sketches import Sketch
 
 _SPARE = 1.4  # times the tests that are needed, since each addition to them is a pass over the whole space
@@ -55,11 +55,7 @@ class Fitting:
         """On a basis whose first functions are the system's."""
         if self._tests and system.load_tests.shape[1] < (needed := tests_for(basis.shape[1])):
             system = self._of_lifts(system.stability, int(self._spare * needed))
-        known = system.size
-        for part in chunks(basis.shape[1] - known):
-            start, stop = known + part.start, known + part.stop
-            system = self._with(system, [self._problem.lifts, basis[:, :start], basis[:, start:stop]])
-        return system
+        return reduce(self._with, additions(self._problem.lifts, basis, system.size), system)
 
     def _of_lifts(self, stability: Stable, tests: int) -> LeastSquaresSystem:
         problem, comm, terms = self._problem, self._comm, len(self._problem.form_terms)

@@ -24,6 +24,7 @@ from ..schur.incumbent import Incumbent
 from ..schur.protocols import Pool
 from ..schur.residuals import Residuals
 from .goals import excess_of, goal_weights, joined, sweep
+from .inf_sup import remembering
 from .methods import Method, System
 from .result import Growth
 from .selection import FullSolutions, Needs, ParametricStage, contest, shortlist
@@ -69,9 +70,9 @@ class GrowingSpace:
         geometry = problem.reference.geometry
         sketch = sketch_for(geometry, choose_guarantee(geometry, None), seed_sequence(seed, Stream.STEERING))
         self._projection = method.projection(sketch, will_grow=True)
-        self.system: System = self._projection.extended(
-            self._projection.of_lifts(self._proof.bound), self.incumbent.basis
-        )
+        self.stability = self._proof.bound
+        empty = self._projection.of_lifts(remembering(self.stability))
+        self.system: System = self._projection.extended(empty, self.incumbent.basis)
         self.solved = sweep(self.system, training.rows)
 
     def train_on(self, rows: NDArray) -> None:
@@ -80,10 +81,11 @@ class GrowingSpace:
             return
         self._proof.extend_to(rows)
         self.training.add(rows)
-        if self._proof.bound is self.system.stability:
+        if self._proof.bound is self.stability:
             self.solved = joined([self.solved, sweep(self.system, rows)])
         else:
-            self.system = replace(self.system, stability=self._proof.bound)
+            self.stability = self._proof.bound
+            self.system = replace(self.system, stability=remembering(self.stability))
             self.solved = sweep(self.system, self.training.rows)
 
     def grow(self) -> Status:

@@ -18,7 +18,7 @@ from ..certify.error import FAILURE
 from ..linalg.blocks import chunks
 from ..linalg.dense import ratio
 from ..linalg.noise import Stream, seed_sequence
-from ..runtime.inf_sup import SHARP_ENOUGH, Chart, InfSup
+from ..runtime.inf_sup import SHARP_ENOUGH, Chart, InfSup, Stable
 from ..spectrum.lanczos import END_FAILURE
 from .matrices import Singular, TermMatrices
 from .pencils import Coercive, Enclosed, Natural, Pencil, Saddle, Unfit
@@ -28,6 +28,7 @@ MAX_CHARTS, MAX_ANCHORS = 200, 300  # the anchors of one chart
 NEAR = 1e-3  # of the ranges: values this near to a singular one get no chart
 _MOST_RUNS = int(0.9 * FAILURE / (2 * END_FAILURE))  # of Lanczos. The probes of a model with a norm take the rest.
 _TERMS_AT_ONCE, _ROWS_AT_ONCE = 8, 16
+_AIM = 0.4  # of what the witnesses allow. A ragged bound would send the training after its gaps.
 _CLEAR = 100  # times its slack, which a constant must be to count
 _LOOSE = 1e-3  # a scale below this share of the true constant is not worth having
 _NEWTON_STEPS, _NEWTON_REACH = 4, 0.02  # each of at most this share of the ranges
@@ -81,7 +82,7 @@ class InfSupProof:
         rows = rows[np.sort(np.unique(thetas, axis=0, return_index=True)[1])]
         rows = rows[~self.is_near_singular(rows)]
         for growing in self._charts:
-            rows = rows[_quality(growing, self._problem.thetas(rows)) < SHARP_ENOUGH]
+            rows = rows[_quality(growing, self._problem.thetas(rows)) < _AIM]
         for growing in self._charts:
             rows = self._anchor(growing, rows)
         while len(rows) and len(self._charts) < MAX_CHARTS and self._has_runs_left:
@@ -104,7 +105,10 @@ class InfSupProof:
         self.extend_to(training.rows)
         for _ in range(_TRIALS):
             rows = training.more()
-            if np.all((self.bound(self._problem.thetas(rows)) > 0) | self.is_near_singular(rows)):
+            thetas = self._problem.thetas(rows := rows[~self.is_near_singular(rows)])
+            for growing in self._charts:
+                thetas = thetas[_quality(growing, thetas) < SHARP_ENOUGH]
+            if not len(thetas):
                 return
             self.extend_to(rows)
 
@@ -182,13 +186,13 @@ class InfSupProof:
         """Returns the rows that the chart cannot serve."""
         thetas = self._problem.thetas(rows)
         quality = _quality(growing, thetas)
-        is_fresh, is_open = np.ones(len(rows), bool), np.isfinite(quality) & (quality < SHARP_ENOUGH)
+        is_fresh, is_open = np.ones(len(rows), bool), np.isfinite(quality) & (quality < _AIM)
         while is_open.any():
             # Anchors only raise the bound, so the rows whose old quality is worst are the ones to look at again.
             worst = np.flatnonzero(is_open)[np.argsort(quality[is_open], kind="stable")[:_ROWS_AT_ONCE]]
             if not is_fresh[worst[0]]:
                 quality[worst], is_fresh[worst] = _quality(growing, thetas[worst]), True
-                is_open &= np.isfinite(quality) & (quality < SHARP_ENOUGH)
+                is_open &= np.isfinite(quality) & (quality < _AIM)
                 continue
             if len(growing.chart.anchors) >= MAX_ANCHORS or not self._has_runs_left:
                 return rows[_quality(growing, thetas) <= 0]
@@ -232,6 +236,21 @@ class InfSupProof:
             if abs(constant := quotients @ thetas_at(row[None])[0]) <= _COLLAPSE * first:
                 return row
         return None
+
+
+def remembering(bound: Stable) -> Stable:
+    """The same, for sweeps that come back to their values. A linear program costs as much as the rest of a query."""
+    if not isinstance(bound, InfSup):
+        return bound
+    known: dict[bytes, float] = {}
+
+    def remembered(thetas: NDArray) -> NDArray:
+        keys = [theta.tobytes() for theta in thetas]
+        if new := [number for number, key in enumerate(keys) if key not in known]:
+            known.update(zip((keys[number] for number in new), bound(thetas[new]), strict=True))
+        return np.array([known[key] for key in keys])
+
+    return remembered
 
 
 def _quality(growing: _Growing, thetas: NDArray) -> NDArray:

@@ -18,6 +18,7 @@ from ..linalg.dense import ratio
 from ..linalg.operators import from_local_rows, local_rows, magnitudes, multiply
 from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import KrylovSolver, SolverError, cholesky, lu, pinned
+from ..runtime.solved import weights_of
 from .affine import AffineProblem
 
 _ORTHOGONAL = 1e-12  # of a lift's largest entry
@@ -136,13 +137,18 @@ class TermMatrices:
             raise ValueError("with Dirichlet data, the norm must not couple their field to that of the nullspace")
         weights = ratio(self.free, np.sqrt(self.diagonal))[:, None]
         rows = box.from_unit(np.random.default_rng(0).random((2, box.size)))
-        for row, theta in zip(rows, problem.thetas(rows), strict=True):
+        thetas, phis, _ = weights_of(problem.weights(rows), len(self.wholes), problem.sides)
+        for row, theta, amplitudes in zip(rows, thetas, phis[:, 0], strict=True):
             matrix = self.at(theta)
             for transpose, whose in [(False, "form"), (True, "adjoint form")]:
                 net = weights * multiply(matrix, nullspace, transpose=transpose)
                 gross = weights * multiply(magnitudes(matrix), np.abs(nullspace), transpose=transpose)
                 if anywhere(self.comm, np.any(np.abs(net) > _NULL * column_scales(self.comm, gross))):
                     raise ValueError(f"at {box.in_words(row)} the declared nullspace is not in the {whose}'s kernel")
+            try:  # an interpolated load may be off by its own error
+                self.constraints.require_compatible(problem.loads, amplitudes[:, None] * (problem.original is None))
+            except ValueError as error:
+                raise ValueError(str(error).replace("load 0", f"at {box.in_words(row)} the load")) from error
 
 
 def scaled(matrix: PETSc.Mat, rows: NDArray | None, columns: NDArray | None) -> PETSc.Mat:

@@ -36,7 +36,7 @@ from .matrices import (
 
 # A chart does not serve where alpha is a smaller share than this of what it is the difference of.
 _LEAST_SHARE = 0.02
-_TERM_WIDTH, _ANCHOR_SHARE = 0.1, 0.7  # how near an enclosure must come to its Ritz values
+_TERM_WIDTH, _ANCHOR_SHARE = 0.1, 0.8  # how near an enclosure must come to its Ritz values
 _COUPLING = (
     0.2  # of the multiplier's gradient in the test function. At 0.3 alpha starts to fall, and below 0.1 the scale.
 )

@@ -1,6 +1,8 @@
 """Project a problem's terms on a space, a block of functions at a time: the offline half of `runtime.galerkin`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,11 +53,7 @@ class Projection:
 
     def extended(self, system: ReducedSystem, basis: Block) -> ReducedSystem:
         """On a basis whose first functions are the system's."""
-        known = system.size
-        for part in chunks(basis.shape[1] - known):
-            start, stop = known + part.start, known + part.stop
-            system = self._with(system, [self._problem.lifts, basis[:, :start], basis[:, start:stop]])
-        return system
+        return reduce(self._with, additions(self._problem.lifts, basis, system.size), system)
 
     def _with(self, system: ReducedSystem, functions: list[Block]) -> ReducedSystem:
         """With the last of some blocks. The others are the system's own."""
@@ -83,6 +81,13 @@ class Projection:
             term_sketches=np.hstack([widened(system.term_sketches, width), sketched]),
             term_rounding=np.hstack([system.term_rounding, rounding]),
         )
+
+
+def additions(lifts: Block, basis: Block, known: int) -> Iterator[list[Block]]:
+    """Each block of the functions past the `known` ones, as the last in a list of all the functions so far."""
+    for part in chunks(basis.shape[1] - known):
+        start, stop = known + part.start, known + part.stop
+        yield [lifts, basis[:, :start], basis[:, start:stop]]
 
 
 def row_noise(problem: AffineProblem) -> Block:

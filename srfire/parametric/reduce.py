@@ -19,6 +19,8 @@ from ..support.arguments import real_in, whole_at_least
 from ..support.guarantee import Guarantee
 from .accuracy import SHARE, interpolated
 from .compression import Compressed, compress
+from .evolution import ParametricEvolution
+from .evolution.reduce import Request, reduce_evolution
 from .growth import GrowingSpace
 from .methods import method_for
 from .model import ParametricModel
@@ -38,7 +40,7 @@ _NEAR = 0.7  # of the tolerance, from where a held-out value is worth training o
 @PETSc.Log.EventDecorator("srfire.parametric_reduce")
 @no_annotations
 def reduce(
-    problem: ParametricProblem,
+    problem: ParametricProblem | ParametricEvolution,
     tol: float | None = None,
     *,
     output_tol: float | Mapping[str, float] | None = None,
@@ -56,7 +58,8 @@ def reduce(
     its bounds are tried on fresh values. Any that fail join the training, and the space grows on.
 
     Args:
-        problem: the forms and the ranges.
+        problem: the forms and the ranges. An evolution grows by full trajectories, and takes no `candidates`. Its
+            tolerances hold at every step.
         tol: the relative error to reach, in the energy norm at each value. The default is 1e-2, or none if there is an
             `output_tol`. An output without a tolerance of its own gets a dual solution as accurate as this.
         output_tol: the relative error to reach in all outputs, or in some by name. It selects by the dual-weighted
@@ -82,8 +85,8 @@ def reduce(
         SolverError: if a solve fails, or its error cannot be bounded.
     """
     # Check the request.
-    if not isinstance(problem, ParametricProblem):
-        raise TypeError(f"expected a srfire.ParametricProblem, got {type(problem).__name__}")
+    if not isinstance(problem, ParametricProblem | ParametricEvolution):
+        raise TypeError(f"expected a srfire.ParametricProblem or ParametricEvolution, got {type(problem).__name__}")
     given, reference, seed = problem._given, problem._reference, whole_at_least("seed", seed, 0)
     given.require_unchanged()
     demands = _read_demands(tol, output_tol, given.outputs)
@@ -93,10 +96,16 @@ def reduce(
         choose_guarantee(reference.geometry, guarantee),
         None if candidates is None else as_families(candidates),
     )
-    values = Training(given.box, training, weights, seed)
-    affine = interpolated(problem._affine, demands, values, seed)
     most = min(reference.operator.size, MAX_FUNCTIONS)
     max_dim = most if max_dim is None else whole_at_least("max_dim", max_dim, 0)
+    if isinstance(problem, ParametricEvolution):
+        if families is not None:
+            raise ValueError("an evolution takes no candidates: its space grows by full trajectories")
+        most, is_exact = min(most, 4 * max_dim + 32), guarantee == Guarantee.EXACT
+        request = Request(demands, training, weights, max_dim, most, promise, is_exact, seed, progress)
+        return reduce_evolution(problem, request)
+    values = Training(given.box, training, weights, seed)
+    affine = interpolated(problem._affine, demands, values, seed)
     # Enough for a good choice of so many.
     most = min(most, (2 * max_dim + 2 * len(affine.form_terms) + 8) * len(affine.sides))
 
@@ -179,7 +188,7 @@ def _certified(
     """The terms are projected anew, under a sketch that the choice of the space never saw."""
     problem, basis = space.problem, combine(space.incumbent.basis, compressed.combinations[:, : compressed.system.size])
     projection = space.method.projection(sketch_for(problem.reference.geometry, guarantee, seed, attempt))
-    system = projection.extended(projection.of_lifts(space.system.stability), basis)
+    system = projection.extended(projection.of_lifts(space.stability), basis)
     given = problem.given
     contents = Contents(
         given.box,

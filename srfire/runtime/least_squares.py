@@ -11,6 +11,7 @@ norm. That costs about a third of it, and saves a matrix for each pair of terms.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ from .inf_sup import Stable
 from .packing import storable
 from .solved import CHUNK_ENTRIES, Solved, are_extreme, lengths, or_infinite, side_by_side, summed, times, weights_of
 
-_MATRIX_ENTRIES = 2**20  # assembled at once
+_MATRIX_ENTRIES = 2**18  # assembled at once
+_FEW_TERMS = 8
 _GRADED = 1e-5  # with pivots further apart, normal equations lose more digits than one correction restores
 
 
@@ -40,10 +42,12 @@ class Fit(NamedTuple):
     factor: NDArray
 
     @classmethod
-    def of(cls, matrix: NDArray) -> "Fit":
+    def of(cls, matrix: NDArray, normal: NDArray | None = None) -> "Fit":
+        """The `normal` matrix, if that is known, is overwritten."""
         if not matrix.size or not np.isfinite(matrix[:, 0]).all():
             return cls(matrix, np.eye(len(matrix)))
-        factor, failed = dpotrf(dsyrk(1.0, matrix.T, trans=1), overwrite_a=1, clean=0)
+        normal = dsyrk(1.0, matrix.T, trans=1) if normal is None else normal.T
+        factor, failed = dpotrf(normal, overwrite_a=1, clean=0)
         pivots = factor.diagonal()
         if (failed or pivots.min() < _GRADED * pivots.max()) and matrix.shape[1] >= len(matrix):
             factor = qr(matrix.T, mode="r", check_finite=False)[0][: len(matrix)]
@@ -70,6 +74,15 @@ class Images:
     def matrices(self, thetas: NDArray) -> NDArray:
         return (thetas @ self._flat).reshape(len(thetas), *self.tested.shape[1:])
 
+    def normals(self, thetas: NDArray, lifts: int) -> NDArray | list[None]:
+        """Of the fits, if the terms are so few that a sum over their pairs is the cheaper way to them."""
+        terms, functions, _ = self.tested.shape
+        if terms > _FEW_TERMS:
+            return [None] * len(thetas)
+        first, second, products = self._pairs
+        found = ((thetas[:, first] * thetas[:, second]) @ products).reshape(len(thetas), functions, functions)
+        return found[:, lifts:, lifts:]
+
     def sketched(self, thetas: NDArray, coefficients: NDArray) -> NDArray:
         return summed(thetas, coefficients, self._side_by_side)
 
@@ -85,6 +98,14 @@ class Images:
     @cached_property
     def _flat(self) -> NDArray:
         return self.tested.reshape(len(self.tested), -1)
+
+    @cached_property
+    def _pairs(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Both terms of each pair, and a row with its share of the normal matrix."""
+        first, second = np.triu_indices(len(self.tested))
+        products = np.array([self.tested[i] @ self.tested[j].T for i, j in zip(first, second, strict=True)])
+        products = (products + products.transpose(0, 2, 1)) / np.where(first == second, 2, 1)[:, None, None]
+        return first, second, products.reshape(len(first), -1)
 
     @cached_property
     def _side_by_side(self) -> NDArray:
@@ -244,18 +265,24 @@ class LeastSquaresSystem:
         return list(zip(self.images, (slice(1), slice(1, None)), strict=False))
 
     def _coefficients(self, thetas: NDArray, phis: NDArray, gammas: NDArray) -> NDArray:
+        if self.are_random and self.load_tests.shape[1] > tests_for(self.size):
+            return self._without_spares._coefficients(thetas, phis, gammas)
         lifts, targets = self.lifts, times(phis, self.load_tests)
         found = np.zeros((*phis.shape[:2], lifts + self.size))
         found[:, 0, :lifts] = gammas
         for images, sides in self._sides_by_images:
-            step = max(_MATRIX_ENTRIES // max(images.tested[0].size, 1), 8)
+            step = max(_MATRIX_ENTRIES // max(images.tested[0].size, 1), 16)
             for start in range(0, len(thetas), step):
-                for query, matrix in enumerate(images.matrices(thetas[start : start + step]), start):
-                    own = found[query, sides]
-                    own[:, lifts:] = Fit.of(matrix[lifts:]).solve(
-                        targets[query, sides] - own[:, :lifts] @ matrix[:lifts]
-                    )
+                some = thetas[start : start + step]
+                for query, matrix, normal in zip(count(start), images.matrices(some), images.normals(some, lifts)):
+                    own, fit = found[query, sides], Fit.of(matrix[lifts:], normal)
+                    own[:, lifts:] = fit.solve(targets[query, sides] - own[:, :lifts] @ matrix[:lifts])
         return found
+
+    @cached_property
+    def _without_spares(self) -> "LeastSquaresSystem":
+        """A growing space holds tests for later."""
+        return self.leading(self.size)
 
     def _by_weights(self, theta: NDArray, phis: NDArray, gamma: NDArray) -> NDArray:
         """Each output's derivatives by the weights, at one query.

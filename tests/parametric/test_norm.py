@@ -185,3 +185,7 @@ def test_a_wrong_or_missing_nullspace_is_refused():
     )
     with pytest.raises(ValueError, match="not in the form's kernel"):
         sr.reduce(problem)
+    wrong.subfunctions[1].assign(1)
+    arguments = {"parameters": forms.parameters, "norm": forms.norm, "nullspace": [wrong]}
+    with pytest.raises(ValueError, match="the load violates the nullspace"):
+        sr.reduce(sr.ParametricProblem(forms.a, forms.outputs["pressure"], forms.bc, **arguments))
