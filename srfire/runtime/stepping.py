@@ -77,8 +77,8 @@ class TimeStability:
     """Where `mass` is positive for the thetas that `mass_weights` give, M is semidefinite.
 
     With an energy, `constant` is that of P. With a norm it is that of a step's operator, and `dissipation` is positive
-    where P's symmetric part is semidefinite, with the signs of some fields' equations flipped. It takes the `dissipating`
-    ones of the thetas and a 1. A load term's norm in the dual of M at the centre of the box is at most `mass_norms`.
+    where P's symmetric part is semidefinite, with the signs of some fields' equations flipped. Of the thetas and a 1,
+    it takes those that are `dissipating`. `mass_norms` bound the sides' terms in the dual of M at the box's centre.
     """
 
     constant: Stable

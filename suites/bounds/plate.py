@@ -41,12 +41,12 @@ class Plate:
     def gathered(self, own_rows: NDArray) -> NDArray:
         return np.concatenate(self.comm.allgather(own_rows)).astype(np.longdouble)
 
-    def matrix(self, conductivity: NDArray | float, reaction: float) -> scipy.sparse.csr_array:
+    def matrix(self, conductivity: NDArray | float, reaction: NDArray | float) -> scipy.sparse.csr_array:
         corners = self.corners.astype(np.longdouble)
         edges = np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1)
         areas = np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
         local = (conductivity / (4 * areas))[:, None, None] * (edges @ edges.transpose(0, 2, 1))
-        local += reaction * areas[:, None, None] * (1 + np.eye(3)) / 12
+        local += (reaction * areas)[:, None, None] * (1 + np.eye(3)) / 12
         return self._assembled(local)
 
     def transport(self) -> scipy.sparse.csr_array:

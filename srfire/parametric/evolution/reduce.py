@@ -122,7 +122,7 @@ class _Run:
             self._aim /= 4
 
     def certified(self, compressed: Compressed, attempt: int, rows: NDArray) -> ParametricEvolutionModel:
-        """The terms are projected anew, under a sketch that the choice of the space never saw, and proven at the rows."""
+        """The terms are projected anew, under a sketch that no choice saw. Stability is proven at the rows too."""
         self._proof.extend_to(rows)
         request, given, terms = self._request, self._given, self._terms
         # A later attempt's probes fail a tenth as often. A run's bounds rest on each step's residual and outputs.

@@ -83,7 +83,9 @@ class TimeProof:
 
         parts = [*steady.form_terms, *terms.mass_terms]
         thetas = _Thetas(steady, terms.masses, terms.given.schedule.inertia, np.arange(len(parts)))
-        step = replace(steady, form_terms=parts, formulas=thetas)
+        if terms.given.nullspace is not None:
+            TermMatrices(steady)  # which checks the loads against it
+        step = replace(steady, form_terms=parts, formulas=thetas, loads=steady.loads[:, :0], sides=steady.sides[:, :0])
         self._matrices = matrices = TermMatrices(step)
         signs, multipliers = self._signs()
         with speaking_of(f"the solution may grow: the symmetric part of {SHIFTED}"):
@@ -159,7 +161,7 @@ class TimeProof:
 
     def _dissipation_proof(self, signs: NDArray, multipliers: NDArray, training: Training) -> Proof:
         """That the flipped form's symmetric part is definite but for the multipliers, where the norm stands in."""
-        steady, others = self._terms.steady, 1.0 * ~multipliers
+        steady, others = self._terms.steady, self._matrices.free * ~multipliers
         wholes = self._matrices.wholes[: len(steady.form_terms)]
         matrices = [symmetric_part(scaled(whole, signs * others, others)) for whole in wholes]
         matrices.append(scaled(self._matrices.norm, 1 - others, 1 - others))
