@@ -111,4 +111,4 @@ def _padded(tail: NDArray, order: int) -> NDArray:
 
 
 def _trimmed(tail: NDArray) -> NDArray:
-    return tail[: np.flatnonzero(tail.reshape(len(tail), -1).any(axis=1)).max(initial=-1) + 1]
+    return tail[: np.flatnonzero(tail.any(axis=tuple(range(1, tail.ndim)))).max(initial=-1) + 1]

@@ -27,7 +27,9 @@ from .training import Training
 SHARE = 0.15  # of the tolerances, for all the interpolation
 _PILOT_ACCURACIES, _PILOT_TOL, _PILOT_FUNCTIONS = (1e-2, 1e-4, 1e-7), 0.1, 200
 _FITTED, _HELD = 1200, 300  # rows
-_REMAINDER = 1e-5  # of what is allowed. An interpolant may amplify a remainder a thousand times.
+_REMAINDER = 1e-4  # of what is allowed. An interpolant may amplify a remainder a thousand times.
+_ROOMS = (1, 5)  # a fit sees only some nodes and points, so an enclosure may find it worse than it seemed
+_LEEWAY = 1.3
 _NUDGE = 1e-100  # a size of a defect that acts linearly
 
 
@@ -58,7 +60,7 @@ def interpolated(problem: AffineProblem, demands: Demands, training: Training, s
     errors, bounds, shortfall = [], list[EnclosedError | MeasuredError](), None
     for interpolator, own in zip(interpolators, allowed.T, strict=True):
         own = np.where(np.isnan(own), np.inf, own)  # nothing is asked where there is no stability constant
-        if not (found := _with_enclosure(problem, interpolator, rows, own.min(), len(held))):
+        if not (found := _with_enclosure(interpolator, rows, own.min(), len(held))):
             fit = interpolator.fit(rows, own, len(held))
             if fit.is_at_limit:
                 shortfall = (
@@ -111,7 +113,8 @@ def _allowed(pilot: AffineProblem, demands: Demands, rows: NDArray, seed: int) -
     solved, parts, found = _solved(pilot, rows, seed), pilot.defects.parts, []
     tol = np.inf if demands.tol is None else max(demands.tol, EPSILON)
     # An output without a tolerance of its own is as accurate as the field would make it.
-    natural = tol * (solved.spread / solved.reach * solved.whole)[:, None] * solved.sizes[:, 1:]
+    products = (solved.spread / solved.reach * solved.whole)[:, None] * solved.sizes[:, 1:]
+    natural = tol * np.maximum(products, np.abs(solved.outputs))
     of_outputs = with_floors(demands, solved).allowed(solved.outputs)
     limits = np.column_stack([np.full(len(rows), tol), np.where(np.isinf(of_outputs), natural, of_outputs)])
     for part, unit in zip(parts, np.eye(len(parts)), strict=True):
@@ -139,15 +142,19 @@ def _solved(pilot: AffineProblem, rows: NDArray, seed: int) -> Solved:
 
 
 def _with_enclosure(
-    problem: AffineProblem, interpolator: Interpolator, rows: NDArray, allowed: float, held: int
+    interpolator: Interpolator, rows: NDArray, allowed: float, held: int
 ) -> tuple[MeasuredError, EnclosedError] | None:
     """An interpolant whose error is proven to be about what is allowed throughout the box, if there is one."""
-    box, comm = problem.given.box, problem.reference.comm
     allowed = min(allowed, interpolator.largest(rows).max())
-    if not all(map(box.holds, rows)) or (grid := grid_for(interpolator, box, _REMAINDER * allowed, comm)) is None:
+    if (
+        not all(map(interpolator.part.box.holds, rows))
+        or (grid := grid_for(interpolator, _REMAINDER * allowed)) is None
+    ):
         return None
     rows = np.vstack([spaced(grid.nodes, _FITTED), rows[-2 * held :]])
-    fit = interpolator.fit(rows, np.full(len(rows), allowed / grid.lebesgue), held)
-    if fit.excess > 1 or (bound := enclosed(interpolator, fit, grid, box, comm)).bound > 1.3 * allowed:
-        return None
-    return fit.error, bound
+    for room in _ROOMS:
+        if (fit := interpolator.fit(rows, np.full(len(rows), allowed / grid.lebesgue / room), held)).excess > room:
+            break
+        if (bound := enclosed(interpolator, fit, grid)).bound <= _LEEWAY * allowed:
+            return fit.error, bound
+    return None

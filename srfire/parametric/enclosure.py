@@ -1,9 +1,9 @@
 """Prove a bound on an interpolant's error for all values in the box, so that no query need read the mesh.
 
 At each point the error is a linear combination of the coefficient's values there and at the interpolant's points. Each
-of those is a smooth function of the parameters, and so lies within a *remainder* of its polynomial on a Chebyshev grid,
-which interval arithmetic bounds. The error's own polynomial is at most Lebesgue's constant times its largest value on
-the grid. The grid grows as a power of the number of parameters, so this serves about three of them.
+of those is a smooth function of the parameters, and so lies within a *remainder* of its polynomials on a Chebyshev
+grid, which interval arithmetic bounds. The error's own polynomials are at most Lebesgue's constant times its largest
+value on the grid. The grid grows as a power of the number of parameters, so this serves about three of them.
 """
 
 import math
@@ -22,7 +22,7 @@ from ..runtime.defects import EnclosedError
 from ..runtime.parameters import Box
 from .interpolation import Fit, Interpolator
 
-MAX_NODES, _MAX_ORDER = 8000, 48
+MAX_NODES, _MAX_ORDER, _MOST_PANELS = 10_000, 32, 256
 _MOST_PARAMETERS = 6
 _PIECES, _CLUSTERS = 64, 256  # of the box and of the points, on which the derivatives are enclosed
 
@@ -36,30 +36,30 @@ class Grid(NamedTuple):
     remainder: float
 
 
-def grid_for(interpolator: Interpolator, box: Box, remainder: float, comm: MPI.Intracomm) -> Grid | None:
+def grid_for(interpolator: Interpolator, remainder: float) -> Grid | None:
     """The coarsest that leaves no more, if the coefficient is smooth enough and has few enough parameters."""
-    steps = interpolator.part.coefficient.formulas.steps
+    box, comm, steps = interpolator.part.box, interpolator.part.comm, interpolator.part.coefficient.formulas.steps
     columns = sorted(column for name, column, *_ in steps if name == "parameter" and column < box.size)
     if not 0 < len(columns) <= _MOST_PARAMETERS:
         return None
-    counts, lebesgue, total = [], 1.0, 0.0
+    axes, lebesgue, total = [], 1.0, 0.0
+    counts, panels = np.arange(1, _MAX_ORDER + 1), np.arange(1.0, _MOST_PANELS + 1)[:, None]
     for column in columns:
         sizes = all_reduce(comm, _derivative_sizes(interpolator, box, columns, column), MPI.MAX)
-        # With n nodes the polynomial is off by at most 2^(1 - n) times the n-th Taylor coefficient.
-        errors = lebesgue * sizes * 2.0 ** -np.arange(_MAX_ORDER)
-        if not (enough := np.flatnonzero(errors <= remainder / len(columns))).size:
+        # With n nodes on each of p panels, a polynomial is off by at most 2 (2 p)^-n times the n-th Taylor coefficient.
+        errors = 2 * lebesgue * sizes * (2 * panels) ** -counts
+        costs = np.where(errors <= remainder / len(columns), panels * counts, np.inf)
+        if costs.min() * math.prod(map(len, axes)) > MAX_NODES:
             return None
-        counts.append(count := int(enough[0]) + 1)
-        total, lebesgue = total + errors[count - 1], lebesgue * (1.01 + 2 / np.pi * np.log(count))
-    if math.prod(counts) > MAX_NODES:
-        return None
-    axes = [(1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2 for count in counts]
+        best = np.unravel_index(costs.argmin(), costs.shape)
+        axes.append(_nodes(panels=int(best[0]) + 1, count=(count := counts[best[1]])))
+        total, lebesgue = total + errors[best], lebesgue * (1.01 + 2 / np.pi * np.log(count))
     return Grid(_rows_at(box, columns, axes), columns, lebesgue, 1.01 * total)  # the nodes are rounded
 
 
-def enclosed(interpolator: Interpolator, fit: Fit, grid: Grid, box: Box, comm: MPI.Intracomm) -> EnclosedError:
+def enclosed(interpolator: Interpolator, fit: Fit, grid: Grid) -> EnclosedError:
     """An entry's *gain* is the most by which its interpolant amplifies the remainders at the interpolation points."""
-    error, _, reaches = fit
+    (error, _, reaches), box, comm = fit, interpolator.part.box, interpolator.part.comm
     amplitudes, (on_grid, gains) = error.amplitudes(grid.nodes), np.zeros((2, len(error.scales)))
     for strip in interpolator.part.strips(grid.nodes):
         on_grid = np.maximum(on_grid, error.misses(grid.nodes, amplitudes, strip).max(axis=(0, 2)))
@@ -84,6 +84,11 @@ def _derivative_sizes(interpolator: Interpolator, box: Box, columns: list[int], 
     ranges = [*map(Interval.rounded, low, high), *map(Interval, *clusters.ranges(coefficient.data))]
     sizes = taylor_sizes(coefficient.formulas, ranges, along, tail)
     return (sizes / clusters.ranges(interpolator.units.scales)[0][:, None, None, :]).max(axis=(0, 2, 3))
+
+
+def _nodes(*, panels: int, count: int) -> NDArray:
+    """Chebyshev's, on equal parts of the unit interval."""
+    return np.add.outer(np.arange(panels), (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2).ravel() / panels
 
 
 def _rows_at(box: Box, columns: list[int], axes: list[NDArray]) -> NDArray:

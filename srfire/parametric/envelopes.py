@@ -36,7 +36,7 @@ def units_of(problem: AffineProblem, part: Sampled, rows: NDArray) -> Units:
     sizes = np.empty((len(part.carriers), part.coefficient.points))
     for strip in part.strips(rows):
         sizes[:, strip] = np.abs(part.coefficient.on(strip)(rows)).max(axis=0)
-    problem.require_finite(part, rows, sizes)
+    part.require_finite(rows, sizes)
     scales, lifts = zip(*(_of_entry(problem, part, entry, own) for entry, own in enumerate(sizes)), strict=True)
     return Units(np.array(scales), np.max(lifts, axis=0))
 

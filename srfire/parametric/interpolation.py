@@ -52,7 +52,7 @@ class Interpolator:
     """Of one part, whose `units` some rows show."""
 
     def __init__(self, problem: AffineProblem, part: Sampled, rows: NDArray) -> None:
-        self.part, self._problem, self._comm = part, problem, problem.reference.comm
+        self.part, self._comm = part, problem.reference.comm
         self.units = units_of(problem, part, spaced(rows, _TRIED))
         self._chosen = self.clusters.members
         self.noise = self._noise(spaced(rows, _TRIED))
@@ -108,7 +108,7 @@ class Interpolator:
     def _samples(self, rows: NDArray, coefficient: Coefficient, scales: NDArray) -> NDArray:
         parts = [coefficient(some) / scales for some in np.array_split(rows, len(rows) // 64 + 1)]
         samples = np.concatenate(parts).reshape(len(rows), scales.size)
-        self._problem.require_finite(self.part, rows, samples)
+        self.part.require_finite(rows, samples)
         return samples
 
     def _noise(self, rows: NDArray) -> float:
@@ -119,7 +119,11 @@ class Interpolator:
         with np.errstate(invalid="ignore"):
             before, after = self._samples(rows, coefficient, scales), (moved(rows) / scales).reshape(len(rows), -1)
         changes = np.nan_to_num(np.abs(after - before)).max(axis=1, initial=0)
-        return len(scales) * (_FLOOR + 2 * float(np.median(ratio(changes, np.abs(before).max(axis=1, initial=0)))))
+        return len(scales) * (
+            _FLOOR
+            + 4 * self.part.mismatch
+            + 2 * float(np.median(ratio(changes, np.abs(before).max(axis=1, initial=0))))
+        )
 
     def _eliminated(self, rows: NDArray, weights: NDArray, held: int) -> Fit:
         coefficient, scales = self._gathered()
@@ -135,7 +139,7 @@ class Interpolator:
             flat = snapshots.reshape(len(chosen), -1)
             solved = scipy.linalg.solve_triangular(pivots.lower, flat, lower=True, check_finite=False)
             fields[:, :, strip] = solved.reshape(snapshots.shape)
-        self._problem.require_finite(self.part, chosen, fields)
+        self.part.require_finite(chosen, fields)
         return Fit(
             MeasuredError(own, interpolant, fields, self.units.scales, self.noise),
             pivots.left,

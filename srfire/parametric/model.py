@@ -141,7 +141,9 @@ class ParametricModel(Model):
             raise ValueError("fallback needs the forms, which a loaded model does not have")
         problem = exact_at(self._problem, row)
         system, basis = full_solve(problem, self.guarantee)
-        model = self._of(replace(self._contents, system=system, dim=system.size, defects=None), problem, basis)
+        model = self._of(
+            replace(self._contents, system=system, dim=system.size, defects=problem.defects), problem, basis
+        )
         model._contents = replace(model._contents, unfolded=None)  # the mesh itself was checked at this value
         return model
 

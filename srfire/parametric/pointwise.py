@@ -24,10 +24,12 @@ from ..runtime.interpolants import Coefficient
 from ..runtime.pointwise import ClusteredTerms, PointwiseStability
 from .affine import AffineProblem
 from .integrands import Expander, Slot
+from .multiples import ritz_values
 
 _CLUSTERS = (128, 512, 2048, 16384)
 _SHARP = 0.2  # of the least ratio in the middle of any cluster
-_FEATURES = 16
+_POOR = 0.02  # of the true constant
+_FEATURES, _KRYLOV_STEPS = 16, 6
 _KERNEL = 1e-10  # an eigenvalue of X's matrix at a unit diagonal that counts as zero
 _LEAK = 100  # a matrix's diagonal is at most about this many times the integral of its slots' own parts
 
@@ -52,7 +54,7 @@ class Piece(NamedTuple):
 
 
 def pointwise_stability(problem: AffineProblem, rows: NDArray) -> PointwiseStability | None:
-    """None unless it is positive at the rows. It is not where coercivity takes Korn's or Poincare's inequality."""
+    """None unless it is of use at the rows. It is not where coercivity takes Korn's or Poincare's inequality."""
     given, thetas = problem.given, problem.thetas(rows)
     reference = with_fixed_quadrature(problem.reference.system.forms.form, given.compiler_parameters)  # type: ignore[union-attr]
     by_rule = defaultdict(list)
@@ -70,7 +72,16 @@ def pointwise_stability(problem: AffineProblem, rows: NDArray) -> PointwiseStabi
         blocks += [found[0]] * bool(found[0].radii.size)
         slack = np.maximum(slack, found[1])
     bound = PointwiseStability(blocks, slack)
-    return bound if blocks and np.all(bound(thetas) > 0) else None
+    return bound if blocks and _is_sharp(problem, rows, bound(thetas)) else None
+
+
+def _is_sharp(problem: AffineProblem, rows: NDArray, bounds: NDArray) -> bool:
+    """A Robin or a reaction term may all but vanish at a point, and yet leave the form stable."""
+    least, reference = bounds.min(), problem.reference
+    if not 0 < least < _POOR or reference.constraints.nullspace.shape[1]:  # with one, no other proof is at hand
+        return bool(least > 0)
+    at_worst = problem.given.problem_at(rows[bounds.argmin()], homogeneous=True)
+    return bool(least * ritz_values(at_worst, reference.system.apply, _KRYLOV_STEPS)[1] >= _POOR)
 
 
 def _piece(term: int, integral: ufl.Integral, problem: AffineProblem) -> Piece:

@@ -44,15 +44,16 @@ class Range:
 class ParametricProblem:
     """Find u with a(u, v; mu) = L(v; mu) for all v, for any values mu of some Constants.
 
-    The form must be symmetric, and coercive throughout the ranges. It, the load, the outputs and the Dirichlet data
-    must be affine: sums of functions of the parameters times parts that hold none. Construction finds those terms in
-    the UFL, checks them against the forms at random values, and sets up a solver at the centre of the ranges. It never
-    writes to the Constants. The full problem is the one whose matrix and vectors `firedrake.assemble` gives.
+    The form must be symmetric and coercive throughout the ranges, or else have a `norm`. Construction finds the affine
+    terms of the forms in their UFL: functions of the parameters times parts that hold none. What is left is sampled at
+    the quadrature points, for `reduce` to interpolate. It checks both against the forms at random values, and sets up a
+    solver at the centre of the ranges. It never writes to the Constants. The full problem is the one whose matrix and
+    vectors `firedrake.assemble` gives.
 
     Args:
         a: a bilinear form.
         L: a linear form or a Cofunction, one column of `point_loads`, or 0.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions, whose data must be affine.
         parameters: the `Range` of each Constant that varies, by a name of your choice.
         outputs: linear functionals of the solution, by name, each given as `L` is, or in the trial function.
         norm: an inner product on the solutions, for a form that has no energy. Errors are then relative in it. If it
@@ -65,11 +66,12 @@ class ParametricProblem:
 
     Attributes:
         function_space: of the solutions.
-        terms: how many the form has.
+        terms: how many affine ones the form has.
 
     Raises:
-        TypeError, ValueError: for a bad range, a Constant that nothing uses, a term that is not affine, a form that is
-            not symmetric or not coercive at the centre, or a complex PETSc build.
+        TypeError, ValueError: for a bad range, a Constant that nothing uses, a term that can be neither split nor
+            sampled, a form without a norm that is not symmetric or not coercive at the centre, a deformation that
+            folds a cell, or a complex PETSc build.
     """
 
     @no_annotations
@@ -133,7 +135,7 @@ class ParametricProblem:
             The full discrete solution.
 
         Raises:
-            TypeError, ValueError: for a bad value, or a form that is not coercive there.
+            TypeError, ValueError: for a bad value, or a form that is not coercive there, or with a norm singular.
         """
         row = self._given.box.row(values)
         return self._given.problem_at(row, homogeneous=False).solve(self._given.at(self._given.sides[LOAD], row))

@@ -8,14 +8,17 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..fem.quadrature_points import NoPoints, QuadraturePoints
 from ..linalg.blocks import chunks
 from ..linalg.clusters import distinct
+from ..linalg.parallel import anywhere
 from ..linalg.solvers import Options
 from ..runtime.formulas import Formulas
 from ..runtime.interpolants import Coefficient
+from ..runtime.parameters import Box
 from .integrands import Carrier, Expander, Scaled, Slot, factored
 from .separation import NotAffine, Rest, summands
 
@@ -27,7 +30,8 @@ class Sampled:
     """The integral of `factor` times each entry of the `coefficient` times its `carriers`, with their multiples.
 
     `name` is what a message calls the thing that it is a part of. Quadrature points with equal data are one of the
-    coefficient's points, and `kinds` says which for each whose weight is not zero. They are this rank's.
+    coefficient's points, and `kinds` says which for each whose weight is not zero. They are this rank's. The `mismatch`
+    is the share by which Firedrake's own evaluation was seen to differ.
     """
 
     name: str
@@ -37,6 +41,20 @@ class Sampled:
     arguments: tuple[fd.Argument, ...]
     quadrature: QuadraturePoints
     kinds: NDArray
+    box: Box
+    mismatch: float = 0.0
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        return self.arguments[0].function_space().comm
+
+    def require_finite(self, rows: NDArray, found: NDArray) -> None:
+        """Of what was computed from the coefficient at some rows."""
+        comm = self.comm
+        if anywhere(comm, not np.isfinite(found).all()):
+            faults = (row for row in rows if anywhere(comm, not np.isfinite(self.coefficient(row[None])).all()))
+            where = next((f" at {self.box.in_words(row)}" for row in faults), "")
+            raise ValueError(f"a coefficient of {self.name} is NaN or infinite somewhere{where}")
 
     def form(self, values: NDArray) -> ufl.Form:
         """With other values for the coefficient, indexed [entry, point], and without the factor."""
@@ -72,13 +90,13 @@ class Sampled:
         return everywhere
 
 
-def sample(name: str, rest: Rest, size: int, compiler_parameters: Options | None) -> Iterator[Sampled]:
-    """One for each function of the parameters alone that multiplies some of the integrand. A row has `size` numbers."""
+def sample(name: str, rest: Rest, box: Box, compiler_parameters: Options | None) -> Iterator[Sampled]:
+    """One for each function of the parameters alone that multiplies some of the integrand."""
     try:
         quadrature = QuadraturePoints(rest.integral, compiler_parameters)
     except NoPoints as error:
         raise NotAffine(f"{rest.reason}, and nothing can be interpolated {error}") from error
-    expander = Expander(size)
+    expander = Expander(box.size)
     by_factor: dict[tuple, dict[int, dict[Carrier, float]]] = defaultdict(
         lambda: defaultdict(lambda: defaultdict(float))
     )
@@ -98,4 +116,5 @@ def sample(name: str, rest: Rest, size: int, compiler_parameters: Options | None
             arguments=ufl.Form([rest.integral]).arguments(),
             quadrature=quadrature,
             kinds=kinds,
+            box=box,
         )

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg.parallel import anywhere
-from ..runtime.defects import FORM
+from ..runtime.defects import FORM, Defect, Defects, EnclosedError
 from ..runtime.formulas import Formulas, Weights
 from ..runtime.interpolants import JoinedWeights
 from .affine import AffineProblem
+from .interpolation import Interpolator
 from .recording import Recorder
 from .sampled import Sampled
 
@@ -56,17 +57,26 @@ def with_expansions(problem: AffineProblem, expansions: list[Expansion]) -> Affi
 def exact_at(problem: AffineProblem, row: NDArray) -> AffineProblem:
     """With its reference at the row, where its terms and their derivatives are the user's forms'."""
     original = problem.original or problem
-    if original.sampled:
-        problem = with_expansions(original, [_tangent(original, part, row) for part in original.sampled])
-    return problem.about(row)
+    if not original.sampled:
+        return problem.about(row)
+    exact = with_expansions(original, [_tangent(part, row) for part in original.sampled]).about(row)
+    # The floor of the bounds answers for a coefficient's rounding, unless that was seen to be worse.
+    rough = [part for part in original.sampled if 4 * part.mismatch > exact.reference.geometry.floor]
+    return replace(exact, defects=Defects([_rounding(exact, part, row) for part in rough])) if rough else exact
 
 
-def _tangent(problem: AffineProblem, part: Sampled, row: NDArray) -> Expansion:
+def _rounding(problem: AffineProblem, part: Sampled, row: NDArray) -> Defect:
+    interpolator = Interpolator(problem, part, row[None])
+    error = EnclosedError(float(interpolator.noise * interpolator.largest(row[None])[0]), row, row)
+    return Defect(problem.side_of(part), 0, part.factor, error, interpolator.units.lifts)
+
+
+def _tangent(part: Sampled, row: NDArray) -> Expansion:
     (values,), recorder = part.coefficient(row[None]), Recorder()
-    problem.require_finite(part, row[None], values)
+    part.require_finite(row[None], values)
     slopes = np.empty((*values.shape, len(row)))
     for strip in part.strips(row):
         slopes[:, strip] = np.nan_to_num(part.coefficient.on(strip).derivatives(row[None])[0], posinf=0, neginf=0)
-    columns = [column for column in range(len(row)) if anywhere(problem.reference.comm, slopes[..., column].any())]
+    columns = [column for column in range(len(row)) if anywhere(part.comm, slopes[..., column].any())]
     steps = [recorder.step("sum", recorder.step("parameter", c), recorder.number(-row[c])) for c in columns]
     return Expansion(recorder.formulas([recorder.number(1), *steps]), [values, *(slopes[..., c] for c in columns)])

@@ -137,7 +137,7 @@ class TermReader:
         for rest in rests:
             if weight is not None:
                 rest = rest._replace(integral=rest.integral.reconstruct(weight * rest.integral.integrand()))
-            self.sampled += sample(name, rest, self._given.box.size, parameters)
+            self.sampled += sample(name, rest, self._given.box, parameters)
         return terms
 
     def _linear_parts(self, load: Load, name: str, outer: Expression | None = None) -> Iterable[tuple[int, Load]]:

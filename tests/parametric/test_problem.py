@@ -229,7 +229,7 @@ def test_bad_forms_are_named():
     x = fd.SpatialCoordinate(case.a.ufl_domain())[0]
     for change, error, cause in [
         ({"a": case.a + mu * u.dx(0) * v * dx}, ValueError, "not symmetric at every value: its term in 'mu'"),
-        ({"load": fd.exp(mu * x) * v * dx}, ValueError, r"the load is not affine in mu: the term exp\(x\[0\] \* mu\)"),
+        ({"bcs": case.bcs.reconstruct(g=fd.exp(mu * x))}, ValueError, r"data is not affine in mu: .*exp\(x\[0\] \* mu"),
         ({"outputs": {"sum": case.a}}, ValueError, "the output 'sum' must be a linear form"),
         ({"outputs": {"sum": "v*dx"}}, TypeError, "the output 'sum' must be a linear form"),
         ({"a": case.load}, TypeError, "bilinear"),
