@@ -1,4 +1,4 @@
-"""Prove the charts of `runtime.inf_sup`, as far as some values need them, and find where the form is singular.
+"""Prove the charts of `runtime.inf_sup`, as far as some values need them.
 
 A chart takes the first test map of `pencils.py` that suits the form at its centre. Anchors are then proven where its
 bound falls furthest short of what its witnesses allow. Values that it cannot serve get another chart.
@@ -7,12 +7,10 @@ bound falls furthest short of what its witnesses allow. Values that it cannot se
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import count
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
 from ..certify.error import FAILURE
 from ..linalg.blocks import chunks
@@ -22,19 +20,18 @@ from ..runtime.inf_sup import SHARP_ENOUGH, Chart, InfSup, Stable
 from ..spectrum.lanczos import END_FAILURE
 from .matrices import Singular, TermMatrices
 from .pencils import Coercive, Enclosed, Natural, Pencil, Saddle, Unfit
+from .resonances import NEWTON_STEPS, Resonances
 from .training import Training
 
+Kind = TypeVar("Kind", bound=Pencil)
+
 MAX_CHARTS, MAX_ANCHORS = 200, 300  # the anchors of one chart
-NEAR = 1e-3  # of the ranges: values this near to a singular one get no chart
 _MOST_RUNS = int(0.9 * FAILURE / (2 * END_FAILURE))  # of Lanczos. The probes of a model with a norm take the rest.
 _TERMS_AT_ONCE, _ROWS_AT_ONCE = 8, 16
 _AIM = 0.4  # of what the witnesses allow. A ragged bound would send the training after its gaps.
 _CLEAR = 100  # times its slack, which a constant must be to count
 _LOOSE = 1e-3  # a scale below this share of the true constant is not worth having
-_NEWTON_STEPS, _NEWTON_REACH = 4, 0.02  # each of at most this share of the ranges
-_COLLAPSE = 1e-4  # the share of a singular value that is left where the form counts as singular
-_TRIALS = 8
-_SAMPLES = 32  # at which to see which parameters the form holds
+_TRIALS = 8  # further samples of the training's law
 _ALWAYS = 3  # singular centres, and no other, that show a form to be singular everywhere
 
 
@@ -50,8 +47,7 @@ class _Growing:
 class InfSupProof:
     """`bound` holds for any values. `extend_to` sees to it that it is also of use at some.
 
-    `singular` has rows at which the form is singular, or nearly. Unless it `is_exact`, a chart that is not coercive
-    rests on random starts.
+    Values near its `resonances` get no chart. Unless it `is_exact`, one that is not coercive rests on random starts.
     """
 
     def __init__(self, matrices: TermMatrices, seed: int, *, is_exact: bool) -> None:
@@ -60,44 +56,34 @@ class InfSupProof:
         self._matrices, self._problem, self._box = matrices, matrices.problem, matrices.problem.given.box
         self._is_exact, self._charts, self._runs = is_exact, list[_Growing](), 0
         self._seeds = self._fresh_seeds(seed)
-        self.bound, self.singular = InfSup([], matrices.slack), np.zeros((0, self._box.size))
+        self.bound, self.resonances = InfSup([], matrices.slack), Resonances(self._problem)
 
     @property
     def rests_on_chance(self) -> bool:
         return not self._is_exact and any(growing.kind is not Coercive for growing in self._charts)
 
-    def is_near_singular(self, rows: NDArray) -> NDArray:
-        return (cdist(self._points(rows), self._points(self.singular)) <= NEAR).any(axis=1)
-
-    def singular_in_words(self) -> list[str]:
-        """Each by the parameters that the form holds."""
-        held = [name for name, flags in self._box.named(self._is_in_form).items() if np.any(flags)]
-        places = (self._box.named(row) for row in np.unique(self.singular, axis=0))
-        rounded = np.vectorize(lambda value: float(f"{value:.6g}"))
-        return [", ".join(f"{name} = {rounded(place[name]).tolist()}" for name in held) for place in places]
-
     def extend_to(self, rows: NDArray) -> None:
         """Raises a ValueError if the form seems to be singular at all values."""
         thetas = self._problem.thetas(rows)
         rows = rows[np.sort(np.unique(thetas, axis=0, return_index=True)[1])]
-        rows = rows[~self.is_near_singular(rows)]
+        rows = rows[~self.resonances.are_near(rows)]
         for growing in self._charts:
             rows = rows[_quality(growing, self._problem.thetas(rows)) < _AIM]
         for growing in self._charts:
             rows = self._anchor(growing, rows)
         while len(rows) and len(self._charts) < MAX_CHARTS and self._has_runs_left:
-            points = self._points(rows)
+            points = self.resonances.points(rows)
             middle = np.argmin(np.linalg.norm(points - points.mean(axis=0), axis=1))
             centre, rows = rows[middle], np.delete(rows, middle, axis=0)
             if pencil := self._add_chart(centre):
                 rows = self._anchor(self._charts[-1], rows, pencil)
-            elif not self._charts and (len(self.singular) >= _ALWAYS or not len(rows)):
+            elif not self._charts and (len(self.resonances.rows) >= _ALWAYS or not len(rows)):
                 raise ValueError(
                     f"in this norm the form is singular to rounding at {self._box.in_words(centre)}, and at each value "
                     "that was tried: give it boundary conditions, declare its nullspace, or weigh the norm's fields as "
                     "the form's units do"
                 )
-            rows = rows[~self.is_near_singular(rows)]
+            rows = rows[~self.resonances.are_near(rows)]
         self._publish()
 
     def extend_over(self, training: Training) -> None:
@@ -105,7 +91,7 @@ class InfSupProof:
         self.extend_to(training.rows)
         for _ in range(_TRIALS):
             rows = training.more()
-            thetas = self._problem.thetas(rows := rows[~self.is_near_singular(rows)])
+            thetas = self._problem.thetas(rows := rows[~self.resonances.are_near(rows)])
             for growing in self._charts:
                 thetas = thetas[_quality(growing, thetas) < SHARP_ENOUGH]
             if not len(thetas):
@@ -118,25 +104,16 @@ class InfSupProof:
         if list(map(id, charts)) != list(map(id, self.bound.charts)):
             self.bound = replace(self.bound, charts=charts)
 
-    def _points(self, rows: NDArray) -> NDArray:
-        """In the unit cube, but for what only loads and data hold."""
-        return self._box.to_unit(rows) * self._is_in_form
-
-    @cached_property
-    def _is_in_form(self) -> NDArray:
-        """For each column of a row."""
-        rows = self._box.from_unit(np.random.default_rng(0).random((_SAMPLES, self._box.size)))
-        return np.any(self._problem.formulas.derivatives(rows)[:, : len(self._matrices.slack)] != 0, axis=(0, 1))
-
     def _fresh_seeds(self, seed: int) -> Iterator[np.random.SeedSequence]:
-        for self._runs in count(1):
+        while True:
+            self._runs += 1
             yield seed_sequence(seed, Stream.STARTS, self._runs)
 
     @property
     def _has_runs_left(self) -> bool:
-        return self._runs + 2 * len(self._matrices.slack) + 4 * _NEWTON_STEPS < _MOST_RUNS
+        return self._runs + 2 * len(self._matrices.slack) + 2 * NEWTON_STEPS < _MOST_RUNS
 
-    def _pencil(self, kind: type[Pencil], row: NDArray) -> Pencil:
+    def _pencil(self, kind: type[Kind], row: NDArray) -> Kind:
         return kind(self._matrices, self._problem.thetas(row[None])[0], self._seeds, self._is_exact)
 
     def _add_chart(self, row: NDArray) -> Pencil | None:
@@ -144,27 +121,22 @@ class InfSupProof:
         theta = self._problem.thetas(row[None])[0]
         if all(growing.kind is not Coercive for growing in self._charts):
             with suppress(Unfit):
-                if self._adds(pencil := self._pencil(Coercive, row), row):
-                    return pencil
+                if self._adds(coercive := self._pencil(Coercive, row), row):
+                    return coercive
         with suppress(Singular):
             natural = self._pencil(Natural, row)
-            assert isinstance(natural, Natural)
-            if (place := self._singular_near(natural, row)) is not None:
-                self._note_singular(place)
-                if self.is_near_singular(row[None])[0]:
-                    return None
+            quotients = natural.least_singular()
+            self.resonances.search(row, quotients, lambda near: self._pencil(Natural, near).least_singular())
+            if self.resonances.are_near(row[None])[0]:
+                return None
             with suppress(Unfit, Singular):
-                pencil = self._pencil(Saddle, row)
-                if pencil.scale > _LOOSE * natural.least_singular() @ theta and self._adds(pencil, row):
-                    return pencil
+                saddle = self._pencil(Saddle, row)
+                if saddle.scale > _LOOSE * quotients @ theta and self._adds(saddle, row):
+                    return saddle
             if self._adds(natural, row):
                 return natural
-        self._note_singular(row)
+        self.resonances.add(row)
         return None
-
-    def _note_singular(self, row: NDArray) -> None:
-        if not self.is_near_singular(row[None])[0]:
-            self.singular = np.vstack([self.singular, row])
 
     def _adds(self, pencil: Pencil, row: NDArray) -> bool:
         """A chart with this centre, if the pencil serves there."""
@@ -211,31 +183,6 @@ class InfSupProof:
             constants=np.append(chart.constants, constants[kept]),
             witnesses=np.vstack([chart.witnesses, found.witnesses]),
         )
-
-    def _singular_near(self, pencil: Natural, row: NDArray) -> NDArray | None:
-        """Where Newton's method on the least singular value makes it collapse, if that is within its reach."""
-        box, thetas_at = self._box, self._problem.thetas
-        point = box.to_unit(row)
-        steps, quotients = 1e-6 * np.eye(box.size), pencil.least_singular()
-        first = constant = quotients @ thetas_at(row[None])[0]
-        for _ in range(_NEWTON_STEPS):
-            ahead, behind = (np.clip(point + sign * steps, 0, 1) for sign in (1, -1))
-            rises = (thetas_at(box.from_unit(ahead)) - thetas_at(box.from_unit(behind))) @ quotients
-            slopes = rises / np.diagonal(ahead - behind)
-            slopes[((point <= 0) & (slopes > 0)) | ((point >= 1) & (slopes < 0))] = 0
-            if not abs(constant) <= _NEWTON_REACH * np.linalg.norm(slopes) or not slopes.any():
-                return None
-            point = np.clip(point - constant * slopes / (slopes @ slopes), 0, 1)
-            row = box.from_unit(point)
-            if self.is_near_singular(row[None])[0]:
-                return None
-            try:
-                quotients = Natural(self._matrices, thetas_at(row[None])[0], self._seeds, False).least_singular()
-            except Singular:
-                return row
-            if abs(constant := quotients @ thetas_at(row[None])[0]) <= _COLLAPSE * first:
-                return row
-        return None
 
 
 def remembering(bound: Stable) -> Stable:

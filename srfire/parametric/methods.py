@@ -111,11 +111,11 @@ class InNorm(Method):
         self.proof.extend_over(training)
 
     def singular_in_words(self) -> list[str]:
-        return self.proof.singular_in_words()
+        return self.proof.resonances.in_words()
 
     def is_near_singular(self, rows: NDArray) -> NDArray:
         self.proof.extend_to(rows)  # which finds out
-        return self.proof.is_near_singular(rows)
+        return self.proof.resonances.are_near(rows)
 
     def kept(self, promise: Guarantee) -> Guarantee:
         return Guarantee.PROBABILISTIC if self.proof.rests_on_chance else promise

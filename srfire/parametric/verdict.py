@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from ..refinement.result import Status
 from ..runtime import Answers
 from .goals import error_products
-from .inf_sup import NEAR
 from .methods import Method
+from .resonances import NEAR
 
 _NAMED = 8  # singular values, in a reason
 

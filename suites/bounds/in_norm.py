@@ -181,10 +181,10 @@ class Experiment:
         p, s, (level, slope) = (np.asarray(values.get(name, (0, 0)), np.longdouble) for name in "psg")
         plate, (stiffness, _, mass, _) = self.plate, self._parts
         tables = [np.tensordot(np.append(1, p), table, 1) for table in self._couplings]
-        matrix = sum(np.kron(table, part.toarray()) for table, part in zip(tables, self._parts, strict=True))
+        matrix: Any = sum(np.kron(table, part.toarray()) for table, part in zip(tables, self._parts, strict=True))
         norm = np.kron(np.diag(self._weights), (stiffness + self.case.mass * mass).toarray())
         size = len(plate.points)
-        free, scales = np.append(plate.free, size + plate.free), np.repeat([1, 1 / self.case.unit], len(plate.free))
+        free, scales = np.append(plate.free, size + plate.free), np.repeat([1.0, 1 / self.case.unit], len(plate.free))
         inside = (scales[:, None] * matrix[np.ix_(free, free)] * scales).astype(float)
         slack = 100 * PRECISION * np.linalg.cond(inside)
         if not slack < _MOST_SLACK * PRECISION / np.finfo(float).eps:  # the corrections would not converge
@@ -226,7 +226,7 @@ def _couplings(
         signs = np.diag([1, -1])
         diffusion[1], wind[2], reaction[0], ends = signs, signs, swap, ([weak, 0.1], [1, 10])
     elif case.kind == "waves":
-        diffusion[0], reaction[1], ends = np.diag([1, 4]), -one, ([10, 0], [1.1 * resonances[2], 0.2])
+        diffusion[0], reaction[1], ends = np.diag([1.0, 4.0]), -one, ([10.0, 0.0], [1.1 * resonances[2], 0.2])
         strip[2] = one
     elif case.kind == "damped waves":  # the real form of a complex problem
         diffusion[0], reaction[1], reaction[2], ends = one, -one, turn, ([10, 10 * weak], [1.1 * resonances[2], 10])
