@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +28,9 @@ from .affine import AffineProblem
 from .fallback import full_solve
 from .maps import NodalMap
 from .surrogates import exact_at
+
+if TYPE_CHECKING:
+    from .for_pymor import PymorModel
 
 
 class ParametricModel(Model):
@@ -119,6 +123,15 @@ class ParametricModel(Model):
                 self._map.write(file)
             for name, array in data.items():
                 arrays.write_rows(file.h5pyfile, name, array if space.comm.rank == 0 else array[:0], space.comm)
+
+    def to_pymor(self) -> "PymorModel":
+        """The reduced problem as pyMOR's `StationaryModel`, with our bounds as its estimator. It needs pyMOR.
+
+        Its `estimate_error` is relative, as an answer's `error` is, and its `as_function(solution, mu)` gives `u`.
+        """
+        from .for_pymor import reduced_model
+
+        return reduced_model(self._contents, self.function_space, self._columns)
 
     def _field(self, row: NDArray) -> fd.Function:
         coefficients = self._contents.system.answer(row, self.dim)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import ufl
@@ -20,6 +21,9 @@ from ..problem import Problem
 from ..runtime.parameters import Box, Parameter, Values
 from .affine import AffineProblem
 from .given import LOAD, GivenForms
+
+if TYPE_CHECKING:
+    from .for_pymor import PymorModel
 
 MAX_PARAMETERS = 1000
 
@@ -139,6 +143,17 @@ class ParametricProblem:
         """
         row = self._given.box.row(values)
         return self._given.problem_at(row, homogeneous=False).solve(self._given.at(self._given.sides[LOAD], row))
+
+    def to_pymor(self) -> "PymorModel":
+        """The problem as pyMOR's `StationaryModel`, over our distributed blocks and operators. It needs pyMOR.
+
+        Its solutions lack the Dirichlet data, which its `as_function(solution, mu)` adds. Its product `reference` is
+        the `norm`, or else the energy at the centre of the ranges. What is not affine is exact, and not interpolated.
+        """
+        from .for_pymor import full_model
+
+        self._given.require_unchanged()
+        return full_model(self._affine)
 
 
 def check_forms(a: ufl.Form, norm: ufl.Form | None) -> None:

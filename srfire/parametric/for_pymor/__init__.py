@@ -1,0 +1,17 @@
+"""A parametric problem, and a reduced model, as pyMOR's `StationaryModel`. Only `to_pymor` imports this package.
+
+pyMOR's reductors need functions that vanish where Dirichlet conditions hold. So its solutions are ours less the lifts
+of the Dirichlet data, whose images join the load. `blocks.py` has the vectors and the operators, and `models.py` sums
+their terms.
+"""
+
+try:
+    import pymor  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        'to_pymor needs pyMOR: install srfire with its extra, as in pip install ".[pymor]"'
+    ) from error
+
+from .models import PymorModel, full_model, reduced_model
+
+__all__ = ["PymorModel", "full_model", "reduced_model"]
