@@ -30,7 +30,7 @@ _MOST_RUNS = int(0.9 * FAILURE / (2 * END_FAILURE))  # of Lanczos. The probes of
 _TERMS_AT_ONCE, _ROWS_AT_ONCE = 8, 16
 _AIM = 0.4  # of what the witnesses allow. A ragged bound would send the training after its gaps.
 _CLEAR = 100  # times its slack, which a constant must be to count
-_LOOSE = 1e-3  # a scale below this share of the true constant is not worth having
+_LOOSE = 1e-4  # of the true constant. Down to here, one wide chart is worth the functions that its looseness costs.
 _TRIALS = 8  # further samples of the training's law
 _ALWAYS = 3  # singular centres, and no other, that show a form to be singular everywhere
 

@@ -60,8 +60,9 @@ def reduce(
     Args:
         problem: the forms and the ranges. An evolution grows by full trajectories, and takes no `candidates`. Its
             tolerances hold at every step.
-        tol: the relative error to reach, in the energy norm at each value. The default is 1e-2, or none if there is an
-            `output_tol`. An output without a tolerance of its own gets a dual solution as accurate as this.
+        tol: the relative error to reach, in the energy norm at each value or in the problem's `norm`. The default is
+            1e-2, or none if there is an `output_tol`. An output without a tolerance of its own gets a dual solution as
+            accurate as this.
         output_tol: the relative error to reach in all outputs, or in some by name. It selects by the dual-weighted
             gain. For an output that changes sign, it is relative to at least the output's median size.
         max_dim: the most functions in an answer. With a `tol`, the look-ahead comes on top.
@@ -69,10 +70,11 @@ def reduce(
             that a search finds. Or else your own values, as `solve_many` takes them: the model is then for their law.
         weights: of your own values. One of weight zero is left out.
         candidates: families, expressions or Functions, as for `refine`. `Responses`, the default, are here the
-            residuals preconditioned by the form at the centre of the box. `FullSolutions` are the solutions at the
-            worst values.
+            residuals preconditioned by the form at the centre of the box, or with a `norm` the errors themselves.
+            `FullSolutions` are the solutions at the worst values.
         guarantee: "probabilistic", the default where the form allows it, or "exact", which costs a solve offline for
-            each term and function, and has a floor near 1e-9.
+            each term and function, and has a floor near 1e-9. With a `norm` it also asks for the inf-sup
+            constant to be proven by factorizations alone.
         seed: of the training values and the probes.
         progress: called with the grown space's dimension after each cycle.
 
@@ -81,7 +83,7 @@ def reduce(
 
     Raises:
         TypeError, ValueError: for a bad argument, a form that is not coercive or not finite at some value in the
-            ranges, or data that have changed since the problem was built.
+            ranges, one with a `norm` that is singular at all, or data that have changed since the problem was built.
         SolverError: if a solve fails, or its error cannot be bounded.
     """
     # Check the request.

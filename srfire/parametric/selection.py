@@ -3,6 +3,7 @@
 Those values' residuals are loads for the reference problem, so any family can offer for them, and the engine audits the
 offers in the reference's energy: it drops what fails the Riesz gate, and what has no gain beyond its margin. That gain
 favours the reference's own responses. So a contest is decided by the exact Schur gain in each value's own energy.
+With a norm, `methods.py` gives loads for which the engine's own gain is the exact one.
 """
 
 from collections.abc import Iterable

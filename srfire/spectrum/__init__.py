@@ -9,5 +9,6 @@ This is the paper's complementary Schur enclosure, with its bordered inertia and
 paper uses these without stating them, as in "Sharp certification for a nonnormal operator" and "Two-dimensional
 sparse scalability". `srfire` and `certify` export the public names.
 
-Start with `enclosure.py`, which calls `pencil`, `complement` and `gap` in turn.
+Start with `enclosure.py`, which calls `pencil`, `complement` and `gap` in turn. `lanczos.py` and
+`schur_complement.py` stand apart: they serve the inf-sup bounds of parametric models.
 """
