@@ -56,38 +56,39 @@ class Clusters:
 
     def ranges(self, values: NDArray) -> tuple[NDArray, NDArray]:
         """The least and the greatest in each cluster, along the last axis."""
-        return self._reduced(np.minimum, values), self._reduced(np.maximum, values)
+        ordered = values[..., self.order]
+        return self._reduced(np.minimum, ordered), self._reduced(np.maximum, ordered)
 
     def merged(self, most: int) -> "Clusters":
         return Clusters(self.order, self.cuts[:most])
 
     def coordinates(self, features: NDArray, count: int) -> NDArray:
-        """Each point's along its cluster's leading principal axes. They lie between -1 and 1."""
-        centred = features - self._spread(ratio(self._reduced(np.add, features), self._sizes))
-        covariances = np.array([self._reduced(np.add, feature * centred) for feature in centred])
-        axes = np.linalg.eigh(covariances.transpose(2, 0, 1))[1].T[: -count - 1 : -1]
-        found = np.array([(self._spread(axis) * centred).sum(axis=0) for axis in axes])
+        """Each point's along its cluster's leading principal axes, between -1 and 1. They come in the `order`."""
+        centred = features.take(self.order, axis=-1)
+        centred -= self._spread(ratio(self._reduced(np.add, centred), self._sizes))
+        covariances = np.zeros((len(self.cuts), len(features), len(features)))
+        for first, second in zip(*np.tril_indices(len(features)), strict=True):
+            covariances[:, first, second] = self._reduced(np.add, centred[first] * centred[second])
+        axes = np.linalg.eigh(covariances)[1].T[: -count - 1 : -1]
+        found = np.array([np.einsum("fp,fp->p", self._spread(axis), centred) for axis in axes])
         return ratio(found, self._spread(self._reduced(np.maximum, np.abs(found))))
 
     def linear_models(self, values: NDArray, coordinates: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """In each cluster, the values are a middle plus slopes times the coordinates, to within a radius."""
-        rest, slopes = values - self._spread(values[..., self.members]), []
+        rest, slopes = values.take(self.order, axis=-1), []
+        rest -= self._spread(first := rest[..., self.starts])
         for along in coordinates:
             slopes.append(ratio(self._reduced(np.add, rest * along), self._reduced(np.add, along**2)))
-            rest = rest - self._spread(slopes[-1]) * along
-        low, high = self.ranges(rest)
-        return values[..., self.members] + (low + high) / 2, np.array(slopes), (high - low) / 2
+            rest -= self._spread(slopes[-1]) * along
+        low, high = self._reduced(np.minimum, rest), self._reduced(np.maximum, rest)
+        return first + (low + high) / 2, np.array(slopes), (high - low) / 2
 
     @cached_property
     def _sizes(self) -> NDArray:
         return np.diff(self.starts, append=len(self.order))
 
-    @cached_property
-    def _labels(self) -> NDArray:
-        return np.repeat(np.arange(len(self.cuts)), self._sizes)[np.argsort(self.order)]
-
-    def _reduced(self, operation: np.ufunc, values: NDArray) -> NDArray:
-        return operation.reduceat(values[..., self.order], self.starts, axis=-1)
+    def _reduced(self, operation: np.ufunc, ordered: NDArray) -> NDArray:
+        return operation.reduceat(ordered, self.starts, axis=-1)
 
     def _spread(self, values: NDArray) -> NDArray:
-        return values[..., self._labels]
+        return np.repeat(values, self._sizes, axis=-1)

@@ -26,7 +26,8 @@ from .affine import AffineProblem
 from .integrands import Expander, Slot
 from .multiples import ritz_values
 
-_CLUSTERS = (128, 512, 2048, 16384)
+_CLUSTERS = (512, 2048, 16384)
+_KEPT = 2**26  # entries of the terms' matrices. Any more are sampled anew for each pass.
 _SHARP = 0.2  # of the least ratio in the middle of any cluster
 _POOR = 0.02  # of the true constant
 _FEATURES, _KRYLOV_STEPS = 16, 6
@@ -121,6 +122,7 @@ class _Block:
         assert isinstance(problem.reference.geometry, Energy)
         self._condition = problem.reference.geometry.condition
         self._dimension = problem.reference.function_space[0].mesh().topological_dimension
+        self._kept: dict[int, NDArray] = {}
         reference = self._raw(self._terms)
         self._is_used = reference.any(axis=(0, 1))
         matrices = reference[:, :, self._is_used].transpose(2, 0, 1)
@@ -133,6 +135,7 @@ class _Block:
         self._is_semidefinite = not anywhere(self._comm, np.any(values < -_KERNEL))
         is_seen = values > _KERNEL
         self._kernel, self._ranks = _function_of(vectors, 1.0 * ~is_seen), is_seen.sum(axis=1)
+        self._has_kernel = not is_seen.all()
         self._whitener = _function_of(vectors, is_seen / np.sqrt(np.where(is_seen, values, 1)))
 
     def proven(self, thetas: NDArray) -> tuple[ClusteredTerms, NDArray] | None:
@@ -145,6 +148,8 @@ class _Block:
         features = np.zeros((_FEATURES, len(self._ranks)))
         for term, size in enumerate(np.abs(thetas).mean(axis=0)):
             matrices, slack[term] = self._whitened(term)
+            if (term + 1) * matrices.size <= _KEPT:
+                self._kept[term] = matrices
             features += np.tensordot(size * mixes[term], matrices)
         slack = all_reduce(self._comm, slack, MPI.MAX)
         if not (np.isfinite(slack).all() and np.all(np.abs(thetas) @ slack < 1)):
@@ -162,7 +167,8 @@ class _Block:
     def _modelled(self, clusters: Clusters, features: NDArray) -> ClusteredTerms:
         """With the clusters of all ranks."""
         coordinates = clusters.coordinates(features, self._dimension)
-        models = (clusters.linear_models(self._whitened(term)[0], coordinates) for term in range(self._terms))
+        terms = (self._kept[term] if term in self._kept else self._whitened(term)[0] for term in range(self._terms))
+        models = (clusters.linear_models(matrices, coordinates) for matrices in terms)
         middles, slopes, radii = (
             np.ascontiguousarray(np.moveaxis(np.concatenate(self._comm.allgather(np.array(own)), axis=-1), -1, 1))
             for own in zip(*models, strict=True)
@@ -178,12 +184,13 @@ class _Block:
         """Indexed [slot, slot, point], with the term's slack: for rounding, and for what it has on X's kernel."""
         raw = self._raw(term)
         matrices = raw[:, :, self._is_used].transpose(2, 0, 1) * self._units[:, :, None] * self._units[:, None, :]
-        leak = np.abs(self._kernel @ matrices).max(initial=0) if self._kernel.any() else 0.0
+        leak = np.abs(self._kernel @ matrices).max(initial=0) if self._has_kernel else 0.0
         if raw[:, :, ~self._is_used].any():
             leak = np.inf
         whitened = matrices if len(self._slots) == 1 else self._whitener @ matrices @ self._whitener
         # On the kernel it gets its mean eigenvalue, which is linear in theta too and is not below the least.
-        whitened = whitened + ratio(np.einsum("pii->p", whitened), self._ranks)[:, None, None] * self._kernel
+        if self._has_kernel:
+            whitened = whitened + ratio(np.einsum("pii->p", whitened), self._ranks)[:, None, None] * self._kernel
         rounding = 8 * EPSILON * np.abs(whitened).max(initial=0)
         return whitened.transpose(1, 2, 0), self._condition * (_LEAK * leak + rounding)
 

@@ -137,12 +137,11 @@ def _online_seconds(
 ) -> dict[str, float]:
     """For one query."""
     singles, parsed = list(one_by_one(batch))[:SINGLY], pymor.parse(batch["k"][:SINGLY])
-    full = fd.LinearVariationalSolver(fd.LinearVariationalProblem(forms.a, forms.L, fd.Function(forms.space), forms.bc))
+    full = forms.reused_solver()
 
     def solve_in_full() -> None:
         for values in singles[:FULL_SOLVES]:
-            forms.assign(values)
-            full.solve()
+            full(values)
 
     jobs: dict[str, Callable[[], object]] = {name: partial(model.solve_many, batch) for name, model in models.items()}
     jobs[SINGLE] = lambda: [models[OURS].solve(values) for values in singles]

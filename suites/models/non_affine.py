@@ -41,18 +41,19 @@ def sharp_interface(cells: int, comm: MPI.Intracomm) -> Varying:
 
 
 def log_normal_layer(
-    darcy: Darcy, wells: list[fd.Cofunction], modes: int, deviation: float, lengths: tuple[float, float]
+    darcy: Darcy, wells: list[fd.Cofunction], modes: int, deviation: float, lengths: tuple[float, float], splits: int
 ) -> Varying:
     """The permeability times the exponential of a field with the leading Karhunen-Loeve modes of a Gaussian covariance.
 
     That has a standard `deviation` and correlation `lengths`, as shares of the sides. Each amplitude has unit variance.
+    The modes are constant on blocks of `splits` by `splits` cells, as the permeability is.
     """
     axes = []
-    for cells, length in zip(darcy.kx.shape, lengths[::-1], strict=True):
+    for cells, length in zip(np.array(darcy.kx.shape) // splits, lengths[::-1], strict=True):
         centres = (np.arange(cells) + 0.5) / cells
         values, vectors = np.linalg.eigh(np.exp(-(np.subtract.outer(centres, centres) ** 2) / (2 * length**2)))
         axes.append((vectors * np.sign(vectors[0]) * np.sqrt(values.clip(0))).T[: -modes - 1 : -1])
-    products = [np.outer(along_y, along_x) for along_y in axes[0] for along_x in axes[1]]
+    products = [np.outer(along_y.repeat(splits), along_x.repeat(splits)) for along_y in axes[0] for along_x in axes[1]]
     leading = sorted(products, key=np.linalg.norm, reverse=True)[:modes]
     xi = fd.Constant(np.zeros(modes))
     exponent = sum(xi[i] * darcy.coefficient(deviation * mode) for i, mode in enumerate(leading))

@@ -1,6 +1,6 @@
 """A Firedrake problem whose Constants vary, values for them, and the truth at those by Firedrake alone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from numpy.typing import NDArray
 
 import srfire as sr
@@ -87,6 +88,21 @@ class Varying:
             {name: _within(span, np.full(span.constant.ufl_shape, 0.5)) for name, span in self.parameters.items()}
         ):
             return fd.assemble(self.norm, mat_type="aij").petscmat
+
+    def reused_solver(self) -> Callable[[Queries], None]:
+        """Firedrake's solve at some values, as a user would repeat it. A fixed operator keeps its factors."""
+        held = ufl.algorithms.analysis.extract_type(self.a, fd.Constant)
+        is_fixed = self.deformation is None and held.isdisjoint(span.constant for span in self.parameters.values())
+        problem = fd.LinearVariationalProblem(
+            self.a, self.L, fd.Function(self.space), self.bc, constant_jacobian=is_fixed
+        )
+        solver = fd.LinearVariationalSolver(problem)
+
+        def solve(values: Queries) -> None:
+            with self.at(values):
+                solver.solve()
+
+        return solve
 
     def full(self, values: Queries) -> "FullSolve":
         norm = None if self.norm is None else self.norm_matrix

@@ -13,6 +13,7 @@ from ..harness import data
 from ..harness.claims import at_most
 from ..harness.context import Context, Purpose, Table, by_name
 from ..harness.timing import timed
+from ..models import non_affine
 from ..models.darcy import WELLS, Darcy
 from ..models.fields import lognormal_field
 from ..models.varying import Varying, compare
@@ -20,6 +21,11 @@ from ..models.varying import Varying, compare
 FULL = {"facies": 4, "samples": 50_000, "full solves": 50}
 QUICK = {"facies": 2, "samples": 2000, "full solves": 3}
 LAYER, MULTIPLIERS, OUTPUT_TOL = 50, (0.2, 5.0), 1e-4
+MODES, DEVIATION, LENGTHS = 20, 0.3, (0.5, 0.25)
+LOG_NORMAL = (
+    f"layer {LAYER} of SPE10 Model 2, times the exponential of {MODES} modes of a Gaussian covariance with the "
+    f"standard deviation {DEVIATION} and correlation lengths of {LENGTHS} of the sides. The amplitudes are uniform"
+)
 
 
 def table(context: Context) -> Table:
@@ -69,6 +75,13 @@ def table(context: Context) -> Table:
             "output_tol": OUTPUT_TOL,
         },
     )
+
+
+def log_normal_layer(splits: int, comm: MPI.Intracomm) -> Varying:
+    """With each cell of the layer cut into `splits` by `splits`."""
+    field = data.permeability(data.SPE10_MODEL2, comm).kx[LAYER - 1]
+    darcy = Darcy(field.repeat(splits, 0).repeat(splits, 1), sides=SIDES, comm=comm)
+    return non_affine.log_normal_layer(darcy, well_pair(darcy), MODES, DEVIATION, LENGTHS, splits)
 
 
 def well_pair(darcy: Darcy) -> list[fd.Cofunction]:
