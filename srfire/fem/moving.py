@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .cells import cell_nodes_with_ghosts, owned_cells
 from .forms import Expression
-from .spaces import FunctionSpace, discontinuous, finat_element, reference_element, scalar_element, shaped_space
+from .spaces import FunctionSpace, discontinuous, finat_element, scalar_element, shaped_space
 from .values import function_of, on_nodes, set_on_cells, set_on_nodes, values_of
 
 
@@ -40,12 +40,15 @@ class CellGeometry:
             raise ValueError("a deformation cannot move an extruded or immersed mesh")
         space = mesh.coordinates.function_space()
         self.mesh, self.dimension, self.owned = mesh, mesh.geometric_dimension, owned_cells(mesh)
-        self.element, self._basis = scalar_element(space), reference_element(space)
+        self.element, self._basis = scalar_element(space), finat_element(space)
         self.degree, self._is_simplex = self.element.degree(), mesh.ufl_cell().is_simplex
-        self._cell, self.is_affine = finat_element(space).cell, self._is_simplex and self.degree == 1
+        self._cell, self.is_affine = self._basis.cell, self._is_simplex and self.degree == 1
+        self.is_hexahedral = self.dimension == 3 and not self._is_simplex
         self.nodes = self.nodal(mesh.coordinates)
         order = self.dimension * self.degree - (self.dimension if self._is_simplex else 1)
         self.points = self._lattice(order) / max(order, 1)
+        # Then the Jacobian is linear or multilinear, and lies among its values at the points.
+        self.has_plain_jacobian = self.degree <= (2 if self._is_simplex else 1)
         self.to_bernstein = np.linalg.inv(self._bernstein(order))
 
     def nodal(self, function: fd.Function) -> NDArray:
@@ -60,6 +63,11 @@ class CellGeometry:
     def basis_gradients(self, cells: NDArray | slice, points: NDArray) -> NDArray:
         """Indexed [cell, point, node, axis]."""
         return self._slopes(points) @ np.linalg.inv(self.jacobians(self.nodes[cells], points))
+
+    def tangent_gradients(self, cells: NDArray) -> NDArray:
+        """The same at the `points`, as if each cell were affine with the Jacobian of its centre."""
+        centre = self.points.mean(axis=0)[None]
+        return self._slopes(self.points) @ np.linalg.inv(self.jacobians(self.nodes[cells], centre))
 
     @cached_property
     def at_vertices(self) -> NDArray:
@@ -107,8 +115,12 @@ class CellGeometry:
 
     def broken(self, shape: tuple[int, ...]) -> FunctionSpace:
         """With the coordinates' nodes, of which each cell has its own."""
-        is_continuous = self.element.sobolev_space == ufl.H1
-        return shaped_space(self.mesh, finat.ufl.BrokenElement(self.element) if is_continuous else self.element, shape)
+        element = self.element
+        if self.is_hexahedral:
+            element = finat.ufl.FiniteElement("DQ", element.cell, self.degree, variant="equispaced")
+        elif element.sobolev_space == ufl.H1:
+            element = finat.ufl.BrokenElement(element)
+        return shaped_space(self.mesh, element, shape)
 
     @cached_property
     def symbolic_basis(self) -> fd.Function:
@@ -128,14 +140,14 @@ class CellGeometry:
         """1 on the places, and 0 on the others of their kind."""
         if places.facets is None:
             return self.cellwise(1.0 * np.isin(np.arange(self.owned), places.cells))
-        # Hexahedra have no traces, so there a facet's bubble marks it.
-        has_traces = self._is_simplex or self.dimension < 3
+        # Hexahedra have no traces, so there a facet's bubble marks it, at all of Gauss's points.
+        has_traces = not self.is_hexahedral
         space = fd.FunctionSpace(self.mesh, *(("HDiv Trace", 0) if has_traces else ("Q", 2)))
         own = np.array([nodes[0] for _, nodes in sorted(space.finat_element.entity_dofs()[self.dimension - 1].items())])
         marked = cell_nodes_with_ghosts(space)[places.cells[:, 0], own[places.facets[:, 0]]]
         marker = fd.Function(space)
         set_on_nodes(marker, np.isin(np.arange(len(on_nodes(marker))), marked))
-        found = marker if has_traces else ufl.conditional(ufl.facet_avg(marker) > 0.01, 1, 0)
+        found = marker if has_traces else ufl.conditional(marker > 1e-12, 1, 0)
         return found("+") if places.cells.shape[1] == 2 else found
 
     @cached_property
@@ -152,11 +164,18 @@ class CellGeometry:
         return np.array([self._values(points) for _, points in self._facets])
 
     def _values(self, points: NDArray) -> NDArray:
-        return self._basis.tabulate(0, points)[(0,) * self.dimension].T
+        return self._derivatives(points, (0,) * self.dimension).T
 
     def _slopes(self, points: NDArray) -> NDArray:
-        table = self._basis.tabulate(1, points)
-        return np.array([table[tuple(unit)] for unit in np.eye(self.dimension, dtype=int)]).T
+        return np.array([self._derivatives(points, tuple(unit)) for unit in np.eye(self.dimension, dtype=int)]).T
+
+    def _derivatives(self, points: NDArray, orders: tuple[int, ...]) -> NDArray:
+        """Of the basis, indexed [node, point]. FIAT has no element for a hexahedron, only for its three intervals."""
+        if not self.is_hexahedral:
+            return self._basis.fiat_equivalent.tabulate(1, points)[orders]
+        factors = enumerate(zip(self._basis.product.factors, orders, strict=True))
+        tables = [own.fiat_equivalent.tabulate(1, points[:, [axis]])[order,] for axis, (own, order) in factors]
+        return np.einsum("ip,jp,kp->ijkp", *tables).reshape(-1, len(points))
 
     def _lattice(self, order: int) -> NDArray:
         steps = np.array(list(product(range(order + 1), repeat=self.dimension)))

@@ -42,13 +42,12 @@ class _Groups(NamedTuple):
     """What the fields are on each group of cells.
 
     `values` are indexed [group, field], and `gradients` [group, point, field, axis]. `spreads` are the gradients' sums
-    of magnitudes, node by node. `volumes`, indexed [group, point], are the fixed mesh's determinants in any unit.
+    of magnitudes, node by node.
     """
 
     values: Interval
     gradients: Interval
     spreads: NDArray
-    volumes: Interval
 
 
 class _Parts(NamedTuple):
@@ -112,6 +111,7 @@ class FoldSearch:
     def _halved(self, members: NDArray, parts: _Parts, budget: int) -> tuple[Doubt | None, _Parts]:
         """Until all is proven, a fold is found or the budget of enclosures is spent. With the parts that are left."""
         groups = self._groups(members)
+        budget //= groups.spreads.shape[1]
         for _ in range(_MOST_HALVINGS):
             lows = self._least_shares(groups, members, parts)
             budget -= len(lows)
@@ -165,9 +165,8 @@ class FoldSearch:
 
     def _groups(self, members: NDArray) -> _Groups:
         geometry, cells = self._geometry, members.ravel()
-        fields, basis = self._fields[cells], geometry.basis_gradients(cells, geometry.points)
+        fields, basis = self._fields[cells], geometry.tangent_gradients(cells)
         rises = (fields - fields[:, :1]).transpose(0, 2, 1)[:, None]
-        volumes = np.linalg.det(geometry.jacobians(geometry.nodes[cells], geometry.points))
 
         def hull(values: NDArray, count: int = 1) -> Interval:
             by_group = values.reshape(len(members), members.shape[1] * count, *values.shape[1:])
@@ -175,17 +174,21 @@ class FoldSearch:
 
         spreads = hull(np.abs(rises) @ np.abs(basis)).upper
         gradients = hull(rises @ basis).widened(64 * EPSILON * spreads)
-        return _Groups(hull(np.vstack(fields), fields.shape[1]), gradients, spreads, hull(volumes / volumes[:, :1]))
+        if members.shape[1] > 1 and geometry.has_plain_jacobian:  # one enclosure then serves for all the points
+            gradients = Interval(gradients.lower.min(axis=1)[:, None], gradients.upper.max(axis=1)[:, None])
+            spreads = spreads.max(axis=1)[:, None]
+        return _Groups(hull(np.concatenate(fields), fields.shape[1]), gradients, spreads)
 
     def _least_shares(self, groups: _Groups, members: NDArray, parts: _Parts) -> NDArray:
         """For each part, a lower bound on the Bernstein coefficients of its cells' moved determinants."""
-        found, to_bernstein = np.empty(len(parts.groups)), self._geometry.to_bernstein
+        found = np.empty(len(parts.groups))
+        to_bernstein = self._geometry.to_bernstein if groups.spreads.shape[1] > 1 else np.ones((1, 1))
         for chunk in chunks(len(found), max(_ENTRIES_AT_ONCE // len(to_bernstein), 1)):
             some = parts.only(chunk)
             enclosures = [self._by_slopes(groups, some)]
             if self._map.factors is None and members.shape[1] == 1:
                 enclosures.append(self._by_nodes(members[some.groups, 0], some))
-            shares = [determinant(jacobian) * groups.volumes[some.groups] for jacobian in enclosures]
+            shares = list(map(determinant, enclosures))
             lower, upper = np.fmax.reduce([s.lower for s in shares]), np.fmin.reduce([s.upper for s in shares])
             least = np.where(to_bernstein > 0, lower[:, None], upper[:, None]) * to_bernstein
             found[chunk] = np.where(to_bernstein == 0, 0, least).sum(axis=2).min(axis=1) - _FLAT
@@ -212,7 +215,7 @@ class FoldSearch:
         """From the nodes' own enclosures, which holds across a conditional too, but needs parts as small as a cell."""
         columns = [Interval(parts.low[:, [c]], parts.high[:, [c]]) for c in range(parts.low.shape[1])]
         columns += map(Interval.of, self._fields[cells].transpose(2, 0, 1))
-        basis, rows = self._geometry.basis_gradients(cells, self._geometry.points), []
+        basis, rows = self._geometry.tangent_gradients(cells), []
         for entry in enclose_formulas(self._map.formulas, columns):
             nodes = entry.value + np.zeros(self._fields[cells].shape[:2])
             rises = [(nodes[:, [n]] - nodes[:, [0]])[..., None] * basis[:, :, n] for n in range(1, basis.shape[2])]

@@ -59,12 +59,14 @@ class Frame:
     """The map on some cells, in arrays of scalar expressions.
 
     `normal` is the fixed mesh's. `spans` gives the moved vectors between a cell's vertices, or only those along edges.
+    They are uniform if the frame `has_one_shape` of cell.
     """
 
     jacobian: NDArray
     position: NDArray
     normal: NDArray
     spans: Callable[[bool], list[NDArray]]
+    has_one_shape: bool
 
     @cached_property
     def volume(self) -> Expression:
@@ -132,7 +134,8 @@ class PullBack:
             return self._entry(node, (), side)
         if isinstance(node, classes.CellAvg | classes.FacetAvg):
             self._require_even(node, side)
-        return MultiFunction.reuse_if_untouched(None, node, *(self.scalar(operand, side) for operand in operands))
+        moved = MultiFunction.reuse_if_untouched(None, node, *(self.scalar(operand, side) for operand in operands))
+        return ufl.as_ufl(moved)
 
     def _entry(self, node: Expression, index: tuple[int, ...], side: str | None) -> Expression:
         if side in self._frames:
@@ -156,7 +159,8 @@ class PullBack:
             return np.concatenate([frame.mapped(part.reshape(f.value_shape), f).ravel() for part, f in fields])
         if isinstance(node, classes.SpatialCoordinate):
             return frame.position
-        if frame.is_identity or isinstance(node, _ON_THE_REFERENCE_CELL):
+        stays = frame.is_identity and not (frame.has_one_shape and isinstance(node, CELL_SIZES))
+        if stays or isinstance(node, _ON_THE_REFERENCE_CELL):
             return entries_of(node)
         if isinstance(node, classes.FacetNormal):
             return _divided(frame.cofactors @ frame.normal, frame.area)
@@ -175,7 +179,12 @@ class PullBack:
         if isinstance(node, classes.CellVolume | classes.FacetArea):
             self._require_even(node, side)
             return (frame.volume if isinstance(node, classes.CellVolume) else frame.area) * node
-        if isinstance(node, CELL_SIZES) and is_scaling(frame.jacobian) and is_uniform(frame.volume):
+        if (
+            isinstance(node, CELL_SIZES)
+            and is_scaling(frame.jacobian)
+            and is_uniform(frame.volume)
+            and not frame.has_one_shape
+        ):
             return abs(frame.jacobian[0, 0]) * node
         if isinstance(node, classes.Circumradius) and cell == "triangle" and self._is_affine:
             a, b, c = map(_length, frame.spans(True))
@@ -183,7 +192,7 @@ class PullBack:
         if isinstance(node, CELL_SIZES[:3]) and self._mesh.ufl_coordinate_element().degree() == 1:
             extreme = ufl.min_value if isinstance(node, classes.MinCellEdgeLength) else ufl.max_value
             squares = [span @ span for span in frame.spans(not isinstance(node, classes.CellDiameter))]
-            return ufl.sqrt(reduce(extreme, squares))
+            return ufl.as_ufl(ufl.sqrt(reduce(extreme, squares)))
         raise ValueError(f"a deformation cannot move {type(node).__name__} on this mesh")
 
     def _require_even(self, node: Expression, side: str | None) -> None:
@@ -206,4 +215,4 @@ def _divided(entries: NDArray, divisor: Expression) -> NDArray:
 
 def _length(vector: NDArray) -> Expression:
     entries = [entry for entry in vector if entry != 0]
-    return abs(entries[0]) if len(entries) == 1 else ufl.sqrt(sum(entry * entry for entry in entries))
+    return ufl.as_ufl(abs(entries[0]) if len(entries) == 1 else ufl.sqrt(sum(entry * entry for entry in entries)))

@@ -189,6 +189,8 @@ class Deformation:
 
     def _integrals(self, integral: ufl.Integral) -> list[ufl.Integral]:
         places = self._geometry.places(integral.integral_type(), integral.subdomain_id())
+        if self._geometry.is_hexahedral and places.facets is not None and "quadrature_rule" in integral.metadata():
+            raise ValueError("a deformation cannot move a facet integral with a rule of its own on hexahedra")
         integrand = ufl.algorithms.expand_indices(integral.integrand())
 
         def moved(frames: dict[str | None, Frame]) -> Expression:
@@ -207,7 +209,7 @@ class Deformation:
     ) -> list[Expression]:
         """What `moved` makes of the expression on each kind of place, times the indicator of that kind."""
         geometry, sides = self._geometry, ["+", "-"] if places.cells.shape[1] == 2 else [None]
-        keys, normals = self._keys(places, has_sizes=bool(extract_type(expression, CELL_SIZES)))
+        keys, normals, shapes = self._keys(places, has_sizes=bool(extract_type(expression, CELL_SIZES)))
         has_position, chosen = bool(extract_type(expression, ufl.SpatialCoordinate)), defaultdict(list)
         for key in _distinct(self._comm, keys):
             flags, (normal, *by_side) = (keys == key).all(axis=1), key
@@ -216,7 +218,12 @@ class Deformation:
                 samples = (geometry.sampled(nodal, places.only(flags)) for nodal in (self._fields, geometry.nodes))
                 own = self._position(np.concatenate(list(samples), axis=2))
             frames = {
-                side: self._frame(region, shape, None if normal == _ANY else sign * normals[normal], own)
+                side: self._frame(
+                    region,
+                    None if shape == _ANY else shapes[shape],
+                    None if normal == _ANY else sign * normals[normal],
+                    own,
+                )
                 for side, sign, region, shape in zip(sides, (1, -1), by_side[::2], by_side[1::2], strict=False)
             }
             chosen[moved(frames)].append(flags)
@@ -224,21 +231,25 @@ class Deformation:
             return list(chosen)
         return [geometry.indicator(places.only(np.any(flags, axis=0))) * piece for piece, flags in chosen.items()]
 
-    def _keys(self, places: Places, *, has_sizes: bool) -> tuple[NDArray, NDArray]:
-        """For each place the kind of its normal, and then of each side's region and shape. With those normals."""
+    def _keys(self, places: Places, *, has_sizes: bool) -> tuple[NDArray, NDArray, NDArray]:
+        """For each place the kind of its normal, and of each side's region and shape. With those normals and shapes."""
         keys, normals = np.full((len(places.cells), 1 + 2 * places.cells.shape[1]), _ANY), np.zeros(0)
-        if self._regions is None:
-            return keys, normals
-        keys[:, 1::2] = regions = self._regions.labels[places.cells]
-        if len(_distinct(self._comm, keys)) > _MOST_KINDS:
-            return np.full(keys.shape, _ANY), normals
-        distorts = ~np.array(list(map(is_scaling, self._region_jacobians)))[regions]
+        shapes = normals
+        if (
+            self._regions is None
+            or len(_distinct(self._comm, regions := self._regions.labels[places.cells])) > _MOST_KINDS
+        ):
+            return keys, normals, shapes
+        keys[:, 1::2] = regions
         finer = keys.copy()
-        if places.facets is not None and (found := self._normals(places.only(wanted := distorts.any(axis=1)))):
+        # A map that only scales treats all normals and shapes alike.
+        scales = np.array(list(map(is_scaling, self._region_jacobians)))
+        wanted = ~scales[regions].all(axis=1) | (regions[:, 0] != regions[:, -1])
+        if places.facets is not None and (found := self._normals(places.only(wanted))):
             finer[wanted, 0], normals = found
-        if has_sizes and self._shapes:
-            finer[:, 2::2] = np.where(distorts, self._shapes.labels[places.cells], _ANY)
-        return (finer if len(_distinct(self._comm, finer)) <= _MOST_KINDS else keys), normals
+        if has_sizes and (found := self._shapes(places.cells[wanted].ravel())):
+            finer[wanted, 2::2], shapes = found.labels.reshape(-1, regions.shape[1]), found.values
+        return (finer if len(_distinct(self._comm, finer)) <= _MOST_KINDS else keys), normals, shapes
 
     def _normals(self, facets: Places) -> Kinds | None:
         """None unless they are flat, and have few normals."""
@@ -249,31 +260,26 @@ class Deformation:
         steepness = np.abs(geometry.basis_gradients(facets.cells[:, 0], geometry.points[:1])).sum(axis=(1, 2, 3))
         return kinds_of(self._comm, normals, self._blur * steepness[:, None], _MOST_KINDS)
 
-    @cached_property
-    def _shapes(self) -> Kinds | None:
-        """With the vertices of each, from its first. Those of the cells that a region only scales do not matter."""
-        assert self._regions is not None
-        vertices = self._geometry.at_vertices @ self._geometry.nodes
-        distorts = ~np.array(list(map(is_scaling, self._region_jacobians)))[self._regions.labels]
-        offsets = (vertices - vertices[:, :1]) * distorts[:, None, None]
-        return kinds_of(self._comm, offsets, np.array(self._blur), _MOST_KINDS)
+    def _shapes(self, cells: NDArray) -> Kinds | None:
+        """With the vertices of each, from its first."""
+        vertices = self._geometry.at_vertices @ self._geometry.nodes[cells]
+        return kinds_of(self._comm, vertices - vertices[:, :1], np.array(self._blur), _MOST_KINDS)
 
     @property
     def _blur(self) -> float:
         return _ROUNDING * self._reach
 
-    def _frame(self, region: int, shape: int, normal: NDArray | None, position: NDArray | None) -> Frame:
+    def _frame(self, region: int, shape: NDArray | None, normal: NDArray | None, position: NDArray | None) -> Frame:
         jacobian = self._field_jacobian if region == _ANY else self._region_jacobians[region]
         direction = ufl.FacetNormal(self._mesh) if normal is None else ufl.as_vector(normal.tolist())
-        return Frame(jacobian, position, entries_of(direction), partial(self._spans, region, shape))
+        return Frame(jacobian, position, entries_of(direction), partial(self._spans, region, shape), shape is not None)
 
-    def _spans(self, region: int, shape: int, edges_only: bool) -> list[NDArray]:
+    def _spans(self, region: int, shape: NDArray | None, edges_only: bool) -> list[NDArray]:
         pairs = self._geometry.vertex_pairs(edges_only=edges_only)
-        if shape == _ANY or self._shapes is None:
+        if shape is None:
             return [self._vertices[a] - self._vertices[b] for a, b in pairs]
         # Sorted, and with one sign, so that equal cells give one expression however their vertices are numbered.
-        vertices = self._shapes.values[shape]
-        spans = sorted(max(tuple(vertices[a] - vertices[b]), tuple(vertices[b] - vertices[a])) for a, b in pairs)
+        spans = sorted(max(tuple(shape[a] - shape[b]), tuple(shape[b] - shape[a])) for a, b in pairs)
         return [self._region_jacobians[region] @ np.array(span) for span in spans]
 
     def _at_nodes(self, space: FunctionSpace, nodes: NDArray | slice) -> NDArray:

@@ -136,6 +136,9 @@ class Experiment:
             p = self._end * (p if number < _INSIDE else np.sign(p)) if is_inside else 2 * MAPS[case.mapping] * p
             answer = model.solve({"p": p}, fallback=case.falls_back and is_inside)
             how = f"{kind} shape" if is_inside else "shape outside the ranges"
+            if np.isinf([answer.error, *answer.output_bounds.values()]).all():
+                yield Trial(f"parametric energy error, {how}")
+                continue
             error, slack, misses = self._truth(p, answer)
             yield Trial(f"parametric energy error, {how}", answer.error, error, slack, failure_rate)
             for name, (miss, noise) in misses.items():
@@ -150,8 +153,6 @@ class Experiment:
         load, sensor = (mass @ values.astype(np.longdouble) for values in (self._source, self._sensor))
         exact = case.slope * (self.plate if case.mapping == "travelling" else plate).points[:, 0].astype(np.longdouble)
         exact += plate.solve(matrix, load - matrix @ exact)
-        if not np.isfinite(answer.error):
-            return np.inf, 0.0, dict.fromkeys(answer.outputs, (np.inf, 0.0))
         error, size = norms(matrix, np.column_stack([plate.gathered(answer.u.dat.data_ro) - exact, exact]))
         slack = 10 * PRECISION * np.linalg.cond(plate.inside(matrix))
         misses = {

@@ -76,11 +76,11 @@ def penalty_form(mesh):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("mapping", [kinked, smooth, travelling])
-def test_facets_normals_and_diameters_follow_the_map(mapping):
+def test_facets_normals_and_diameters_follow_the_map():
     mesh = fd.UnitSquareMesh(6, 6)
-    terms = Shaped(mesh, mapping).check(penalty_form(mesh))
-    assert (terms is not None) == (mapping is kinked)
+    for mapping in (kinked, smooth, travelling):
+        terms = Shaped(mesh, mapping).check(penalty_form(mesh))
+        assert (terms is not None) == (mapping is kinked)
 
 
 def test_a_stretch_gives_the_terms_that_one_would_derive():
@@ -89,6 +89,17 @@ def test_a_stretch_gives_the_terms_that_one_would_derive():
     shaped.moved = ufl.replace(shaped.moved, {shaped.mu: fd.as_vector([shaped.mu[0], 0])})
     shaped.moved = fd.as_vector([shaped.moved[0], fd.SpatialCoordinate(mesh)[1]])
     assert shaped.check(inner(grad(u), grad(v)) * dx + fd.exp(fd.SpatialCoordinate(mesh)[0]) * u * v * ds(1)) == 3
+
+
+def test_diameters_stay_affine_between_a_region_that_moves_and_one_that_does_not():
+    mesh = fd.UnitIntervalMesh(4)
+    assert Shaped(mesh, kinked).check(penalty_form(mesh))
+
+
+def test_hexahedra_keep_their_facets_apart():
+    mesh = fd.UnitCubeMesh(1, 1, 1, hexahedral=True)
+    u, v = arguments(mesh, "Q", 1)
+    assert Shaped(mesh, lambda x, mu: fd.as_vector([(1 + mu[0]) * x[0], x[1], x[2]])).check(u * v * ds) == 2
 
 
 def test_second_derivatives_volumes_and_areas():

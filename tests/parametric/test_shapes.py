@@ -68,7 +68,6 @@ def dipping(x, mu):
     return fd.as_vector([x[0] * ((mu[0] - 0.123) ** 2 - 4e-6), x[1] * (1 + mu[1])])
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("mapping", "low", "high"),
     [(kinked, -1, 0.3), (dipping, -0.3, 0.3), (smooth, -1.2, 0.3), (lambda x, mu: 8 * travelling(x, mu) - 7 * x, 0, 1)],

@@ -1,6 +1,7 @@
 """A model of an evolution with its mesh: it also forms the states, and saves itself whole."""
 
 from collections.abc import Sequence
+from typing import NoReturn
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +19,10 @@ class ParametricEvolutionModel(EvolutionModel, ParametricModel):  # type: ignore
     Attributes:
         function_space: of an answer's states.
     """
+
+    def to_pymor(self) -> NoReturn:
+        """Only a steady model has a counterpart in pyMOR, so this raises a TypeError."""
+        raise TypeError("only a steady model can be given to pyMOR, and this is of an evolution")
 
     def _states(self, row: NDArray) -> Sequence[fd.Function]:
         coefficients = self._contents.system.solve(row[None]).coefficients[0, :, : self._columns.shape[1]]
