@@ -6,6 +6,7 @@ rough surrogate, the *pilot*, shows both.
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,92 +19,104 @@ from .affine import AffineProblem
 from .enclosure import enclosed, grid_for
 from .goals import sweep, with_floors
 from .growth import GrowingSpace
-from .interpolation import Interpolator, spaced
+from .interpolation import HELD, Interpolator, spaced
 from .methods import method_for
 from .separation import MAX_TERMS
 from .surrogates import Expansion, with_expansions
 from .training import Training
 
-SHARE = 0.15  # of the tolerances, for all the interpolation
-_PILOT_ACCURACIES, _PILOT_TOL, _PILOT_FUNCTIONS = (1e-2, 1e-4, 1e-7), 0.1, 200
-_FITTED, _HELD = 1200, 300  # rows
+SHARE, LEEWAY = 0.15, 1.3  # the share of the tolerances that all interpolation aims at, and how far it may overshoot
+_PILOT_ACCURACIES, _PILOT_TOL, _PILOT_SIZE = (1e-2, 1e-4, 1e-7), 0.1, 200
+_MOST = 0.9  # of the rows, at which a pilot must have a bound
+_FITTED = 1200  # rows
 _REMAINDER = 1e-4  # of what is allowed. An interpolant may amplify a remainder a thousand times.
 _ROOMS = (1, 5)  # a fit sees only some nodes and points, so an enclosure may find it worse than it seemed
-_LEEWAY = 1.3
 _NUDGE = 1e-100  # a size of a defect that acts linearly
+
+
+class _Choice(NamedTuple):
+    """A part's interpolant with its `error` on this rank's points, and the `bound` that a model will hold."""
+
+    interpolator: Interpolator
+    error: MeasuredError
+    bound: EnclosedError | MeasuredError
+    shortfall: str | None = None
 
 
 def interpolated(problem: AffineProblem, demands: Demands, training: Training, seed: int) -> AffineProblem:
     """The surrogate with its `defects`, and with a `shortfall` if those must be too large."""
     if not problem.sampled:
         return problem
-    held = spaced(training.more(), _HELD)
-    rows = np.vstack([spaced(np.vstack([training.rows, training.more()]), _FITTED), held])
+    fitted, held = spaced(np.vstack([training.rows, training.more()]), _FITTED), spaced(training.more(), HELD)
+    rows = np.vstack([fitted, held])
     interpolators = [Interpolator(problem, part, rows) for part in problem.sampled]
-
     for accuracy in _PILOT_ACCURACIES:
-        fits = [
-            own.fit(rows, np.full(len(rows), accuracy * own.largest(rows).max()), len(held)) for own in interpolators
-        ]
-        if accuracy == _PILOT_ACCURACIES[0] and (stuck := [fit.excess > 1 for fit in fits]).count(True):
-            return _given_up(problem, interpolators, [fit.error for fit in fits], stuck)
+        rough = [_roughly(interpolator, rows, accuracy) for interpolator in interpolators]
+        if accuracy == _PILOT_ACCURACIES[0] and any(choice.shortfall for choice in rough):
+            return _surrogate(problem, [_given_up(choice, problem.centre) for choice in rough])
         try:
-            pilot = _surrogate(problem, interpolators, [fit.error for fit in fits])
-            allowed = _allowed(pilot, demands, rows, seed)
+            allowed = _allowed(_surrogate(problem, rough), demands, rows, seed)
         except ValueError:  # a rough surrogate may be indefinite where the form is not
             if accuracy == _PILOT_ACCURACIES[-1]:
                 raise
             continue
-        if np.isfinite(allowed).mean() > 0.9:
+        if np.isfinite(allowed).mean() > _MOST:
             break
-
-    errors, bounds, shortfall = [], list[EnclosedError | MeasuredError](), None
-    for interpolator, own in zip(interpolators, allowed.T, strict=True):
-        own = np.where(np.isnan(own), np.inf, own)  # nothing is asked where there is no stability constant
-        if not (found := _with_enclosure(interpolator, rows, own.min(), len(held))):
-            fit = interpolator.fit(rows, own, len(held))
-            if fit.is_at_limit:
-                shortfall = (
-                    f"{interpolator.part.name} compresses too slowly for this tolerance: with the limit of {MAX_TERMS} "
-                    f"terms, its interpolation's error is {fit.excess:.2g} times what it may be"
-                )
-        errors.append(found[0] if found else fit.error)
-        bounds.append(found[1] if found else interpolator.whole(fit.error))
-    return replace(_surrogate(problem, interpolators, errors, bounds), shortfall=shortfall)
-
-
-def _surrogate(
-    problem: AffineProblem,
-    interpolators: list[Interpolator],
-    errors: list[MeasuredError],
-    bounds: list[EnclosedError | MeasuredError] | None = None,
-) -> AffineProblem:
-    """Without `bounds`, its defects know only this rank's points."""
-    expansions = [
-        Expansion(error.amplitudes, map(partial(np.multiply, error.scales), error.fields)) for error in errors
-    ]
-    parts = [
-        Defect(problem.side_of(own.part), len(error.fields), own.part.factor, bound, own.units.lifts)
-        for own, error, bound in zip(interpolators, errors, bounds or errors, strict=True)
-    ]
-    return replace(with_expansions(problem, expansions), defects=Defects(parts))
-
-
-def _given_up(
-    problem: AffineProblem, interpolators: list[Interpolator], errors: list[MeasuredError], stuck: list[bool]
-) -> AffineProblem:
-    """Hundreds of terms would buy nothing, so what does not compress gets one. Its bounds stay true."""
-    errors = [
-        own.frozen(problem.centre) if is_stuck else error
-        for own, error, is_stuck in zip(interpolators, errors, stuck, strict=True)
-    ]
-    bounds = [own.whole(error) for own, error in zip(interpolators, errors, strict=True)]
-    shortfall = (
-        f"{interpolators[stuck.index(True)].part.name} depends on the parameters in a way that does not compress, as "
-        f"a moving sharp interface does: {MAX_TERMS} terms leave more than {_PILOT_ACCURACIES[0]:.0%} of its "
-        "coefficient. Smooth it, narrow the ranges, or move the mesh with the interface by a deformation"
+    allowed[np.isnan(allowed)] = np.inf  # nothing is asked where there is no stability constant
+    pairs = zip(interpolators, allowed.T, strict=True)
+    return _surrogate(
+        problem, [_with_enclosure(own, rows, at.min()) or _on_the_mesh(own, rows, at) for own, at in pairs]
     )
-    return replace(_surrogate(problem, interpolators, errors, [*bounds]), shortfall=shortfall)
+
+
+def _surrogate(problem: AffineProblem, choices: list[_Choice]) -> AffineProblem:
+    expansions, parts = [], []
+    for interpolator, error, bound, _ in choices:
+        expansions.append(Expansion(error.amplitudes, map(partial(np.multiply, error.scales), error.fields)))
+        part, lifts = interpolator.part, interpolator.units.lifts
+        parts.append(Defect(problem.side_of(part), len(error.fields), part.factor, bound, lifts))
+    shortfall = next((choice.shortfall for choice in choices if choice.shortfall), None)
+    return replace(with_expansions(problem, expansions), defects=Defects(parts), shortfall=shortfall)
+
+
+def _roughly(interpolator: Interpolator, rows: NDArray, accuracy: float) -> _Choice:
+    """To a share of the coefficient's own size. Its bound is only this rank's."""
+    fit = interpolator.fit(rows, np.full(len(rows), accuracy * interpolator.largest(rows).max()))
+    shortfall = (
+        f"{interpolator.part.name} depends on the parameters in a way that does not compress, as a moving sharp "
+        f"interface does: {MAX_TERMS} terms leave more than {accuracy:.0%} of its coefficient. Smooth it, narrow the "
+        "ranges, or move the mesh with the interface by a deformation"
+    )
+    return _Choice(interpolator, fit.error, fit.error, shortfall if fit.excess > 1 else None)
+
+
+def _given_up(choice: _Choice, centre: NDArray) -> _Choice:
+    """Hundreds of terms would buy nothing, so what does not compress gets one. Its bounds stay true."""
+    error = choice.interpolator.frozen(centre) if choice.shortfall else choice.error
+    return choice._replace(error=error, bound=choice.interpolator.whole(error))
+
+
+def _with_enclosure(interpolator: Interpolator, rows: NDArray, allowed: float) -> _Choice | None:
+    """An interpolant whose error is proven to be about what is allowed throughout the box, if there is one."""
+    allowed = min(allowed, interpolator.largest(rows).max())
+    if not all(map(interpolator.part.box.holds, rows)) or not (grid := grid_for(interpolator, _REMAINDER * allowed)):
+        return None
+    rows = np.vstack([spaced(grid.nodes, _FITTED), rows[-2 * HELD :]])
+    for room in _ROOMS:
+        if (fit := interpolator.fit(rows, np.full(len(rows), allowed / grid.lebesgue / room))).excess > room:
+            break
+        if (bound := enclosed(interpolator, fit, grid)).bound <= LEEWAY * allowed:
+            return _Choice(interpolator, fit.error, bound)
+    return None
+
+
+def _on_the_mesh(interpolator: Interpolator, rows: NDArray, allowed: NDArray) -> _Choice:
+    fit = interpolator.fit(rows, allowed)
+    shortfall = (
+        f"{interpolator.part.name} compresses too slowly for this tolerance: with the limit of {MAX_TERMS} terms, its "
+        f"interpolation's error is {fit.excess:.2g} times what it may be"
+    )
+    return _Choice(interpolator, fit.error, interpolator.whole(fit.error), shortfall if fit.is_at_limit else None)
 
 
 @np.errstate(all="ignore")
@@ -129,32 +142,12 @@ def _allowed(pilot: AffineProblem, demands: Demands, rows: NDArray, seed: int) -
 
 def _solved(pilot: AffineProblem, rows: NDArray, seed: int) -> Solved:
     box, outputs = pilot.given.box, len(pilot.given.outputs)
-    training = Training(box, box.named(spaced(rows, _HELD)), None, seed)
-    method, most = (
-        method_for(pilot, training, seed, is_exact=False),
-        min(pilot.reference.operator.size, _PILOT_FUNCTIONS),
+    training = Training(box, box.named(spaced(rows, HELD)), None, seed)
+    method = method_for(pilot, training, seed, is_exact=False)
+    demands, most = (
+        Demands(_PILOT_TOL, [None] * outputs, [0.0] * outputs),
+        min(pilot.reference.operator.size, _PILOT_SIZE),
     )
-    space = GrowingSpace(
-        method, training, None, Demands(_PILOT_TOL, [None] * outputs, [0.0] * outputs), seed, most, None
-    )
+    space = GrowingSpace(method, training, families=None, demands=demands, seed=seed, most=most, progress=None)
     space.grow()
     return sweep(space.system, rows)
-
-
-def _with_enclosure(
-    interpolator: Interpolator, rows: NDArray, allowed: float, held: int
-) -> tuple[MeasuredError, EnclosedError] | None:
-    """An interpolant whose error is proven to be about what is allowed throughout the box, if there is one."""
-    allowed = min(allowed, interpolator.largest(rows).max())
-    if (
-        not all(map(interpolator.part.box.holds, rows))
-        or (grid := grid_for(interpolator, _REMAINDER * allowed)) is None
-    ):
-        return None
-    rows = np.vstack([spaced(grid.nodes, _FITTED), rows[-2 * held :]])
-    for room in _ROOMS:
-        if (fit := interpolator.fit(rows, np.full(len(rows), allowed / grid.lebesgue / room), held)).excess > room:
-            break
-        if (bound := enclosed(interpolator, fit, grid)).bound <= _LEEWAY * allowed:
-            return fit.error, bound
-    return None

@@ -26,6 +26,7 @@ from .envelopes import units_of
 from .sampled import Sampled
 from .separation import MAX_TERMS
 
+HELD = 300  # rows, which only tell when to stop
 _COLUMNS, _JOINING = 1024, 128  # entries of the points that the elimination starts with, and that join it in a round
 _ROUNDS, _TRIED = 3, 48  # in each round, so many rows are tried at all points
 _AIM = 0.7  # of what is allowed, on the chosen points
@@ -68,15 +69,15 @@ class Interpolator:
         """About the coefficient's size at each row, in its units."""
         return np.abs(self._samples(rows, *self._gathered())).max(axis=1, initial=0)
 
-    def fit(self, rows: NDArray, allowed: NDArray, held: int) -> Fit:
-        """With the fewest terms whose error at each row is within what is allowed. The last are `held` out of it."""
+    def fit(self, rows: NDArray, allowed: NDArray) -> Fit:
+        """With the fewest terms whose error at each row is within what is allowed. The last are `HELD` out of it."""
         floors = max(_FLOOR, self.noise) * self.largest(rows)
         weights = ratio(np.full(len(rows), len(self.part.carriers)), np.maximum(allowed, floors))
         for _ in range(_ROUNDS):
-            error, excess, reaches = self._eliminated(rows, weights, held)
+            error, excess, reaches = self._eliminated(rows, weights)
             if excess > 1:
                 break
-            tried = spaced(np.arange(len(rows) - held, len(rows)), _TRIED)
+            tried = spaced(np.arange(len(rows) - HELD, len(rows)), _TRIED)
             misses = self._misses(error, rows[tried], weights[tried])
             if (excess := max(excess, float(all_reduce(self._comm, misses.max(initial=0), MPI.MAX)))) <= 1:
                 break
@@ -125,9 +126,9 @@ class Interpolator:
             + 2 * float(np.median(ratio(changes, np.abs(before).max(axis=1, initial=0))))
         )
 
-    def _eliminated(self, rows: NDArray, weights: NDArray, held: int) -> Fit:
+    def _eliminated(self, rows: NDArray, weights: NDArray) -> Fit:
         coefficient, scales = self._gathered()
-        pivots = _pivots(weights[:, None] * self._samples(rows, coefficient, scales), held)
+        pivots = _pivots(weights[:, None] * self._samples(rows, coefficient, scales))
         entries, points = np.unravel_index(pivots.columns, scales.shape)
         # Each amplitude is the interpolant's error so far at its point, and each field that error's shape.
         upper = scipy.linalg.solve_triangular(pivots.upper, np.eye(len(points)), unit_diagonal=True)
@@ -164,12 +165,12 @@ class _Pivots(NamedTuple):
     left: float
 
 
-def _pivots(matrix: NDArray, held: int) -> _Pivots:
-    """The matrix is overwritten. Its last rows are `held` out, and only tell when to stop."""
+def _pivots(matrix: NDArray) -> _Pivots:
+    """The matrix is overwritten. Its last rows are `HELD` out."""
     rows, columns, lower, upper = list[int](), [], [], []
     flat, width, left = matrix.reshape(-1), matrix.shape[1], 0.0
     while flat.size:
-        end = (len(matrix) - held) * width
+        end = (len(matrix) - HELD) * width
         row, column = divmod(int(idamax(flat[:end])), width)
         pivot = matrix[row, column]
         left = max(abs(pivot), abs(flat[end + idamax(flat[end:])]))

@@ -12,7 +12,7 @@ from .tally import Tally, try_cases
 
 CASES = {"spaces": 300, "broken": 40, "selection": 100, "majorant": 100, "transport": 60, "dynamics": 100}
 CASES |= {"space_time": 40, "eigenvalues": 100, "parametric": 30}
-CASES |= {"interpolated": 25, "in_norm": 15, "shapes": 20, "evolution": 15}
+CASES |= {"interpolated": 25, "in_norm": 15, "shapes": 15, "evolution": 30}
 SHARE_ON_TWO_RANKS = 0.4
 SIGNIFICANCE = 1e-4  # a true law shows so many false bounds this seldom
 
