@@ -222,11 +222,12 @@ def _couplings(
     """With the lowest and the highest p."""
     (diffusion, strip, reaction, wind), weak = np.zeros((4, 3, 2, 2)), 1 / case.contrast
     one, turn, swap = np.eye(2), np.array([[0, -1], [1, 0]]), np.array([[0, 1], [1, 0]])
+    ends: tuple[list[float], list[float]]
     if case.kind == "transport":  # the second equation has the other sign
         signs = np.diag([1, -1])
         diffusion[1], wind[2], reaction[0], ends = signs, signs, swap, ([weak, 0.1], [1, 10])
     elif case.kind == "waves":
-        diffusion[0], reaction[1], ends = np.diag([1.0, 4.0]), -one, ([10.0, 0.0], [1.1 * resonances[2], 0.2])
+        diffusion[0], reaction[1], ends = np.diag([1, 4]), -one, ([10, 0], [1.1 * resonances[2], 0.2])
         strip[2] = one
     elif case.kind == "damped waves":  # the real form of a complex problem
         diffusion[0], reaction[1], reaction[2], ends = one, -one, turn, ([10, 10 * weak], [1.1 * resonances[2], 10])
