@@ -42,14 +42,14 @@ def grid_for(interpolator: Interpolator, remainder: float) -> Grid | None:
     columns = sorted(column for name, column, *_ in steps if name == "parameter" and column < box.size)
     if not 0 < len(columns) <= _MOST_PARAMETERS:
         return None
-    axes, lebesgue, total = [], 1.0, 0.0
+    axes, lebesgue, total = list[NDArray](), 1.0, 0.0
     counts, panels = np.arange(1, _MAX_ORDER + 1), np.arange(1.0, _MOST_PANELS + 1)[:, None]
     for column in columns:
         sizes = all_reduce(comm, _derivative_sizes(interpolator, box, columns, column), MPI.MAX)
         # With n nodes on each of p panels, a polynomial is off by at most 2 (2 p)^-n times the n-th Taylor coefficient.
         errors = 2 * lebesgue * sizes * (2 * panels) ** -counts
         costs = np.where(errors <= remainder / len(columns), panels * counts, np.inf)
-        if costs.min() * math.prod(map(len, axes)) > MAX_NODES:
+        if costs.min() * math.prod(len(axis) for axis in axes) > MAX_NODES:
             return None
         best = np.unravel_index(costs.argmin(), costs.shape)
         axes.append(_nodes(panels=int(best[0]) + 1, count=(count := counts[best[1]])))

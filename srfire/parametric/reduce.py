@@ -17,7 +17,7 @@ from ..runtime.contents import Contents, Demands
 from ..runtime.parameters import ManyValues
 from ..support.arguments import real_in, whole_at_least
 from ..support.guarantee import Guarantee
-from .accuracy import SHARE, interpolated
+from .accuracy import LEEWAY, SHARE, interpolated
 from .compression import Compressed, compress
 from .evolution import ParametricEvolution
 from .evolution.reduce import Request, reduce_evolution
@@ -83,7 +83,8 @@ def reduce(
 
     Raises:
         TypeError, ValueError: for a bad argument, a form that is not coercive or not finite at some value in the
-            ranges, one with a `norm` that is singular at all, or data that have changed since the problem was built.
+            ranges, one with a `norm` that is singular everywhere, or data that have changed since the problem was
+            built.
         SolverError: if a solve fails, or its error cannot be bounded.
     """
     # Check the request.
@@ -94,10 +95,8 @@ def reduce(
     demands = _read_demands(tol, output_tol, given.outputs)
     if guarantee == Guarantee.MAJORANT:
         raise ValueError("a parametric model bounds its errors against the discrete solution only")
-    promise, families = (
-        choose_guarantee(reference.geometry, guarantee),
-        None if candidates is None else as_families(candidates),
-    )
+    promise = choose_guarantee(reference.geometry, guarantee)
+    families = None if candidates is None else as_families(candidates)
     most = min(reference.operator.size, MAX_FUNCTIONS)
     max_dim = most if max_dim is None else whole_at_least("max_dim", max_dim, 0)
     if isinstance(problem, ParametricEvolution):
@@ -116,7 +115,7 @@ def reduce(
     method = method_for(affine, values, seed, is_exact=guarantee == Guarantee.EXACT)
     space = GrowingSpace(method, values, families, demands, seed, most, progress)
     if affine.defects:
-        space.margin = 1 - 1.3 * SHARE
+        space.margin = 1 - LEEWAY * SHARE
     stop, compressed = _fitted(space, max_dim)
     for search in range(_SEARCHES):
         found = space.training.worst(compressed.excess_at, compressed.excess)

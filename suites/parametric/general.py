@@ -17,10 +17,10 @@ from ..harness.claims import count_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Purpose, Table, by_name
 from ..harness.timing import median_seconds, timed
 from ..models import in_norm, non_affine, shaped, unsteady
-from ..models.varying import Comparison, Varying, compare, one_by_one
+from ..models.varying import Comparison, Queries, Varying, compare, one_by_one
 from . import facies, figures
 
-FULL = {"held-out values": 6, "corners": 3, "fresh values": 500, "training values": 500, "rounds of timing": 2}
+FULL = {"held-out values": 6, "corners": 3, "fresh values": 500, "training values": 300, "rounds of timing": 2}
 QUICK = {"held-out values": 2, "corners": 1, "fresh values": 20, "training values": 30, "rounds of timing": 1}
 EFFECTIVITY, SPEED, LEAST_COVERED = 10, 200, 0.95
 SWEEP = "Helmholtz sweep"
@@ -48,24 +48,24 @@ ROWS = (
     Row("SPE10 layer, 20 log-normal modes", facies.log_normal_layer, 2, 1e-2),
     Row("moving sharp interface", non_affine.sharp_interface, 224, 1e-2, compresses=False),
     Row("RBniCS 03, hole", shaped.plate_with_a_hole, 112, 1e-4, quick_cells=2),
-    Row("RBniCS 21, subfin", shaped.subfin, 18, 1e-3),
-    Row("RBniCS 22, contact", shaped.partly_clamped_block, 28, 1e-3),
+    Row("RBniCS 21, subfin", shaped.subfin, 19, 1e-3),
+    Row("RBniCS 22, contact", shaped.partly_clamped_block, 56, 1e-3),
     Row("wavy wall", shaped.wavy_wall, 224, 1e-3),
-    Row("RBniCS 04, Graetz 1", in_norm.graetz, 160, 1e-3),
-    Row("RBniCS 04, Graetz 2", partial(in_norm.graetz, two_walls=True), 160, 1e-3),
-    Row("RBniCS 09, SUPG 1", in_norm.boundary_layers, 48, 1e-3, is_coercive=False),
-    Row("RBniCS 09, SUPG 2", in_norm.turning_front, 24, 1e-2),
-    Row("RBniCS 09, SUPG 3", in_norm.upwind_graetz, 24, 1e-2, is_coercive=False),
-    Row("RBniCS 11, quasi-geostrophic", in_norm.quasi_geostrophic, 48, 1e-3, is_coercive=False),
+    Row("RBniCS 04, Graetz 1", in_norm.graetz, 158, 1e-3),
+    Row("RBniCS 04, Graetz 2", partial(in_norm.graetz, two_walls=True), 158, 1e-3),
+    Row("RBniCS 09, SUPG 1", in_norm.boundary_layers, 112, 1e-4, is_coercive=False),
+    Row("RBniCS 09, SUPG 2", in_norm.turning_front, 112, 1e-2),
+    Row("RBniCS 09, SUPG 3", in_norm.upwind_graetz, 80, 1e-2, is_coercive=False),
+    Row("RBniCS 11, quasi-geostrophic", in_norm.quasi_geostrophic, 158, 1e-3, is_coercive=False),
     Row("RBniCS 12, Stokes 1", in_norm.branched_channel, 8, 1e-2, is_coercive=False),
-    Row("RBniCS 12, Stokes 2", partial(in_norm.branched_channel, inflow=True), 8, 1e-2, is_coercive=False),
-    Row("RBniCS 13, optimal control", in_norm.optimal_heating, 48, 1e-3, is_coercive=False),
+    Row("RBniCS 12, Stokes 2", partial(in_norm.branched_channel, inflow=True), 4, 1e-2, is_coercive=False),
+    Row("RBniCS 13, optimal control", in_norm.optimal_heating, 90, 1e-4, is_coercive=False),
     Row(SWEEP, in_norm.resonant_room, 224, 1e-4, quick_cells=8, is_coercive=False),
     Row("complex Helmholtz", in_norm.absorbing_room, 64, 1e-3, is_coercive=False),
     Row("RBniCS 06, heat 1", partial(unsteady.heated_block, variant=1), 160, 1e-4, quick_cells=4),
     Row("RBniCS 06, heat 2", partial(unsteady.heated_block, variant=2), 160, 1e-4),
     Row("RBniCS 06, heat 3", partial(unsteady.heated_block, variant=3), 160, 1e-4),
-    Row("RBniCS 18, unsteady Stokes", unsteady.stretched_cavity, 32, 1e-3, is_coercive=False),
+    Row("RBniCS 18, unsteady Stokes", unsteady.stretched_cavity, 74, 1e-3, is_coercive=False),
 )
 
 
@@ -113,6 +113,7 @@ def _study(context: Context, row: Row) -> tuple[dict[str, Cell], Comparison, fig
 
     result, offline = timed(context, reduce)
     model: Any = result.model
+    solve_in_full: Callable[[Queries], None]
     if isinstance(forms, unsteady.Unsteady):
         found, solve_in_full = unsteady.compare_runs(forms, model, held_out, row.name), unsteady.Stepper(forms).run
     else:
@@ -167,8 +168,8 @@ def _enters(call: tuple, caller: tuple, inside: set[tuple]) -> bool:
 
 
 def _sweep(context: Context, forms: Varying, model: sr.ParametricModel) -> figures.Sweep:
-    span = forms.parameters["k"]
-    fine, checked = (np.linspace(span.low, span.high, count) for count in ((50, 3) if context.quick else (4000, 24)))
+    low, high = model.ranges["k"]
+    fine, checked = (np.linspace(low, high, count) for count in ((50, 3) if context.quick else (4000, 24)))
     answers, (found,) = model.solve_many({"k": fine}), compare(forms, [model], {"k": checked}, SWEEP)
     return figures.Sweep(fine, answers.errors, answers.covered, model.tol, checked, found.errors)
 
