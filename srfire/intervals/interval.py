@@ -48,7 +48,7 @@ class Interval:
     def radius(self) -> NDArray:
         return (self - self.middle).magnitude
 
-    def __getitem__(self, index: NDArray | tuple[slice, NDArray]) -> "Interval":
+    def __getitem__(self, index: NDArray | int | tuple) -> "Interval":
         return Interval(self.lower[index], self.upper[index])
 
     def __neg__(self) -> "Interval":

@@ -202,8 +202,9 @@ class FoldSearch:
         gradients, spreads, rows = groups.gradients[own], groups.spreads[own], []
         for entry in enclose_formulas(self._map.formulas, columns, range(size, size + count)):
             row = Interval.of(np.zeros(spreads[:, :, 0].shape))
-            for field in range(count) if entry.slopes is not None else ():
-                slope, gradient = entry.slopes[field][..., None], gradients[:, :, field]
+            slopes = entry.slopes or Interval.of(np.zeros((count, 1, 1)))
+            for field in range(count):
+                slope, gradient = slopes[field][..., None], gradients[:, :, field]
                 if self._map.factors is not None:
                     row += slope * gradient
                 else:

@@ -50,7 +50,7 @@ class NodalMap:
     @classmethod
     def recorded(cls, symbolic: Expression, mesh: fd.MeshGeometry, size: int) -> "NodalMap":
         """Of any such vector. Its fields are its largest parts that hold no parameter."""
-        recorder, entries = Recorder(), []
+        recorder, entries = Recorder(), list[Expression]()
 
         @cache
         def in_fields(node: Expression) -> Expression:

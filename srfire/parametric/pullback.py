@@ -58,12 +58,14 @@ def is_uniform(expression: Expression) -> bool:
 class Frame:
     """The map on some cells, in arrays of scalar expressions.
 
-    `normal` is the fixed mesh's. `spans` gives the moved vectors between a cell's vertices, or only those along edges.
+    `position` is given only if it is needed, and `normal` is the fixed mesh's.
+
+    `spans` gives the moved vectors between a cell's vertices, or only those along edges.
     They are uniform if the frame `has_one_shape` of cell.
     """
 
     jacobian: NDArray
-    position: NDArray
+    position: NDArray | None
     normal: NDArray
     spans: Callable[[bool], list[NDArray]]
     has_one_shape: bool
@@ -158,6 +160,7 @@ class PullBack:
             fields = zip(parts, space, strict=True)
             return np.concatenate([frame.mapped(part.reshape(f.value_shape), f).ravel() for part, f in fields])
         if isinstance(node, classes.SpatialCoordinate):
+            assert frame.position is not None
             return frame.position
         stays = frame.is_identity and not (frame.has_one_shape and isinstance(node, CELL_SIZES))
         if stays or isinstance(node, _ON_THE_REFERENCE_CELL):

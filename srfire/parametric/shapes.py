@@ -47,7 +47,7 @@ class Deformation:
     """`map` has the moved nodes. The `unfolded` formulas are all positive only at values where no cell is folded."""
 
     def __init__(self, expression: Expression, mesh: fd.MeshGeometry, given: "GivenForms") -> None:
-        if not isinstance(expression, Expression) or expression.ufl_shape != (mesh.geometric_dimension,):
+        if not isinstance(expression, ufl.classes.Expr) or expression.ufl_shape != (mesh.geometric_dimension,):
             raise TypeError(f"deformation must be a UFL vector with {mesh.geometric_dimension} entries: the new point")
         if ufl.algorithms.extract_arguments(expression):
             raise TypeError("deformation must hold no test or trial function")

@@ -37,8 +37,8 @@ def moved(plate: Plate, name: str, p: NDArray) -> tuple[Plate, float]:
     """With the least share of its area that a cell keeps."""
     other = copy(plate)
     other.points, other.corners = (
-        np.stack(image(name, *np.moveaxis(points.astype(np.longdouble), -1, 0), p, np), axis=-1)
-        for points in (plate.points, plate.corners)
+        np.stack(image(name, points[..., 0], points[..., 1], p, np), axis=-1)
+        for points in (plate.points.astype(np.longdouble), plate.corners.astype(np.longdouble))
     )
     sides = [(own.corners[:, 1:] - own.corners[:, :1]).astype(float) for own in (other, plate)]
     return other, float((np.linalg.det(sides[0]) / np.linalg.det(sides[1])).min())

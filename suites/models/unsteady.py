@@ -53,7 +53,9 @@ class Stepper:
             right += fd.replace(forms.L, {self._time: self._load_time})
         left = rate * forms.mass + theta * forms.a
         # The same equations, once a free pressure is pinned in a corner and shifted afterwards.
-        bcs = [*forms.bc, fd.DirichletBC(forms.space.sub(1), 0, ((1, 3),))] if forms.has_free_pressure else forms.bc
+        bcs: Any = forms.bc
+        if forms.has_free_pressure:
+            bcs = [*bcs, fd.DirichletBC(forms.space.sub(1), 0, ((1, 3),))]
         self._solver = fd.LinearVariationalSolver(
             fd.LinearVariationalProblem(left, right, self._next, bcs, constant_jacobian=True)
         )

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from firedrake import dx
 
 import srfire as sr
+from srfire.runtime import load
 from suites.models.unsteady import Stepper, compare_runs, heated_block, stretched_cavity
 
 pytestmark = pytest.mark.real_build
@@ -95,3 +97,9 @@ def test_what_the_bounds_do_not_cover_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             sr.reduce(replace(forms, **changes).problem(), training=20)
+
+
+def test_a_stored_file_still_answers_within_its_bounds():
+    forms, answer = block(), load(Path(__file__).with_name("evolution-version-2.npz")).solve(VALUES)
+    heat = [fd.assemble(state * dx) for state in Stepper(forms).states(VALUES)]
+    assert answer.covered and np.all(np.abs(answer.outputs["heat"] - heat) <= answer.output_bounds["heat"])

@@ -188,6 +188,6 @@ def _read_initial(initial: Expression | float | None, shape: tuple[int, ...]) ->
         return None
     if not isinstance(initial, Expression | int | float) or ufl.algorithms.extract_arguments(ufl.as_ufl(initial)):
         raise TypeError(f"initial must be a Function or a UFL expression, got {type(initial).__name__}")
-    if (initial := ufl.as_ufl(initial)).ufl_shape != shape:
-        raise ValueError(f"the initial state has shape {initial.ufl_shape}, but the space's values have {shape}")
-    return initial
+    if (state := ufl.as_ufl(initial)).ufl_shape != shape:
+        raise ValueError(f"the initial state has shape {state.ufl_shape}, but the space's values have {shape}")
+    return state

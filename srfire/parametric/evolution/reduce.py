@@ -83,7 +83,7 @@ def reduce_evolution(problem: ParametricEvolution, request: Request) -> Reductio
     with np.errstate(all="ignore"):
         bounds = found.output_bounds.max(axis=1)
         shares = np.nan_to_num(
-            np.where(bounds == 0, 0, bounds / np.abs(found.outputs).max(axis=1)), np.inf, np.inf, np.inf
+            np.where(bounds == 0, 0, bounds / np.abs(found.outputs).max(axis=1)), nan=np.inf, posinf=np.inf
         )
     return Reduction(
         status=status,
@@ -267,7 +267,7 @@ class _Run:
             stepped = system.solve(self._training.rows[part])
             samples = stepped.coefficients[:, 1:, system.fixed :] / root_mean_square(stepped.whole)[:, None, None]
             samples = np.nan_to_num(weights[part, None, None] * samples, posinf=0, neginf=0)
-            triangle = np.linalg.qr(np.vstack([triangle, *samples]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, *samples]), mode="r"))
         return np.linalg.svd(triangle)[2].T
 
     @np.errstate(all="ignore")

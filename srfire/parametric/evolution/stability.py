@@ -96,7 +96,7 @@ class TimeProof:
 
     @property
     def bound(self) -> TimeStability:
-        weights, dissipation = self._mass_problem.formulas, self._dissipation and self._dissipation.bound
+        weights, dissipation = self._mass_problem.formulas, self._dissipation.bound if self._dissipation else None
         assert isinstance(weights, Formulas)
         return TimeStability(
             self._constant.bound, weights, self._mass.bound, self._mass_norms, dissipation, self._dissipating

@@ -172,4 +172,4 @@ class TimeProjection:
 
 
 def _applied(parts: list[FormPart], weights: NDArray, functions: Block) -> Block:
-    return sum(weight * part.operator.apply(functions) for part, weight in zip(parts, weights, strict=True))  # type: ignore[return-value]
+    return sum(weight * part.operator.apply(functions) for part, weight in zip(parts, weights, strict=True))
