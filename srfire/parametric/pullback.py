@@ -87,7 +87,10 @@ class Frame:
 
     @cached_property
     def area(self) -> Expression:
-        return _length(self.cofactors[0] if is_scaling(self.jacobian) else self.cofactors @ self.normal)
+        """Opposite normals give one expression, and so one term."""
+        first = next(entry for entry in self.normal if entry != 0)
+        normal = -self.normal if is_uniform(first) and float(first) < 0 else self.normal
+        return _length(self.cofactors[0] if is_scaling(self.jacobian) else self.cofactors @ normal)
 
     @property
     def is_identity(self) -> bool:
