@@ -1,13 +1,12 @@
 """Certified reduced models of a form whose Constants vary. The paper leaves changing operators and goals as open tasks.
 
-`problem.py` takes the user's forms, `separation.py` splits them into *terms*, each a function of the parameters times a
-fixed part, and `terms.py` makes operators and vectors of the parts. `reduce.py` then reads as the method. `growth.py`
-enlarges a space by the paper's cycle, for the residuals of the `training.py` values that are worst served, and
-`selection.py` chooses by the Schur gain averaged over those. `compression.py` keeps what the `goals.py` need of it.
-`projection.py` and `stability.py` make the small system that `srfire.runtime` solves, and `model.py` adds the mesh.
+`problem.py` takes the user's forms, which `shapes/` pulls back and `reading/` splits into terms. `reduce.py` then reads
+as the method: `interpolation/` gives terms to what is not affine, `stability/` proves a constant, and `space/` grows
+and compresses a space. The small system that comes of it is `srfire.runtime`'s, and `model.py` adds the mesh.
+`evolution/` does the same in time, and `for_pymor/` hands a problem or a model to pyMOR.
 
-The *reference* is the problem at the centre of the box. Its operator X is the only one that is solved with, and its
-energy is the geometry in which the selection engine works.
+The *reference* is the problem at the centre of the box, or else that of the user's norm. The energy of its operator X
+is the geometry in which the selection engine works, and residuals are measured in its dual.
 """
 
 import firedrake  # noqa: F401  It must be first to initialize PETSc.
@@ -17,7 +16,7 @@ from .model import ParametricModel
 from .problem import ParametricProblem, Range
 from .reduce import reduce
 from .result import Reduction
-from .selection import FullSolutions
+from .space.selection import FullSolutions
 
 __all__ = [
     "FullSolutions",

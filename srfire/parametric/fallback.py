@@ -10,14 +10,14 @@ from ..linalg.solvers import RESONANT
 from ..runtime.stability import Stability
 from ..schur.incumbent import Incumbent
 from ..support.guarantee import Guarantee
-from .affine import AffineProblem
-from .fitting import Fitting, RandomTests
-from .matrices import Singular, TermMatrices
-from .methods import System
-from .pencils import Natural
-from .projection import Projection
-from .selection import Needs, errors_of, residuals_of
-from .sketches import ExactSketch, ProbeSketch, sketch_for
+from .reading.affine import AffineProblem
+from .space.fitting import Fitting, RandomTests
+from .space.methods import System
+from .space.projection import Projection
+from .space.selection import Needs, errors_of, residuals_of
+from .space.sketches import ExactSketch, ProbeSketch, sketch_for
+from .stability.matrices import Singular, TermMatrices
+from .stability.pencils import Natural
 
 
 def full_solve(problem: AffineProblem, guarantee: Guarantee) -> tuple[System, Block]:

@@ -24,10 +24,10 @@ from ..runtime.files import MISFIT, contents_of
 from ..runtime.migration import FIRST_ARRAYS
 from ..runtime.packing import pack
 from ..runtime.parameters import ManyValues, Values
-from .affine import AffineProblem
 from .fallback import full_solve
-from .maps import NodalMap
-from .surrogates import exact_at
+from .interpolation.surrogates import exact_at
+from .reading.affine import AffineProblem
+from .shapes.maps import NodalMap
 
 if TYPE_CHECKING:
     from .for_pymor import PymorModel

@@ -19,8 +19,8 @@ from ..linalg.pairs import NATIVE_COMPLEX
 from ..linalg.solvers import Options
 from ..problem import Problem
 from ..runtime.parameters import Box, Parameter, Values
-from .affine import AffineProblem
-from .given import LOAD, GivenForms
+from .reading.affine import AffineProblem
+from .reading.given import LOAD, GivenForms
 
 if TYPE_CHECKING:
     from .for_pymor import PymorModel

@@ -17,17 +17,17 @@ from ..runtime.contents import Contents, Demands
 from ..runtime.parameters import ManyValues
 from ..support.arguments import real_in, whole_at_least
 from ..support.guarantee import Guarantee
-from .accuracy import LEEWAY, SHARE, interpolated
-from .compression import Compressed, compress
 from .evolution import ParametricEvolution
 from .evolution.reduce import Request, reduce_evolution
-from .growth import GrowingSpace
-from .methods import method_for
+from .interpolation.accuracy import LEEWAY, SHARE, interpolated
 from .model import ParametricModel
 from .problem import ParametricProblem
 from .result import Reduction
-from .sketches import sketch_for
-from .training import Training
+from .space.compression import Compressed, compress
+from .space.growth import GrowingSpace
+from .space.methods import method_for
+from .space.sketches import sketch_for
+from .space.training import Training
 from .verdict import verdict
 
 MAX_FUNCTIONS = 1500  # in the grown space. Each query factorizes a matrix of about that order.

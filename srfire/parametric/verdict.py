@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from ..refinement.result import Status
 from ..runtime import Answers
-from .goals import error_products
-from .methods import Method
-from .resonances import NEAR
+from .space.goals import error_products
+from .space.methods import Method
+from .stability.resonances import NEAR
 
 _NAMED = 8  # singular values, in a reason
 

@@ -5,7 +5,7 @@ import pytest
 
 from srfire.intervals import Interval
 from srfire.intervals.derivatives import taylor_sizes
-from srfire.parametric.recording import Recorder
+from srfire.parametric.reading.recording import Recorder
 
 ORDER = 12
 

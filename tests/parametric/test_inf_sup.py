@@ -11,9 +11,9 @@ import scipy.sparse
 from mpi4py import MPI
 
 from srfire.linalg.operators import from_local_rows
-from srfire.parametric.inf_sup import InfSupProof
-from srfire.parametric.matrices import TermMatrices
-from srfire.parametric.pencils import Coercive, Natural, Saddle
+from srfire.parametric.stability.inf_sup import InfSupProof
+from srfire.parametric.stability.matrices import TermMatrices
+from srfire.parametric.stability.pencils import Coercive, Natural, Saddle
 from srfire.runtime.inf_sup import Chart
 from srfire.spectrum.lanczos import STARTS, enclose_spectra
 from srfire.spectrum.schur_complement import is_definite_with

@@ -9,9 +9,9 @@ import ufl
 from firedrake import avg, curl, div, dot, dS, ds, dx, grad, inner, jump
 
 from srfire.fem.quadrature import lowered
-from srfire.parametric.given import GivenForms
-from srfire.parametric.recording import Recorder
-from srfire.parametric.separation import Separator
+from srfire.parametric.reading.given import GivenForms
+from srfire.parametric.reading.recording import Recorder
+from srfire.parametric.reading.separation import Separator
 from srfire.runtime.parameters import Box, Parameter
 
 pytestmark = pytest.mark.real_build

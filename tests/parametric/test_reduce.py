@@ -13,7 +13,7 @@ import srfire as sr
 from srfire.candidates import Hats, Modes, Responses
 from srfire.fem.form_operator import FormOperator
 from srfire.parametric import growth, training
-from srfire.parametric.sketches import sketch_for
+from srfire.parametric.space.sketches import sketch_for
 
 from .cases import Case, blocks, cellwise, cooled, heated, reduced_blocks, reduced_heated, square, weighted
 

@@ -6,8 +6,8 @@ import pytest
 import ufl
 
 from srfire.fem.quadrature import lowered
-from srfire.parametric.recording import Recorder, Symbol
-from srfire.parametric.separation import Separator
+from srfire.parametric.reading.recording import Recorder, Symbol
+from srfire.parametric.reading.separation import Separator
 
 pytestmark = pytest.mark.real_build
 

@@ -21,8 +21,8 @@ from ...problem import Problem
 from ...runtime.parameters import Box, Parameter
 from ...runtime.stepping import Schedule
 from ...systems.building import operator_like
-from ..given import LOAD, GivenForms
-from ..pullback import entries_of, tensor_of
+from ..reading.given import LOAD, GivenForms
+from ..shapes.pullback import entries_of, tensor_of
 
 _WINDOW = 64  # steps whose states are held at once
 

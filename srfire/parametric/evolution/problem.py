@@ -22,8 +22,8 @@ from ...problem import Problem
 from ...runtime.parameters import Values
 from ...runtime.stepping import Schedule, at_times
 from ...support.arguments import real_in, whole_at_least
-from ..given import LOAD
 from ..problem import Range, check_forms, read_outputs, read_ranges
+from ..reading.given import LOAD
 from .given import GivenEvolution
 from .stability import SHIFTED, mass_problem, speaking_of
 from .terms import EvolutionTerms

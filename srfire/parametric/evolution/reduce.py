@@ -20,8 +20,8 @@ from ...runtime.stepping import Stepped, Stepping, root_mean_square
 from ...schur.incumbent import Incumbent
 from ...support.guarantee import Guarantee
 from ..result import Growth, Reduction
-from ..sketches import sketch_for
-from ..training import Training
+from ..space.sketches import sketch_for
+from ..space.training import Training
 from .model import ParametricEvolutionModel
 from .problem import ParametricEvolution
 from .stability import TimeProof

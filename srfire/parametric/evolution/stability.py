@@ -25,13 +25,13 @@ from ...linalg.solvers import cholesky
 from ...runtime.formulas import Formulas
 from ...runtime.stepping import TimeStability, at_times
 from ...schur.protocols import InnerProduct
-from ..affine import AffineProblem
-from ..coercivity import OneChart, Proof, prove_coercivity
-from ..inf_sup import InfSupProof
-from ..matrices import TermMatrices, scaled, symmetric_part, with_identity
-from ..sketches import ExactSketch
-from ..terms import FormPart
-from ..training import Training
+from ..reading.affine import AffineProblem
+from ..reading.terms import FormPart
+from ..space.sketches import ExactSketch
+from ..space.training import Training
+from ..stability.coercivity import OneChart, Proof, prove_coercivity
+from ..stability.inf_sup import InfSupProof
+from ..stability.matrices import TermMatrices, scaled, symmetric_part, with_identity
 from .given import GivenEvolution
 from .terms import MASS, EvolutionTerms
 

@@ -15,13 +15,13 @@ from ...runtime.contents import Demands
 from ...runtime.defects import FORM, LOAD
 from ...runtime.formulas import Formulas
 from ...runtime.stepping import Stepping, TimeStability
-from ..accuracy import interpolated
-from ..affine import AffineProblem
-from ..projection import Projection
-from ..separation import Separator
-from ..sketches import Sketch
-from ..terms import FormPart
-from ..training import Training
+from ..interpolation.accuracy import interpolated
+from ..reading.affine import AffineProblem
+from ..reading.separation import Separator
+from ..reading.terms import FormPart
+from ..space.projection import Projection
+from ..space.sketches import Sketch
+from ..space.training import Training
 from .given import GivenEvolution
 
 MASS, INITIAL = "the mass", "the initial state"

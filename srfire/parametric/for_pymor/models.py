@@ -22,8 +22,8 @@ from ...linalg.blocks import Block, inner
 from ...runtime.contents import Contents
 from ...runtime.defects import FORM, LOAD
 from ...runtime.least_squares import LeastSquaresSystem
-from ..affine import AffineProblem
-from ..sampled import Sampled
+from ..reading.affine import AffineProblem
+from ..reading.sampled import Sampled
 from .blocks import BlockSpace, FreeOperator, ProblemSolver
 from .parameters import Reassembled, Values
 
