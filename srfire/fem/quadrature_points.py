@@ -46,6 +46,8 @@ class QuadraturePoints:
             own = next(f.ufl_element() for f in fields if "Quadrature" in f.ufl_element().family())
             degree, scheme = own.degree(), own.quadrature_scheme() or "default"
         self._element = finat.ufl.FiniteElement(_FAMILIES[kind], self._mesh.ufl_cell(), degree, quad_scheme=scheme)
+        if kind != "cell" and self._mesh.topological_dimension == 1:  # there Firedrake cannot compile that element
+            self._element = finat.ufl.FiniteElement("CG", self._mesh.ufl_cell(), 1)
         self._compiler_parameters, self._on_cells = compiler_parameters, kind == "cell"
         self.rule: Hashable = (kind, self._element)
         self.count = node_count(self._space(1))

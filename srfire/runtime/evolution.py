@@ -75,16 +75,13 @@ class EvolutionContents:
 
 
 class EvolutionModel(Model):
-    """A `Model` whose answers are whole runs. Made by `load`, and by `srfire.reduce` from a `ParametricEvolution`.
+    """A `Model` whose answers are whole runs. Made by `load`, and by `srfire.reduce` from a `ParametricEvolution`."""
 
-    Attributes:
-        times: of a run's states, from 0.
-    """
-
-    _contents: Any  # an EvolutionContents
+    _contents: EvolutionContents  # type: ignore[assignment]
 
     @property
     def times(self) -> NDArray:
+        """Of a run's states, from 0."""
         return self._contents.system.schedule.times
 
     def solve(self, values: Values, *, tol: float | None = None) -> "EvolutionAnswer":  # type: ignore[override]

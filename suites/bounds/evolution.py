@@ -15,7 +15,7 @@ import srfire as sr
 from .plate import PRECISION, Plate, norms
 from .shapes import image, moved
 from .spaces import FAILURE, is_refusal
-from .trials import Trial
+from .trials import Trial, one_of_each
 
 KINDS = ("heat", "wind", "stretched", "interpolated")
 _INSIDE, _CORNERS, _OUTSIDE = 2, 2, 3
@@ -64,7 +64,7 @@ class Case:
             "guarantee": (None, None, "exact"),
             "max_dim": (0, 3, 100, 100),
         }
-        drawn = {name: among[random.integers(len(among))] for name, among in options.items()}
+        drawn = one_of_each(options, random)
         return cls(**drawn, seed=int(random.integers(2**31)))
 
     def trials(self, comm: MPI.Intracomm) -> list[Trial]:

@@ -14,7 +14,7 @@ import srfire as sr
 
 from .plate import PRECISION, Plate
 from .spaces import FAILURE, is_refusal
-from .trials import Trial
+from .trials import Trial, one_of_each
 
 KINDS = ("transport", "waves", "damped waves", "saddle", "coupled")
 _INSIDE, _CORNERS, _OUTSIDE = 3, 3, 3
@@ -70,7 +70,7 @@ class Case:
             "max_dim": (0, 2, 30, 200, 200),
             "falls_back": (False, False, False, True),
         }
-        drawn = {name: among[random.integers(len(among))] for name, among in options.items()}
+        drawn = one_of_each(options, random)
         return cls(**drawn, seed=int(random.integers(2**31)))
 
     def trials(self, comm: MPI.Intracomm) -> list[Trial]:

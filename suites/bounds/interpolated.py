@@ -12,7 +12,7 @@ import srfire as sr
 
 from .plate import PRECISION, Plate
 from .spaces import FAILURE, is_refusal
-from .trials import Trial
+from .trials import Trial, one_of_each
 
 # Of the squared distance from the bump's centre, with NumPy's or Firedrake's functions.
 PROFILES = {
@@ -63,7 +63,7 @@ class Case:
             "tol": (0.3, 1e-2, 1e-5, 1e-11),
             "falls_back": (False, False, False, True),
         }
-        drawn = {name: among[random.integers(len(among))] for name, among in options.items()}
+        drawn = one_of_each(options, random)
         if drawn["cells"] > 8:  # there only the loose tolerances are quick
             drawn |= {
                 "tol": max(drawn["tol"], 1e-2),

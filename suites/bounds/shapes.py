@@ -14,7 +14,7 @@ import srfire as sr
 
 from .plate import PRECISION, Plate, norms
 from .spaces import FAILURE, is_refusal
-from .trials import Trial
+from .trials import Trial, one_of_each
 
 # Each with about the size of its two parameters at which it first folds a cell.
 MAPS = {"stretch": 1.0, "kink": 1.0, "smooth": 0.3, "travelling": 0.6}
@@ -78,7 +78,7 @@ class Case:
             "max_dim": (2, 40, 200),
             "falls_back": (False, False, True),
         }
-        drawn = {name: among[random.integers(len(among))] for name, among in options.items()}
+        drawn = one_of_each(options, random)
         if drawn["mapping"] in ("smooth", "travelling"):  # hundreds of terms would take minutes
             drawn["tol"] = max(drawn["tol"], 1e-3)
         return cls(**drawn, seed=int(random.integers(2**31)))

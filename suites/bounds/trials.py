@@ -2,6 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -33,3 +36,8 @@ class Trial:
         if self.bound is None or self.is_refusal or not self.truth > 10 * self.slack:
             return None
         return self.bound / self.truth
+
+
+def one_of_each(options: dict[str, tuple[Any, ...]], random: np.random.Generator) -> dict[str, Any]:
+    """A case's settings. An option that stands twice is drawn twice as often."""
+    return {name: among[random.integers(len(among))] for name, among in options.items()}

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +17,15 @@ from .cases import Case, cellwise, square
 pytestmark = pytest.mark.real_build
 
 
-def bump(profile=lambda distance: fd.exp(-8 * distance**2), height=4.0, cells=8, comm=fd.COMM_WORLD, **options):
+def gaussian(distance):
+    return fd.exp(-8 * distance**2)
+
+
+def kink(distance):
+    return abs(distance)
+
+
+def bump(profile=gaussian, height=4.0, cells=8, comm=fd.COMM_WORLD, **options):
     """A ridge in the conductivity, a heater on one side, and a sensor all move, and the Dirichlet data are not zero."""
     (space, u, v, (x, y)), at, power = square(cells, comm), fd.Constant(0.0), fd.Constant(1.0)
     ridge = profile(x + y / 3 - at)
@@ -26,13 +35,9 @@ def bump(profile=lambda distance: fd.exp(-8 * distance**2), height=4.0, cells=8,
     return Case(a, load, bc, parameters, {"sensor": ridge * v * dx(degree=4)}, options)
 
 
-def kink(distance):
-    return abs(distance)
-
-
 @cache
-def reduced(profile=None):
-    case = bump(profile) if profile else bump()
+def reduced(profile=gaussian):
+    case = bump(profile)
     return case, sr.reduce(case.problem(), 1e-4, training=100)
 
 
@@ -122,3 +127,12 @@ def test_a_mesh_without_quadrature_functions_is_refused():
     u, v, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())[0]
     with pytest.raises(ValueError, match="the load is not affine in at: .* on hexahedra that are not extruded"):
         sr.ParametricProblem(u * v * dx, fd.exp(at * x) * v * dx, parameters={"at": sr.Range(at, 0, 1)})
+
+
+@pytest.mark.parametrize(("name", "profile"), [("enclosed", gaussian), ("measured", kink)])
+def test_an_exported_model_of_format_version_2_still_opens(name, profile):
+    """Each holds its `bump` on 3 x 3 squares, at a tolerance of 1e-2."""
+    case, values = bump(profile, cells=3), {"at": 0.45, "power": 0.7}
+    answer = runtime.load(Path(__file__).with_name(f"{name}-version-2.npz")).solve(values)
+    miss = abs(answer.outputs["sensor"] - fd.assemble(fd.action(case.outputs["sensor"], case.truth(values))))
+    assert answer.covered and answer.reads_mesh == (profile is kink) and miss <= answer.output_bounds["sensor"] < 1e-2

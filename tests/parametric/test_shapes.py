@@ -1,6 +1,7 @@
 """Models on deformed domains, against Firedrake's solves on the moved mesh, and maps that fold."""
 
 import re
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -110,3 +111,29 @@ def test_a_formulas_enclosure_holds_its_values_and_differences(name):
     assert np.all((found.value.lower <= values) & (values <= found.value.upper))
     assert np.all((rises.lower - 1e-12 <= others - values) & (others - values <= rises.upper + 1e-12))
     assert np.isfinite(rises.upper).mean() > 0.3
+
+
+def test_an_interval_with_a_robin_end_can_stretch():
+    space, length = fd.FunctionSpace(fd.UnitIntervalMesh(6), "CG", 1), fd.Constant(1.0)
+    u, v, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
+    a, parameters = u.dx(0) * v.dx(0) * dx + u * v * fd.ds(2), {"length": sr.Range(length, 0.5, 2)}
+    forms = Varying(a, v * dx, None, parameters, deformation=length * x)
+    model = sr.reduce(forms.problem(), 1e-6, training=10).model
+    answer = model.solve({"length": 1.7})
+    assert answer.covered and answer.u.dat.data_ro.max() == pytest.approx(1.7 + 1.7**2 / 2)
+
+
+def test_a_prescribed_flux_follows_the_map():
+    space, height = fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "RT", 1), fd.Constant(1.0)
+    u, v, (x, y) = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
+    bc, parameters = fd.DirichletBC(space, fd.as_vector([0, 1.0]), 3), {"height": sr.Range(height, 0.5, 2)}
+    forms = Varying(inner(u, v) * dx, 0, bc, parameters, deformation=fd.as_vector([x, height * y]))
+    assert forms.full({"height": 1.7}).error_of(forms.problem().solve({"height": 1.7})) < 1e-12
+
+
+def test_a_saved_model_of_format_version_2_still_opens():
+    """It holds `heated(kinked)` with its form for a norm, at a tolerance of 1e-2."""
+    forms, values = heated(kinked), {"mu": [0.25, -0.2]}
+    answer, full = sr.load(Path(__file__).with_name("version-2.h5")).solve(values), forms.full(values)
+    assert answer.covered and abs(answer.outputs["heat"] - full.outputs["heat"]) <= answer.output_bounds["heat"] < 1e-2
+    assert fd.assemble(answer.deformed() * dx) == pytest.approx(full.outputs["heat"], rel=1e-2)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...dynamics.scheme import Scheme
 from ...fem.forms import Expression
 from ...fem.quadrature import with_fixed_quadrature
-from ...fem.values import values_of
+from ...fem.values import set_values, values_of
 from ...fem.watch import FormWatch
 from ...linalg.blocks import Block, chunks
 from ...linalg.operators import MatrixOperator
@@ -82,7 +82,7 @@ class GivenEvolution(GivenForms):
                 isinstance(piece, fd.Function)
                 and piece.function_space().collapse() == field.function_space().collapse()
             ):
-                field.dat.data_wo[:] = piece.dat.data_ro
+                set_values(field, values_of(piece))
             elif piece != 0:
                 field.interpolate(piece)
         return values_of(state).copy()

@@ -101,6 +101,8 @@ class Frame:
         pullback, mesh = pullback_of(field), field.mesh()
         if pullback.is_identity or self.is_identity:
             return values
+        if back and isinstance(pullback, ufl.pullback.ContravariantPiola):
+            return values @ self.cofactors  # with no quotient, so that a prescribed flux stays affine
         mapped = (pullback.apply_inverse if back else pullback.apply)(tensor_of(values), mesh)
         own = {
             classes.Jacobian(mesh): tensor_of(self.jacobian),
