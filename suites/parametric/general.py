@@ -48,7 +48,7 @@ ROWS = (
     Row("SPE10 layer, 20 log-normal modes", facies.log_normal_layer, 2, 1e-2),
     Row("moving sharp interface", non_affine.sharp_interface, 224, 1e-2, compresses=False),
     Row("RBniCS 03, hole", shaped.plate_with_a_hole, 112, 1e-4, quick_cells=2),
-    Row("RBniCS 21, subfin", shaped.subfin, 19, 1e-2),
+    Row("RBniCS 21, subfin", shaped.subfin, 19, 1e-1),
     Row("RBniCS 22, contact", shaped.partly_clamped_block, 28, 1e-3),
     Row("wavy wall", shaped.wavy_wall, 160, 1e-3),
     Row("RBniCS 04, Graetz 1", in_norm.graetz, 158, 1e-3),

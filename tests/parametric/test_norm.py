@@ -55,6 +55,15 @@ def cavity():
     return Varying(a, 0, bcs, parameters, {"pressure": x * q * dx}, norm)
 
 
+def test_a_term_on_the_dirichlet_boundary_alone_spoils_no_chart():
+    forms, robin = channel(), fd.Constant(1.0)
+    v, u = forms.a.arguments()
+    parameters = forms.parameters | {"robin": sr.Range(robin, 1, 2)}
+    forms = replace(forms, a=forms.a + robin * u * v * fd.ds(1), parameters=parameters, outputs={})
+    result = sr.reduce(forms.problem(), 0.1, training=10)
+    assert result.status == "converged" and effectivities(forms, result.model, 1).max() < 10
+
+
 def effectivities(forms, model, count=4):
     """A false bound fails in `compare`."""
     return compare(forms, [model], forms.draw(np.random.default_rng(1), count, 2), "test")[0].effectivities

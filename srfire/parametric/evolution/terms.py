@@ -45,12 +45,13 @@ class EvolutionTerms:
         steady = AffineProblem.of(given)
         reader, recorder = steady.reader, steady.reader.recorder
         mass = reader.bilinear(given.mass, MASS)
+        where = " on the moved mesh" if given.deformation else ""
         if any(part.name == MASS for part in reader.sampled):
             raise ValueError(
-                "the mass is not affine: it must be a sum of functions of the parameters times fixed forms"
+                f"the mass is not affine{where}: it must be a sum of functions of the parameters times fixed forms"
             )
         if given.norm is not None and any(steady.side_of(part) == FORM for part in steady.sampled):
-            raise ValueError("the form is not affine, which an evolution with a norm needs it to be")
+            raise ValueError(f"the form is not affine{where}, which an evolution with a norm needs it to be")
 
         separator = Separator(recorder, INITIAL)
         split = [separator.terms(lowered(given.symbolic(piece))) for piece in given.initial]

@@ -16,7 +16,6 @@ from petsc4py import PETSc
 from ...fem.spaces import field_rows
 from ...linalg.blocks import Block, column_dots, lengths
 from ...linalg.definite import random_vectors
-from ...linalg.dense import ratio
 from ...linalg.noise import keyed_normals
 from ...linalg.operators import multiply
 from ...linalg.parallel import anywhere
@@ -150,7 +149,9 @@ class Pencil(ABC):
         return found, self._witnesses(functions)
 
     def _witnesses(self, functions: Block) -> NDArray:
-        functions = ratio(functions, lengths(self._comm, functions, self._metric))
+        """A term that is zero on the free unknowns ends its Krylov space at once, and leaves a zero: no witness."""
+        sizes = lengths(self._comm, functions, self._metric)
+        functions = np.asfortranarray(functions[:, sizes > 0] / sizes[sizes > 0])
         return self._matrices.quotients(self._tests(functions), functions)
 
     def _largest(self, apply: Callable[[Block], Block]) -> tuple[float, Block]:
