@@ -113,6 +113,14 @@ def test_a_formulas_enclosure_holds_its_values_and_differences(name):
     assert np.isfinite(rises.upper).mean() > 0.3
 
 
+def test_the_bounds_allow_for_the_last_digits_of_map_coordinates():
+    mesh, north = fd.UnitSquareMesh(6, 6), fd.Constant(6e6)
+    mesh.coordinates.dat.data[:] += [0, 6e6]
+    forms = heated(lambda x, mu: fd.as_vector([x[0] * (1 + mu[0]), north + (1 + mu[1]) * (x[1] - north)]), mesh=mesh)
+    model = sr.reduce(forms.problem(), 1e-5, training=20).model
+    assert compare(forms, [model], forms.draw(np.random.default_rng(0), 4), "far")[0].bounds.max() < 1e-4
+
+
 def test_an_interval_with_a_robin_end_can_stretch():
     space, length = fd.FunctionSpace(fd.UnitIntervalMesh(6), "CG", 1), fd.Constant(1.0)
     u, v, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())

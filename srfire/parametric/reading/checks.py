@@ -48,7 +48,8 @@ class TermChecks:
             if constraints.nullspace.shape[1]:
                 require_null(term.part.operator, self.reader.diagonal, constraints.nullspace)
         if constraints.nullspace.shape[1] and any(part.name == LOAD for part in self.reader.sampled):
-            raise ValueError("with a nullspace the load must be affine, or its interpolant would act on that")
+            where = " on the moved mesh" if self.given.deformation else ""
+            raise ValueError(f"with a nullspace the load must be affine{where}, or its interpolant would act on that")
         # The load's terms may balance each other, as sources and the sink that drains them do.
         loads = columns(self.terms[LOAD], self.reference)
         for row, rates in zip(trial_rows(self.given), self.weights[LOAD], strict=True):
@@ -72,6 +73,8 @@ class TermChecks:
                 pairs = zip(self.terms[name], self.weights[name][number], strict=True)
                 prints = [weight * term.print for term, weight in pairs]
                 seen[name] = max(seen[name], self._mismatch(name, whole, prints, self._sampled_prints(name, row)))
+        for row in given.box.from_unit(np.outer([0.0, 1.0], np.ones(given.box.size))):
+            self._sampled_prints(THE_FORM, row)  # a part that is not symmetric may vanish in most of the box
         return [replace(part, mismatch=seen[part.name]) for part in reader.sampled]
 
     def _sampled_prints(self, name: str, row: NDArray) -> list[Block]:

@@ -111,8 +111,12 @@ class GivenForms:
 
     def reference_at(self, row: NDArray) -> Problem:
         """The problem of X, with no Dirichlet data: the form at the row, or else the norm, which has its own solver."""
-        if self.norm is None:
-            return self.problem_at(row, homogeneous=True)
+        reference = self.problem_at(row, homogeneous=True) if self.norm is None else self._norm_problem(row)
+        if self.deformation:  # far from the origin, the moved nodes' last digits outweigh all other rounding
+            reference.geometry.rounding = max(reference.geometry.rounding, self.deformation.rounding)
+        return reference
+
+    def _norm_problem(self, row: NDArray) -> Problem:
         if self.deformation:
             self.deformation.require_unfolded(row)
         try:

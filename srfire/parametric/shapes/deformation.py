@@ -59,6 +59,12 @@ class Deformation:
         self._search = FoldSearch(self.map, self._geometry, given.box)
         self.unfolded = self._without_folds()
 
+    @cached_property
+    def rounding(self) -> float:
+        """The share by which a cell's Jacobian changes when a mesh rounds the moved nodes."""
+        steepness = np.abs(self._geometry.basis_gradients(slice(None), self._geometry.points[:1])).sum(axis=(1, 2, 3))
+        return EPSILON * self._reach * global_max(self._comm, steepness)
+
     def pulled_back(self, load: Load) -> Load:
         """Of a form. A Cofunction keeps its entries, as a Function does, so a point load moves with its point."""
         if isinstance(load, ufl.FormSum):
