@@ -122,6 +122,15 @@ def test_what_cannot_be_interpolated_is_named():
         sr.reduce(bump(height=-1.05).problem(), training=20)
 
 
+def test_summands_that_cancel_leave_no_entry():
+    """As those of a divergence do under a Piola map."""
+    case = bump()
+    (v, u), at = case.a.arguments(), case.parameters["at"].constant
+    slope, x = u.dx(0) * v.dx(0), fd.SpatialCoordinate(case.a.ufl_domain())[0]
+    nothing = (fd.exp(at * x) * (2 * slope) + fd.exp(at * x) * (-2 * slope)) * dx(degree=1)
+    assert sr.reduce(replace(case, a=case.a + nothing).problem(), 0.1, training=10).status == "converged"
+
+
 def test_a_mesh_without_quadrature_functions_is_refused():
     space, at = fd.FunctionSpace(fd.UnitCubeMesh(1, 1, 1, hexahedral=True), "CG", 1), fd.Constant(0.0)
     u, v, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())[0]

@@ -170,8 +170,8 @@ class _Run:
             worst.append(excess.max())
             if worst[-1] <= 1:
                 return Status.CONVERGED
-            if self._incumbent.dim >= self._request.most:
-                return Status.BUDGET
+            if self._incumbent.dim >= self._request.most:  # a space that is the whole one leaves only rounding
+                return Status.BUDGET if self._request.most < self._reference.operator.size else Status.NO_GAIN
             if len(worst) > _PATIENCE and errors.max() < 0.1 and min(worst[-_PATIENCE:]) > min(worst[:-_PATIENCE]) / 2:
                 return Status.NO_GAIN
             watched, before = self._watched, errors

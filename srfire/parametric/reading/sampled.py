@@ -107,7 +107,10 @@ def sample(name: str, rest: Rest, box: Box, compiler_parameters: Options | None)
 
     data = quadrature.values(list(expander.data))[:, quadrature.weights != 0]
     chosen, kinds = distinct(data)
-    for common, entries in by_factor.items():
+    for common, found in by_factor.items():
+        # Summands may cancel, as those of a divergence do under a Piola map.
+        if not (entries := {place: own for place, own in found.items() if any(own.values())}):
+            continue
         yield Sampled(
             name,
             factor=expander.recorder.formulas([expander.place(Scaled(1.0, common))]),
