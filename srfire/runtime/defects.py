@@ -100,10 +100,8 @@ class Defects:
         self, sizes: NDArray, solved: Solved, least: NDArray, errors: NDArray, output_bounds: NDArray
     ) -> tuple[NDArray, NDArray]:
         """The relative `errors` and the `output_bounds`, from the surrogate, whose solution is at least `least`."""
-        sides, norms = (
-            np.array([part.side for part in self.parts]),
-            solved.spread[:, None] * (solved.sizes + solved.errors),
-        )
+        sides = np.array([part.side for part in self.parts])
+        norms = solved.spread[:, None] * (solved.sizes + solved.errors)
         lifts = np.array([part.lifts for part in self.parts]).T
         whole = norms[:, :1] + np.abs(solved.coefficients[:, 0, : len(lifts)]) @ lifts  # each part's N
         of_form, gain = sizes * (sides == FORM), solved.reach * solved.spread

@@ -171,9 +171,7 @@ class Experiment:
             )
             states.append(data + plate.solve(left, right - left @ data))
         exact, found = np.transpose(states), np.transpose([plate.gathered(state.dat.data_ro) for state in answer.u])
-        metric, sensor = (
-            plate.matrix(1.0, 0.0) if case.kind == "wind" else mass,
-            unit @ self._sensor.astype(np.longdouble),
-        )
+        metric = plate.matrix(1.0, 0.0) if case.kind == "wind" else mass
+        sensor = unit @ self._sensor.astype(np.longdouble)
         misses = np.abs(answer.outputs["sensor"] - sensor @ exact).astype(float)
         return norms(metric, found - exact), norms(metric, exact), misses, float((sensor @ np.abs(exact)).max())

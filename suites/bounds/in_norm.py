@@ -202,10 +202,8 @@ class Experiment:
         if not squared > 100 * PRECISION * gross:  # no solution, or one that the norm does not see
             found, slacks = [0.0], [np.inf]
         else:
-            found, slacks = (
-                [float(np.sqrt(abs(miss @ norm @ miss) / squared))],
-                [slack * float(np.sqrt(gross / squared))],
-            )
+            found = [float(np.sqrt(abs(miss @ norm @ miss) / squared))]
+            slacks = [slack * float(np.sqrt(gross / squared))]
         sensor = mass @ self._sensor.astype(np.longdouble)
         largest = np.abs(exact * np.repeat([1, self.case.unit], size)).max()
         for output, weight, field, unit in zip(

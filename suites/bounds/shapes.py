@@ -93,10 +93,8 @@ class Experiment:
     def __init__(self, case: Case, comm: MPI.Intracomm) -> None:
         self.case, self.plate, self._random = case, Plate(case.cells, comm), np.random.default_rng(case.seed)
         is_stiff = (self.plate.corners.mean(axis=1) > 0.5).all(axis=1)
-        self._conductivity, self._end = (
-            case.scale * np.where(is_stiff, case.contrast, 1),
-            case.reach * MAPS[case.mapping],
-        )
+        self._conductivity = case.scale * np.where(is_stiff, case.contrast, 1)
+        self._end = case.reach * MAPS[case.mapping]
         distances = ((self.plate.points - self._random.uniform(0.15, 0.85, (2, 1, 2))) ** 2).sum(axis=2)
         self._source, self._sensor = np.exp(-distances / 0.08) * [[case.scale], [1]]
 

@@ -102,10 +102,8 @@ def run(context: Context) -> Outcome:
 def _study(context: Context, row: Row) -> tuple[dict[str, Cell], Comparison, figures.Sweep | None]:
     size, random = QUICK if context.quick else FULL, context.random(Purpose.AUDIT, ROWS.index(row))
     forms = row.build(row.quick_cells if context.quick and row.quick_cells else row.cells, context.comm)
-    held_out, fresh = (
-        forms.draw(random, size["held-out values"], size["corners"]),
-        forms.draw(random, size["fresh values"]),
-    )
+    held_out = forms.draw(random, size["held-out values"], size["corners"])
+    fresh = forms.draw(random, size["fresh values"])
     tol = max(row.tol, 1e-2) if context.quick else row.tol
 
     def reduce() -> sr.Reduction:

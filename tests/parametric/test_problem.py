@@ -21,11 +21,9 @@ pytestmark = pytest.mark.real_build
 def elastic():
     """A vector space of degree 2, with parameters in Lamé's constants, a traction, and one component's data."""
     space = fd.VectorFunctionSpace(fd.UnitSquareMesh(3, 3), "CG", 2)
-    u, v, (young, nu, shift, pull) = (
-        fd.TrialFunction(space),
-        fd.TestFunction(space),
-        map(fd.Constant, (1, 0, 0, [0, 0])),
-    )
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
+    (young, nu, shift, pull) = map(fd.Constant, (1, 0, 0, [0, 0]))
     a = young / (1 + nu) * (inner(sym(grad(u)), sym(grad(v))) + nu / (1 - 2 * nu) * div(u) * div(v)) * dx
     ranges = {"E": sr.Range(young, 1, 9), "nu": sr.Range(nu, 0, 0.45), "shift": sr.Range(shift, 0.1, 1)}
     bcs = [fd.DirichletBC(space, (0, 0), 1), fd.DirichletBC(space.sub(0), shift, 2)]
@@ -34,12 +32,10 @@ def elastic():
 
 def magnetic():
     space = fd.FunctionSpace(fd.UnitSquareMesh(5, 5), "N1curl", 1)
-    u, v, (x, y), mu = (
-        fd.TrialFunction(space),
-        fd.TestFunction(space),
-        fd.SpatialCoordinate(space.mesh()),
-        fd.Constant(1),
-    )
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
+    (x, y) = fd.SpatialCoordinate(space.mesh())
+    mu = fd.Constant(1)
     a = (inner(curl(u), curl(v)) / fd.conditional(x < 0.4, mu, 1) + inner(u, v)) * dx
     load = inner(fd.as_vector([y, 1]), v) * dx
     return Case(a, load, fd.DirichletBC(space, (0, 0), "on_boundary"), {"mu": sr.Range(mu, 0.01, 100, log=True)})

@@ -178,10 +178,8 @@ class TimeProof:
         matrices = self._matrices
         if not anywhere(matrices.comm, multipliers.any()):
             return lambda functions: signs[:, None] * functions
-        others, step = (
-            matrices.free * ~multipliers,
-            matrices.at(matrices.problem.thetas(matrices.problem.centre[None])[0]),
-        )
+        others = matrices.free * ~multipliers
+        step = matrices.at(matrices.problem.thetas(matrices.problem.centre[None])[0])
         factors = cholesky(with_identity(symmetric_part(scaled(step, signs * others, others)), 1 - others))
         gradient = scaled(step, signs * others, 1.0 * multipliers)
 

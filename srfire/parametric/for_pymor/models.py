@@ -64,39 +64,46 @@ class _Term(NamedTuple):
 
 
 class _Sums:
-    """Collects the operator, the load and the outputs. `tests` is the space of the equations."""
+    """Collects terms by their *role*: in the form, the load or the output. `tests` is the space of the equations."""
 
     def __init__(self, trials: VectorSpace, tests: VectorSpace, outputs: int) -> None:
-        self._trials, self._tests, self._outputs = trials, tests, NumpyVectorSpace(outputs)
-        self.form, self.load, self.output = (list[tuple[Operator, Any]]() for _ in range(3))
+        self._trials, self._outputs = trials, NumpyVectorSpace(outputs)
+        self._spaces = {
+            "form": (tests, trials),
+            "load": (tests, NumpyVectorSpace(1)),
+            "output": (self._outputs, trials),
+        }
+        self.terms: dict[str, list[tuple[Operator, Any]]] = {role: [] for role in self._spaces}
 
     def add(self, side: int, term: _Term, gammas: list) -> None:
         weight, part, on_lifts = term
         if side == FORM:
-            self.form.append((part, weight))
-            self.load += [(VectorArrayOperator(-on_lifts[i]), weight * gamma) for i, gamma in enumerate(gammas)]
+            self.terms["form"].append((part, weight))
+            self.terms["load"] += [
+                (VectorArrayOperator(-on_lifts[i]), weight * gamma) for i, gamma in enumerate(gammas)
+            ]
         elif side == LOAD:
-            self.load.append((VectorArrayOperator(part), weight))
+            self.terms["load"].append((VectorArrayOperator(part), weight))
         else:
             unit = np.eye(self._outputs.dim)[[side - 1]]
-            self.output.append((VectorArrayOperator(part.lincomb(unit), adjoint=True), weight))
+            self.terms["output"].append((VectorArrayOperator(part.lincomb(unit), adjoint=True), weight))
             for value, gamma in zip(on_lifts, gammas, strict=True):
-                self.output.append(
+                self.terms["output"].append(
                     (ConstantOperator(self._outputs.make_array(value * unit.T), self._trials), weight * gamma)
                 )
 
-    def operators(self, solver: object = None) -> list[Operator]:
-        """The form, the load and the outputs."""
-        zeros = (self._tests, self._trials), (self._tests, NumpyVectorSpace(1)), (self._outputs, self._trials)
-        return [
-            LincombOperator(*zip(*(terms or [(ZeroOperator(*spaces), 1.0)]), strict=True), solver=own)
-            for terms, spaces, own in zip((self.form, self.load, self.output), zeros, (solver, None, None), strict=True)
-        ]
+    def operator(self, role: str, solver: object = None) -> Operator:
+        terms = self.terms[role] or [(ZeroOperator(*self._spaces[role]), 1.0)]
+        return LincombOperator(*zip(*terms, strict=True), solver=solver)
+
+    def model(self, solver: object, field_of: Callable, reference: Operator, **options: Any) -> PymorModel:
+        form, load, outputs = self.operator("form", solver), self.operator("load"), self.operator("output")
+        return PymorModel(form, load, field_of, outputs, {"reference": reference}, **options)
 
 
 def full_model(problem: AffineProblem) -> PymorModel:
     given, reference, space = problem.given, problem.reference, BlockSpace(problem.reference)
-    values, lifts = Values(given.box), problem.lifts + problem.levels
+    reader, values, lifts = problem.reader, Values(given.box), problem.lifts + problem.levels
     weights, new_sums = values.functionals(problem.formulas), partial(_Sums, space, space, len(given.outputs))
     gammas = weights[len(weights) - lifts.shape[1] :]
 
@@ -105,29 +112,26 @@ def full_model(problem: AffineProblem) -> PymorModel:
             return _Term(weight, space.free(part[:, None]), inner(reference.comm, part[:, None], lifts)[0])
         return _Term(weight, FreeOperator(space, part), space.free(part.apply(problem.lifts)) if gammas else None)
 
-    def sampled_at(part: Sampled, which: int, row: NDArray) -> Operator:
-        (entries,), side, own = (
-            part.factor(row[None])[:, :, None] * part.coefficient(row[None]),
-            problem.side_of(part),
-            new_sums(),
-        )
-        form, reader = part.form(entries), problem.reader
+    def gammas_at(row: NDArray) -> NDArray:
+        return problem.weights(row[None])[0, len(weights) - len(gammas) :]
+
+    def sampled_at(part: Sampled, role: str, row: NDArray) -> Operator:
+        (entries,) = part.factor(row[None])[:, :, None] * part.coefficient(row[None])
+        form, side, own = part.form(entries), problem.side_of(part), new_sums()
         made = reader.form_term(0, form).part.operator if side == FORM else reader.vector_of(form, part.name)[:, 0]
-        own.add(side, term_of(side, 1.0, made), problem.weights(row[None])[0, len(weights) - len(gammas) :].tolist())
-        return own.operators()[which]
+        own.add(side, term_of(side, 1.0, made), gammas_at(row).tolist())
+        return own.operator(role)
 
     sums, parts = new_sums(), [*(term.operator for term in problem.form_terms), *problem.loads.T]
     for side, weight, part in zip(_sides(len(problem.form_terms), problem.sides), weights, parts, strict=False):
         sums.add(side, term_of(side, weight, part), gammas)
     for sampled in problem.sampled:
-        side = problem.side_of(sampled)
-        for which, terms in enumerate((sums.form, sums.load, sums.output)):
-            if which == min(side + 1, 2) or (side == FORM and which == 1 and gammas):
-                terms.append((Reassembled(values, partial(sampled_at, sampled, which)), 1.0))
+        roles = {FORM: ["form", "load"] if gammas else ["form"], LOAD: ["load"]}  # the lifts' images are loads
+        for role in roles.get(problem.side_of(sampled), ["output"]):
+            sums.terms[role].append((Reassembled(values, partial(sampled_at, sampled, role)), 1.0))
 
     def field_of(solution: VectorArray, mu: Mu) -> fd.Function:
-        own = problem.weights(values.row(mu)[None])[0, len(weights) - len(gammas) :]
-        return function_of(reference.function_space, solution.block[:, 0] + lifts @ own)
+        return function_of(reference.function_space, solution.block[:, 0] + lifts @ gammas_at(values.row(mu)))
 
     def problem_at(mu: Mu | None) -> Any:
         if mu is None:
@@ -136,9 +140,8 @@ def full_model(problem: AffineProblem) -> PymorModel:
             )
         return given.problem_at(values.row(mu), homogeneous=True)
 
-    form, load, outputs = sums.operators(ProblemSolver(problem_at))
     product = FreeOperator(space, reference.operator, ProblemSolver(lambda mu: reference))
-    return PymorModel(form, load, field_of, outputs, {"reference": product}, output_d_mu_use_adjoint=True)
+    return sums.model(ProblemSolver(problem_at), field_of, product, output_d_mu_use_adjoint=True)
 
 
 def reduced_model(contents: Contents, function_space: FunctionSpace, columns: Block) -> PymorModel:
@@ -149,16 +152,12 @@ def reduced_model(contents: Contents, function_space: FunctionSpace, columns: Bl
         images, loads, on_lifts = system.images[0].tested, system.load_tests, system.loads[:, :lifts]
     else:
         system = system.leading(contents.dim)
-        images, loads, on_lifts = (
-            system.grams[:, :, lifts:],
-            system.loads[:, lifts:],
-            system.loads[:, :lifts] + system.levels,
-        )
-    trials, tests, weights = (
-        NumpyVectorSpace(system.size),
-        NumpyVectorSpace(loads.shape[1]),
-        values.functionals(system.formulas),
-    )
+        images = system.grams[:, :, lifts:]
+        loads = system.loads[:, lifts:]
+        on_lifts = system.loads[:, :lifts] + system.levels
+    trials = NumpyVectorSpace(system.size)
+    tests = NumpyVectorSpace(loads.shape[1])
+    weights = values.functionals(system.formulas)
     sums, gammas = _Sums(trials, tests, len(contents.outputs)), weights[len(weights) - lifts :]
     for number, side in enumerate(_sides(len(images), system.sides)):
         if side == FORM:
@@ -173,10 +172,9 @@ def reduced_model(contents: Contents, function_space: FunctionSpace, columns: Bl
         own = system.weights(values.row(mu)[None])[2][0]
         return function_of(function_space, columns @ np.append(own, solution.to_numpy()[: contents.dim, 0]))
 
-    is_fit = isinstance(system, LeastSquaresSystem)
-    form, load, outputs = sums.operators(QRLeastSquaresSolver() if is_fit else None)
+    solver = QRLeastSquaresSolver() if isinstance(system, LeastSquaresSystem) else None
     product = NumpyMatrixOperator(np.eye(system.size))
-    return PymorModel(form, load, field_of, outputs, {"reference": product}, _Bounds(contents, values))
+    return sums.model(solver, field_of, product, error_estimator=_Bounds(contents, values))
 
 
 class _Bounds:

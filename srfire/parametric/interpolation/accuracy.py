@@ -144,10 +144,8 @@ def _solved(pilot: AffineProblem, rows: NDArray, seed: int) -> Solved:
     box, outputs = pilot.given.box, len(pilot.given.outputs)
     training = Training(box, box.named(spaced(rows, HELD)), None, seed)
     method = method_for(pilot, training, seed, is_exact=False)
-    demands, most = (
-        Demands(_PILOT_TOL, [None] * outputs, [0.0] * outputs),
-        min(pilot.reference.operator.size, _PILOT_SIZE),
-    )
+    demands = Demands(_PILOT_TOL, [None] * outputs, [0.0] * outputs)
+    most = min(pilot.reference.operator.size, _PILOT_SIZE)
     space = GrowingSpace(method, training, families=None, demands=demands, seed=seed, most=most, progress=None)
     space.grow()
     return sweep(space.system, rows)

@@ -145,10 +145,8 @@ class FoldSearch:
     @staticmethod
     def _halves(parts: _Parts, columns: NDArray) -> _Parts:
         is_cut, middle = np.arange(parts.low.shape[1]) == columns[:, None], (parts.low + parts.high) / 2
-        lows, highs = (
-            [parts.low, np.where(is_cut, middle, parts.low)],
-            [np.where(is_cut, middle, parts.high), parts.high],
-        )
+        lows = [parts.low, np.where(is_cut, middle, parts.low)]
+        highs = [np.where(is_cut, middle, parts.high), parts.high]
         return _Parts(np.tile(parts.groups, 2), np.vstack(lows), np.vstack(highs))
 
     @np.errstate(all="ignore")

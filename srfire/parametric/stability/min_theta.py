@@ -64,10 +64,8 @@ class StabilityProof:
             constant = self._constant(thetas[worst])
             if constant <= 2 * np.abs(thetas[worst]) @ self.bound.slack:
                 raise self._refusal(rows[worst], is_definite=constant > 0)
-            anchors, constants = (
-                np.vstack([self.bound.anchors, thetas[worst]]),
-                np.append(self.bound.constants, constant),
-            )
+            anchors = np.vstack([self.bound.anchors, thetas[worst]])
+            constants = np.append(self.bound.constants, constant)
             self.bound = replace(self.bound, anchors=anchors, constants=constants)
             if 0 < found[worst] >= constant / 4 and np.all(self.bound(thetas) > 0):
                 return  # the bound was small because the constant is

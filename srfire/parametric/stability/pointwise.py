@@ -113,12 +113,10 @@ class _Block:
     """Its matrices are taken at the points where X's is not zero, in the coordinates that make that a projector."""
 
     def __init__(self, problem: AffineProblem, slots: list[Slot], pieces: list[Piece]) -> None:
-        self._comm, self._slots, self._pieces, self._terms = (
-            problem.reference.comm,
-            slots,
-            pieces,
-            len(problem.form_terms),
-        )
+        self._comm = problem.reference.comm
+        self._slots = slots
+        self._pieces = pieces
+        self._terms = len(problem.form_terms)
         assert isinstance(problem.reference.geometry, Energy)
         self._condition = problem.reference.geometry.condition
         self._dimension = problem.reference.function_space[0].mesh().topological_dimension
