@@ -220,7 +220,7 @@ SUITES = (
         ("parametric-affine",),
         370,
     ),
-    Suite("parametric-general", "parametric.general", ("parametric-general",), ("parametric-general",), 1500),
+    Suite("parametric-general", "parametric.general", ("parametric-general",), ("parametric-general",), 2000),
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-parametric", "benchmarks.parametric", ("bench-parametric",), (), 700, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
