@@ -46,7 +46,7 @@ def sweep_and_effectivities(sweep: Sweep, by_problem: dict[str, Comparison]) -> 
     uncovered, whole_height = sweep.wave_numbers[~sweep.covered], left.get_xaxis_transform()
     left.vlines(uncovered, 0, 1, transform=whole_height, color=plots.RED, linewidth=0.6, label="not covered")
     left.set(title="A Helmholtz sweep through resonances", xlabel="wave number", ylabel="relative error")
-    left.legend(loc="lower right")
+    left.legend(loc="upper left", frameon=True, framealpha=1)
     _effectivities(right, by_problem, "bound over true error")
     return figure
 
