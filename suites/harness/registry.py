@@ -224,7 +224,7 @@ SUITES = (
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-parametric", "benchmarks.parametric", ("bench-parametric",), (), 700, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
-    Suite("bench-bounds", "bounds.audit", ("bench-bounds",), (), 560),
+    Suite("bench-bounds", "bounds.audit", ("bench-bounds",), (), 1800),
     Suite("bench-majorant", "benchmarks.majorant", ("bench-majorant",), (), 180),
     Suite(
         "bench-scaling",

@@ -12,7 +12,7 @@ from firedrake import dx, grad, inner
 import srfire as sr
 from srfire.candidates import Hats, Modes, Responses
 from srfire.fem.form_operator import FormOperator
-from srfire.parametric import growth, training
+from srfire.parametric.space import growth, training
 from srfire.parametric.space.sketches import sketch_for
 
 from .cases import Case, blocks, cellwise, cooled, heated, reduced_blocks, reduced_heated, square, weighted
