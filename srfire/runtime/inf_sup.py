@@ -12,8 +12,8 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
 from .packing import storable
 
@@ -47,7 +47,9 @@ class Chart:
             return 0.0
         try:
             # Alpha is at most the size, so a least-squares pull towards twice that raises the objective.
-            weights = nnls(matrix, np.append(theta[terms] * sizes / size, 2 * _PULL), maxiter=20 * matrix.shape[1])[0]
+            weights = scipy.optimize.nnls(
+                matrix, np.append(theta[terms] * sizes / size, 2 * _PULL), maxiter=20 * matrix.shape[1]
+            )[0]
         except RuntimeError:  # it cycled
             weights = np.zeros(matrix.shape[1])
         weights = size * weights[: len(lengths)] / lengths
