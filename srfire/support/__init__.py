@@ -1,1 +1,1 @@
-"""Checks of plain arguments, and files that appear whole. Nothing here needs PETSc, or comes from the paper."""
+"""Checks of plain arguments, files that appear whole, and careful imports. None of it comes from the paper."""

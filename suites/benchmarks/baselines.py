@@ -1,9 +1,7 @@
 """What srfire is compared with: pyMOR's two ways to a basis, and sparse backsolves."""
 
 import importlib.util
-import os
 from typing import Any
-from unittest import mock
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +10,7 @@ from numpy.typing import NDArray
 from srfire.linalg.blocks import chunks
 from srfire.linalg.operators import local_rows
 from srfire.linalg.solvers import SOLVE_WIDTH, cholesky, lu
+from srfire.support import optional
 
 from ..harness.context import SetupError
 from ..models.darcy import Darcy
@@ -45,12 +44,7 @@ def cholmod(model: Darcy) -> Backsolves:
 def import_pymor() -> Any:
     if importlib.util.find_spec("pymor") is None:
         raise SetupError("this benchmark needs pyMOR: pip install pymor")
-    # Under mpiexec, pyMOR would otherwise take over every rank but the first. It also initializes PETSc again,
-    # which adds a collective step at exit that the other ranks never join.
-    os.environ.setdefault("PYMOR_CONFIG_DISABLE", "MPI")
-    with mock.patch("petsc4py.init"):
-        from pymor import basic
-
+    basic = optional.import_pymor()
     basic.set_log_levels({"pymor": "ERROR"})
     return basic
 

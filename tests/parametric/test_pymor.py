@@ -1,15 +1,20 @@
 """Problems and models in pyMOR's hands, by its own algorithms, against Firedrake's solves."""
 
+import importlib.util
+
 import firedrake as fd
 import numpy as np
 import pytest
 
 import srfire as sr
+from srfire.support.optional import import_pymor
 
 from .cases import blocks, heated, reduced_heated
 from .test_interpolation import bump
 
-pymor = pytest.importorskip("pymor.basic")
+if not importlib.util.find_spec("pymor"):
+    pytest.skip("needs pymor", allow_module_level=True)
+pymor = import_pymor()
 pymor.set_log_levels({"pymor": "ERROR"})
 pytestmark = pytest.mark.real_build
 

@@ -5,8 +5,10 @@ of the Dirichlet data, whose images join the load. `blocks.py` has the vectors a
 their terms.
 """
 
+from ...support.optional import import_pymor
+
 try:
-    import pymor  # noqa: F401
+    import_pymor()
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         'to_pymor needs pyMOR: install srfire with its extra, as in pip install ".[pymor]"'
