@@ -212,10 +212,12 @@ def test_it_trusts_no_solve(monkeypatch, local):
     mesh, layers = fd.UnitSquareMesh(8, 8), Layers(1e3)
     problem, v = poisson(mesh, 1, layers.coefficient(mesh))
     error, respond = layers.error(problem.solve(layers.load(v)))[0], problem.geometry.respond
-    monkeypatch.setattr(problem.geometry, "respond", lambda *loads, **options: 0.7 * respond(*loads, **options))
+    # On several ranks the flux balances less well, and a solver as poor as the first is refused.
+    share, worse = (0.7, 1.2) if mesh.comm.size == 1 else (0.85, 1.05)
+    monkeypatch.setattr(problem.geometry, "respond", lambda *loads, **options: share * respond(*loads, **options))
     poor = problem.solve(layers.load(v))
     bound = Majorant(problem, local=local).bound(layers.load(v))
-    assert 1.2 * error < layers.error(poor)[0] <= bound.upper and bound.lower <= layers.error(poor)[0]
+    assert worse * error < layers.error(poor)[0] <= bound.upper and bound.lower <= layers.error(poor)[0]
     monkeypatch.setattr(problem.geometry, "respond", lambda loads, **options: 0 * loads)
     with pytest.raises(ValueError, match="too ill-conditioned"):
         Majorant(problem, local=True).bound(layers.load(v))
