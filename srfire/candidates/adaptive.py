@@ -12,7 +12,7 @@ from ..fem.meshes.simplices import require_simplices
 from ..fem.meshes.triangulation import Triangulation
 from ..linalg.blocks import Block
 from ..problem import Problem
-from ..schur.pools import SparsePool
+from ..schur.sparse_pool import SparsePool
 from ..support.arguments import whole_at_least
 from .shared.family import Cost, Family, Proposal, Source
 from .shared.frame import frames
@@ -126,7 +126,7 @@ class AdaptiveMesh(Family):
         block, added = self._offer("h", problem, new), max(trial.elements.size - current.elements.size, 1)
         return replace(
             block,
-            costs=block.costs * added / max(new.size, 1),
+            costs=np.asarray(block.costs) * added / max(new.size, 1),
             together=True,
             mesh=trial.triangulation.mesh,
             least_room=np.inf if trial.is_too_large else added,

@@ -7,40 +7,58 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
-from scipy.special import eval_legendre
 
+from ..linalg.parallel import shared_failure
 from ..problem import Problem
-from ..schur.pools import SparsePool
+from ..schur.sharing import Spread
+from ..schur.sparse_pool import Lattice, SparsePool, widened
 from ..support.arguments import whole_at_least
-from .shared.family import Cost, Family, Source, require_pool_size
+from .shared.dyadic import DyadicGrid
+from .shared.family import MAX_CANDIDATES, Cost, Family, Proposal, Source, name_of, prices_of, require_pool_size
 from .shared.frame import frames
 
 Grid = tuple[scipy.sparse.csc_array, NDArray]  # the functions of one level and component, and their labels
 
+_MOST_LEVELS = 64
+_CANDIDATES_AN_UNKNOWN = 8  # the first dyadic grid that is as fine as a uniform mesh has up to so many, in 3D
+_LARGEST_WHOLE = MAX_CANDIDATES  # up to here a proposal's flags and costs are plain arrays, as any other family's are
+
 
 class _GridFamily(Family):
-    """Products of one-dimensional hierarchical functions. Only those that touch marked unknowns are offered.
-
-    Along an axis, index degree * i is the hat at grid node i, and the next degree - 1 indices are the
-    bubbles of the cell to its right. A label is (component, level, index on each axis).
-    """
+    """The functions of some `DyadicGrid`s. Only those that touch marked unknowns are offered."""
 
     is_stateless = True
     _degree: int
     _levels: range
 
     @abstractmethod
-    def _belongs(self, level: int, indices: NDArray) -> NDArray:
-        """Which columns of per-axis indices are members of this family."""
+    def _step(self, level: int) -> int | None:
+        """A function is no member of this family if this divides its index on every axis."""
 
     def functions(self, problem: Problem) -> scipy.sparse.csc_array:
         """All of them, as a sparse block."""
         return scipy.sparse.hstack([matrix for matrix, _ in self.grids(problem)], format="csc")
 
     def bind(self, problem: Problem) -> Source:
-        pool, table = local_pool(problem, self.grids(problem), self._degree)
-        proposal = self.offer(pool, (tuple(map(int, label)) for label in table))
-        return lambda stage: [replace(proposal, offered=pool.touching(stage.marked))]
+        grids = self._dyadic_grids(problem, max(MAX_CANDIDATES, _CANDIDATES_AN_UNKNOWN * problem.operator.size))
+        starts = np.cumsum([0] + [grid.size for grid in grids])
+        matrices, tables = zip(*(grid.held() for grid in grids), strict=True)
+        indices = np.concatenate([starts[i] + grid.numbers(tables[i]) for i, grid in enumerate(grids)])
+        matrix, table = scipy.sparse.hstack(matrices), np.vstack(tables)
+        pool = SparsePool(problem.comm, matrix, _lattice(table, self._degree), indices=indices, size=int(starts[-1]))
+        is_whole = pool.size <= _LARGEST_WHOLE
+        if is_whole or not callable(self.cost):
+            proposal = self.offer(pool, (label for grid in grids for label in _tuples(grid.labels())))
+        else:
+            with shared_failure(problem.comm):
+                prices = prices_of(self, _tuples(table), len(table))
+            proposal = Proposal(name_of(self), pool, Spread(pool.sharing, prices, elsewhere=1.0))
+
+        def offer(marked: NDArray) -> Proposal:
+            flags = pool.touching(marked)
+            return replace(proposal, offered=np.asarray(flags) if is_whole else flags)
+
+        return lambda stage: [offer(stage.marked)]
 
     def grids(self, problem: Problem) -> Iterator[Grid]:
         """The family's functions, one grid and one component at a time.
@@ -54,18 +72,19 @@ class _GridFamily(Family):
         Raises:
             ValueError: if the problem is a matrix, or there would be more than 2,000,000 candidates.
         """
+        for grid in self._dyadic_grids(problem, MAX_CANDIDATES):
+            matrix, labels = grid.held()
+            yield widened(matrix, grid.numbers(labels), grid.size), grid.labels()
+
+    def _dyadic_grids(self, problem: Problem, limit: int) -> list[DyadicGrid]:
         components = frames(problem)
         finest = self._degree * 2 ** min(self._levels[-1], 64) + 1
-        require_pool_size(self, sum(finest ** frame.points.shape[1] for frame in components))
-        for component, frame in enumerate(components):
-            for level in self._levels:
-                last = self._degree * 2**level
-                indices = np.indices([last + 1] * frame.points.shape[1]).reshape(frame.points.shape[1], -1)
-                on_fixed_face = (indices == 0) & frame.fixed[:, :1] | (indices == last) & frame.fixed[:, 1:]
-                kept = self._belongs(level, indices) & ~on_fixed_face.any(axis=0)
-                values = _grid_values(frame.points, level, self._degree)[:, kept]
-                prefix = np.tile([component, level], (values.shape[1], 1))
-                yield (frame.embedding @ values).tocsc(), np.hstack([prefix, indices[:, kept].T])
+        require_pool_size(self, sum(finest ** frame.points.shape[1] for frame in components), limit)
+        return [
+            DyadicGrid(frame, component, level, self._degree, self._step(level))
+            for component, frame in enumerate(components)
+            for level in self._levels
+        ]
 
 
 class Hats(_GridFamily):
@@ -87,8 +106,8 @@ class Hats(_GridFamily):
         super().__init__(name=name, cost=cost)
         self._degree, self._levels = 1, range(whole_at_least("levels", levels, 0) + 1)
 
-    def _belongs(self, level: int, indices: NDArray) -> NDArray:
-        return (indices % 2 == 1).any(axis=0) | (level == 0)
+    def _step(self, level: int) -> int | None:
+        return 2 if level else None
 
 
 class Bubbles(_GridFamily):
@@ -114,36 +133,21 @@ class Bubbles(_GridFamily):
         level = whole_at_least("level", level, 0)
         self._degree, self._levels = whole_at_least("degree", degree, 2), range(level, level + 1)
 
-    def _belongs(self, level: int, indices: NDArray) -> NDArray:
-        return (indices % self._degree != 0).any(axis=0)
+    def _step(self, level: int) -> int:
+        return self._degree
 
 
 def local_pool(problem: Problem, grids: Iterable[Grid], degree: int) -> tuple[SparsePool, NDArray]:
     """The functions of some grids, and their labels."""
     matrices, labels = zip(*grids, strict=True)
     table = np.vstack(labels)
-    # Functions three cells apart on one grid have disjoint supports, with a cell to spare.
-    keys = np.hstack([table[:, :2], table[:, 2:] % (3 * degree)])
-    colours = np.ravel_multi_index(tuple(keys.T), keys.max(axis=0, initial=0) + 1)
-    return SparsePool(problem.comm, scipy.sparse.hstack(matrices), colours), table
+    return SparsePool(problem.comm, scipy.sparse.hstack(matrices), _lattice(table, degree)), table
 
 
-def _grid_values(points: NDArray, level: int, degree: int) -> scipy.sparse.csc_array:
-    """Every function of one grid at the points."""
-    count, cells = len(points), 2**level
-    values, columns, width = np.ones((count, 1)), np.zeros((count, 1), dtype=int), 1
-    for axis in points.T:
-        cell = np.clip(np.floor(axis * cells), 0, cells - 1).astype(int)
-        t = 2 * (axis * cells - cell) - 1
-        bubbles = [eval_legendre(k, t) - eval_legendre(k - 2, t) for k in range(2, degree + 1)]
-        shapes = np.column_stack([(1 - t) / 2, *bubbles, (1 + t) / 2])
-        shapes[np.abs(shapes) < 1e-11] = 0  # a point on a grid line, up to rounding
-        own = degree * cell[:, None] + np.arange(degree + 1)
-        size, per_point = degree * cells + 1, values.shape[1] * (degree + 1)
-        values = (values[:, :, None] * shapes[:, None, :]).reshape(count, per_point)
-        columns = (size * columns[:, :, None] + own[:, None, :]).reshape(count, per_point)
-        width *= size
-    pointers = values.shape[1] * np.arange(count + 1)
-    matrix = scipy.sparse.csr_array((values.ravel(), columns.ravel(), pointers), shape=(count, width))
-    matrix.eliminate_zeros()
-    return matrix.tocsc()
+def _lattice(labels: NDArray, degree: int) -> Lattice:
+    """Functions three cells apart on one grid have disjoint supports, with a cell to spare."""
+    return Lattice(grids=_MOST_LEVELS * labels[:, 0] + labels[:, 1], places=labels[:, 2:], period=3 * degree)
+
+
+def _tuples(labels: NDArray) -> Iterator[tuple]:
+    return (tuple(label.tolist()) for label in labels)

@@ -5,26 +5,30 @@ shortlist in full, each with a margin for rounding. A shortlist too large to hol
 Gram matrix, a few columns at a time, and only the chosen batch is then formed.
 """
 
-from collections.abc import Callable, Iterator, MutableMapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..candidates import Proposal
+from ..candidates.shared.family import offered_count
 from ..certify.inf_sup import Verdict
 from ..certify.ranking import resolved_gain, rounded_gain
 from ..linalg.blocks import TALL, Block, Matrix
 from ..linalg.dense import adjoint, compress_columns, consecutive, largest, range_basis, squares
 from ..schur.incumbent import REDUNDANT, Incumbent, Innovation
 from ..schur.joint import JointGram
-from ..schur.pools import STREAM_WIDTH, DensePool, products_of
+from ..schur.pools import STREAM_WIDTH, DensePool
 from ..schur.protocols import Pool
 from ..schur.residuals import Residuals
-from ..schur.screen import Screen
+from ..schur.screen import KnownNorms, Screen
 from ..schur.selection import Selection, reliable_shares, select
+from ..schur.sparse_pool import products_of
+from ..schur.tree_screen import TreeScreen, screen_of
 from .policies import Greedy
 
 LARGEST_AUDIT = 2048  # how far a screened subpool is widened before its coverage counts as the pool's
@@ -39,10 +43,17 @@ class Candidate:
 
     proposal: Proposal
     indices: NDArray
+    cost: float
 
-    @property
-    def cost(self) -> float:
-        return float(self.proposal.costs[self.indices].sum())
+    @classmethod
+    def each(cls, proposal: Proposal, indices: NDArray) -> list["Candidate"]:
+        """Some single members. Their costs are read at once, since those may be spread over the ranks."""
+        return [cls(proposal, indices[[i]], float(cost)) for i, cost in enumerate(proposal.costs[indices])]
+
+    @classmethod
+    def whole(cls, proposal: Proposal) -> "Candidate":
+        indices = proposal.indices
+        return cls(proposal, indices, float(proposal.costs[indices].sum()))
 
 
 @dataclass(frozen=True)
@@ -68,11 +79,10 @@ class Audit:
 class Auditor:
     """Screens large pools cheaply, then projects the shortlist explicitly and audits each gain."""
 
-    def __init__(
-        self, residuals: Residuals, gate: Gate | None = None, norms: MutableMapping[Pool, NDArray] | None = None
-    ) -> None:
-        self._residuals, self._gate, self._norms = residuals, gate, norms
-        self._screens: dict[Pool, Screen] = {}
+    def __init__(self, residuals: Residuals, gate: Gate | None = None, norms: KnownNorms | None = None) -> None:
+        self._residuals, self._gate = residuals, gate
+        self._norms: KnownNorms = WeakKeyDictionary() if norms is None else norms
+        self._screens: dict[Pool, Screen | TreeScreen] = {}
         geometry = residuals.incumbent.geometry
         self._is_tall = geometry.comm.allreduce(geometry.local_size) >= TALL
 
@@ -80,8 +90,8 @@ class Auditor:
     def audit(self, proposals: list[Proposal], size: int | None, needed_gain: float) -> Audit | None:
         """Audit the best `size` candidates, and more until they gain `needed_gain`. None if none is admissible."""
         self._screens = {p.pool: self._screens[p.pool] for p in proposals if p.pool in self._screens}
-        proposals = [p for p in proposals if p.indices.size and (p.prospect is None or p.prospect.passes)]
-        blocks = [Candidate(p, p.indices) for p in proposals if p.together]
+        proposals = [p for p in proposals if offered_count(p) and (p.prospect is None or p.prospect.passes)]
+        blocks = [Candidate.whole(p) for p in proposals if p.together]
         singles = [p for p in proposals if not p.together]
         while True:
             shortlist, whole_pool = self._shortlist(singles, size)
@@ -126,25 +136,29 @@ class Auditor:
     def retire(self, candidate: Candidate) -> None:
         """Stop shortlisting a candidate that the space now holds."""
         if screen := self._screens.get(candidate.proposal.pool):
-            screen.spent[candidate.indices] = True
+            screen.retire(candidate.indices)
 
     def _spent(self) -> int:
-        return sum(int(screen.spent.sum()) for screen in self._screens.values())
+        return sum(screen.retired for screen in self._screens.values())
 
+    @PETSc.Log.EventDecorator("srfire.screen")
     def _shortlist(self, proposals: list[Proposal], size: int | None) -> tuple[list[Candidate], bool]:
         """The most promising single candidates, and whether that is all of them."""
-        offered = [proposal.indices for proposal in proposals]
-        if size is None or sum(map(len, offered)) <= size:
-            scores = np.ones(sum(map(len, offered)))
-        else:
-            for pool in (proposal.pool for proposal in proposals):
-                self._screens[pool] = self._screens.get(pool) or Screen(pool, self._residuals, self._norms)
-            scores = np.concatenate([(self._screens[p.pool].gains() / p.costs)[p.indices] for p in proposals])
-        best = largest(scores, size or len(scores))
-        starts = np.cumsum([0, *map(len, offered)])
-        owners = np.searchsorted(starts, best, side="right") - 1
-        shortlist = [Candidate(proposals[o], offered[o][[i - starts[o]]]) for o, i in zip(owners, best, strict=True)]
-        return shortlist, len(best) == np.count_nonzero(scores)
+        if size is None or sum(map(offered_count, proposals)) <= size:
+            return [candidate for p in proposals for candidate in Candidate.each(p, p.indices)], True
+        for pool in (proposal.pool for proposal in proposals):
+            self._screens[pool] = self._screens.get(pool) or screen_of(pool, self._residuals, self._norms)
+        # One more than is needed tells whether any is left out.
+        ranked = [self._screens[p.pool].contenders(size + 1, p.offered, p.costs) for p in proposals]
+        scores = np.concatenate([scores for _, scores in ranked])
+        is_best = np.zeros(len(scores), bool)
+        is_best[largest(scores, size)] = True
+        shortlist: list[Candidate] = []
+        for proposal, (indices, _), own in zip(
+            proposals, ranked, consecutive([len(i) for i, _ in ranked]), strict=True
+        ):
+            shortlist += Candidate.each(proposal, indices[is_best[own]])
+        return shortlist, len(shortlist) == np.count_nonzero(scores)
 
     def _streaming_saves_memory(self, candidates: list[Candidate]) -> bool:
         stored = all(isinstance(candidate.proposal.pool, DensePool) for candidate in candidates)
@@ -210,7 +224,7 @@ def best_first(residuals: Residuals, proposals: list[Proposal], max_dim: int) ->
         if not selection.blocks:
             return
         candidate = audit.candidates[selection.blocks[0]]
-        assert candidate.proposal.offered is not None
+        assert isinstance(candidate.proposal.offered, np.ndarray)
         candidate.proposal.offered[candidate.indices] = False
         yield candidate
 

@@ -13,6 +13,7 @@ from ..candidates.shared.family import Source
 from ..linalg.dense import largest
 from ..schur.screen import SwapScreen
 from ..schur.selection import lost_directions
+from ..schur.tree_screen import all_norms
 from .algorithm import grow
 from .audit import Candidate, columns_of
 from .report import report
@@ -96,12 +97,13 @@ class _Swaps:
     def _best_swap(self, fit: _Fit) -> list[Candidate] | None:
         gains, swaps = [], []
         for proposal in self._proposals:
-            screen = SwapScreen(proposal.pool, fit.residuals, self._task.pool_norms)
+            pool, indices = proposal.pool, proposal.indices
+            screen = SwapScreen(pool, fit.residuals, all_norms(pool, fit.residuals, self._task.pool_norms))
             for leaving, direction in enumerate(fit.lost.T):
-                net = screen.swap_gains(direction)[proposal.indices]
+                net = screen.swap_gains(direction)[indices]
                 for best in largest(net):
                     gains.append(net[best])
-                    swaps.append((leaving, Candidate(proposal, proposal.indices[[best]])))
+                    swaps.append((leaving, *Candidate.each(proposal, indices[[best]])))
         if not swaps:
             return None
         leaving, entering = swaps[largest(np.array(gains))[0]]

@@ -6,4 +6,7 @@ the *gain* <b, D^+ b>. Those are the paper's quotient-Riesz stability theorem, i
 identity (`incumbent.py`, `quotient.py`); the covariance forms average them over a law of loads (`residuals.py`). A
 *pool* is a set of candidates (`pools.py`), and a function's *dual* is N times it. `screen.py` ranks a pool cheaply,
 `joint.py` audits a long shortlist, and `selection.py` is the bulk selection of Algorithm 1.
+
+Local candidates are distributed with the mesh (`sparse_pool.py`, `sharing.py`). `tree.py` is the hierarchical index
+that the paper asks for, whose nodes bound every gain below them, and `tree_screen.py` ranks such a pool by it.
 """

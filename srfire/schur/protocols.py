@@ -17,7 +17,10 @@ class InnerProduct(Protocol):
     comm: MPI.Intracomm
     local_size: int
     dtype: type
-    rounding: float  # relative size, in this norm, of the rounding in one application of N
+
+    @property
+    def rounding(self) -> float:
+        """The relative size, in this norm, of the rounding in one application of N."""
 
     def admit(self, functions: Block) -> None:
         """Remove, in place, what boundary conditions and the nullspace forbid."""

@@ -3,10 +3,11 @@ import pytest
 import scipy.sparse
 
 from srfire.schur.incumbent import Incumbent
-from srfire.schur.pools import DensePool, JoinedPool, SparsePool
+from srfire.schur.pools import DensePool, JoinedPool
 from srfire.schur.residuals import Residuals
 from srfire.schur.screen import SwapScreen
 from srfire.schur.selection import lost_directions
+from srfire.schur.sparse_pool import Lattice, SparsePool
 
 from ..pdes import galerkin_errors, spd_matrix
 from .dense import DenseGeometry
@@ -23,7 +24,9 @@ def test_downdated_gains_are_the_expected_gains(dtype, load_count):
     old, added, candidates, loads = (geometry.draw(count) for count in (2, 3, 7, load_count))
     scales = np.linspace(0.1, 2, load_count)
     residuals = Residuals(Incumbent.spanning(geometry, old), loads, scales)
-    screen = SwapScreen(DensePool(geometry.comm, candidates), residuals)
+    screen = SwapScreen(
+        DensePool(geometry.comm, candidates), residuals, np.linalg.norm(geometry.root @ candidates, axis=0)
+    )
     new = residuals.incumbent.innovate(added)
     coefficients = new.products(geometry.comm, loads) * scales
     residuals.accept(*new.take_directions(), coefficients)
@@ -40,11 +43,13 @@ def test_downdated_gains_are_the_expected_gains(dtype, load_count):
     )
 
 
-@pytest.mark.parametrize(("colours", "applications"), [(np.arange(60) % 3, 6), (np.zeros(60, int), 62)])
-def test_sparse_norms_are_exact_whether_or_not_the_colouring_is_right(colours, applications):
+@pytest.mark.parametrize(("period", "applications"), [(3, 6), (1, 62)])
+def test_sparse_norms_are_exact_whether_or_not_the_colouring_is_right(period, applications):
     geometry = DenseGeometry(60, float, 0)
     geometry.matrix = spd_matrix(60).toarray()
-    pool = SparsePool(geometry.comm, scipy.sparse.eye_array(60), colours)
+    pool = SparsePool(
+        geometry.comm, scipy.sparse.eye_array(60), Lattice(np.zeros(60, int), np.arange(60)[:, None], period)
+    )
     assert pool.squared_norms(geometry) == pytest.approx(geometry.matrix.diagonal())
     assert geometry.applications == applications
 

@@ -17,9 +17,11 @@ from numpy.typing import NDArray
 from ...certify.prospective import Prospect
 from ...fem.unknowns import Field
 from ...linalg.blocks import Block, Matrix, column_scales
+from ...linalg.parallel import anywhere
 from ...problem import Problem
 from ...schur.pools import DensePool
 from ...schur.protocols import Pool
+from ...schur.sharing import Spread
 from .stage import RunMesh, Stage
 
 MAX_CANDIDATES = 2_000_000
@@ -51,6 +53,9 @@ class Discovery:
 class Proposal:
     """Candidates on offer in one cycle. `Family.offer` makes one, and `dataclasses.replace` sets the rest.
 
+    For `Hats` or `Bubbles` of more than 2,000,000 candidates, `costs` and `offered` may be spread over the ranks.
+    Indexing them by an array, `numpy.asarray` of them, and `indices` are then collective.
+
     Attributes:
         family: the name under which a run's history counts them.
         pool: the candidates C. Offering the same object again lets the engine reuse its work.
@@ -67,8 +72,8 @@ class Proposal:
 
     family: str
     pool: Pool
-    costs: NDArray
-    offered: NDArray | None = None
+    costs: NDArray | Spread
+    offered: NDArray | Spread | None = None
     together: bool = False
     prospect: Prospect | None = None
     products: Matrix | None = None
@@ -80,6 +85,8 @@ class Proposal:
     @property
     def indices(self) -> NDArray:
         """The places in the pool of the candidates that are in play."""
+        if isinstance(self.offered, Spread):
+            return self.offered.flatnonzero()
         return np.arange(self.pool.size) if self.offered is None else np.flatnonzero(self.offered)
 
     def within(self, room: int, funds: float) -> "Proposal":
@@ -94,12 +101,25 @@ class Proposal:
         """
         if self.least_room <= room and funds == np.inf:
             return self
+        if isinstance(self.offered, Spread) and not self.together:
+            sharing, flags = self.offered.sharing, self.offered.local
+            kept = flags & (sharing.held_part(self.costs) <= funds) & (self.least_room <= room)
+            return (
+                replace(self, offered=Spread(sharing, kept)) if anywhere(sharing.comm, (kept != flags).any()) else self
+            )
         indices = self.indices
         costs = self.costs[indices]
         fits = (np.full(len(costs), costs.sum()) if self.together else costs) <= funds
         if self.least_room <= room and fits.all():
             return self
         return replace(self, offered=np.isin(np.arange(self.pool.size), indices[fits & (self.least_room <= room)]))
+
+
+def offered_count(proposal: Proposal) -> int:
+    """The length of its `indices`, without gathering them."""
+    if isinstance(proposal.offered, Spread):
+        return proposal.offered.count_nonzero()
+    return proposal.pool.size if proposal.offered is None else int(np.count_nonzero(proposal.offered))
 
 
 Source = Callable[[Stage], list[Proposal]]
@@ -196,13 +216,22 @@ class Family:
         Raises:
             ValueError: if the costs are not positive and finite, or their number is not the pool's.
         """
-        prices = list(map(self.cost, labels)) if callable(self.cost) else self.cost  # type: ignore[arg-type]
-        costs, name = np.asarray(prices, dtype=float), self.name or type(self).__name__
-        if costs.shape not in ((), (pool.size,)):
-            raise ValueError(f"the family {name!r} has {pool.size} candidates, but costs of shape {costs.shape}")
-        if not np.all(np.isfinite(costs) & (costs > 0)):
-            raise ValueError(f"the costs of the family {name!r} must be positive and finite")
-        return Proposal(name, pool, np.broadcast_to(costs, pool.size))
+        return Proposal(name_of(self), pool, prices_of(self, labels, pool.size))
+
+
+def name_of(family: Family) -> str:
+    return family.name or type(family).__name__
+
+
+def prices_of(family: Family, labels: Iterable[int] | Iterable[tuple], count: int) -> NDArray:
+    """The checked costs of `count` candidates with these labels."""
+    prices = list(map(family.cost, labels)) if callable(family.cost) else family.cost  # type: ignore[arg-type]
+    costs, name = np.asarray(prices, dtype=float), name_of(family)
+    if costs.shape not in ((), (count,)):
+        raise ValueError(f"the family {name!r} has {count} candidates, but costs of shape {costs.shape}")
+    if not np.all(np.isfinite(costs) & (costs > 0)):
+        raise ValueError(f"the costs of the family {name!r} must be positive and finite")
+    return np.broadcast_to(costs, count)
 
 
 class Pooled(Family, ABC):
@@ -231,6 +260,6 @@ class Pooled(Family, ABC):
         return lambda stage: [proposal]
 
 
-def require_pool_size(family: Family, count: int) -> None:
-    if count > MAX_CANDIDATES:
-        raise ValueError(f"the family {family.name!r} would be past the limit of {MAX_CANDIDATES:,} candidates")
+def require_pool_size(family: Family, count: int, limit: int = MAX_CANDIDATES) -> None:
+    if count > limit:
+        raise ValueError(f"the family {family.name!r} would be past the limit of {limit:,} candidates")
