@@ -86,10 +86,15 @@ def subtract_combination(target: Block, block: Block, coefficients: Matrix) -> N
     """target -= block @ coefficients, without a temporary where BLAS can avoid one."""
     if target.size == 0 or coefficients.size == 0:
         return
-    if target.flags.f_contiguous and block.flags.f_contiguous and target.dtype == block.dtype == coefficients.dtype:
-        get_blas_funcs("gemm", [target])(-1.0, block, coefficients, 1.0, target, overwrite_c=True)
-    else:
+    if not (target.flags.forc and block.flags.forc and target.dtype == block.dtype == coefficients.dtype):
         target -= block @ coefficients
+        return
+    gemm, by_rows = get_blas_funcs("gemm", [target]), not block.flags.f_contiguous
+    stored = block.T if by_rows else block  # BLAS takes contiguous columns
+    if target.flags.f_contiguous:
+        gemm(-1.0, stored, coefficients, 1.0, target, trans_a=by_rows, overwrite_c=True)
+    else:
+        gemm(-1.0, coefficients.T, stored, 1.0, target.T, trans_b=not by_rows, overwrite_c=True)
 
 
 def column_dots(comm: MPI.Intracomm, left: Block, right: Block) -> NDArray:

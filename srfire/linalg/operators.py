@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .blocks import Block
+from .blocks import Block, copy_into
 from .parallel import anywhere, owned_range
 
 
@@ -73,6 +73,10 @@ def local_rows(mat: PETSc.Mat) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, columns, pointers), shape=(mat.getLocalSize()[0], mat.getSize()[1]))
 
 
+def adjoint_of(matrix: PETSc.Mat) -> PETSc.Mat:
+    return matrix.hermitianTranspose(PETSc.Mat())
+
+
 def is_diagonal(matrix: PETSc.Mat) -> bool:
     beside = local_rows(matrix).count_nonzero() - np.count_nonzero(matrix.getDiagonal().array_r)
     return not anywhere(matrix.comm.tompi4py(), beside > 0)
@@ -121,6 +125,9 @@ class LinearMap(ABC):
     @abstractmethod
     def apply_adjoint(self, block: Block) -> Block:
         """A* block, with the Hermitian adjoint."""
+
+    def apply_into(self, block: Block, out: Block) -> None:
+        copy_into(out, self.apply(block))
 
     @cached_property
     def mat(self) -> PETSc.Mat:

@@ -74,16 +74,20 @@ def require_accurate(error: float) -> None:
 
 
 def check_convergence(ksp: PETSc.KSP) -> None:
-    reason = ksp.getConvergedReason()
+    if (reason := ksp.getConvergedReason()) < 0:
+        raise divergence(reason, ksp.getIterationNumber())
+
+
+def divergence(reason: int, iterations: int) -> SolverError:
+    """For one of PETSc's reasons."""
     if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT:
-        raise SolverError(
+        return SolverError(
             "the solver diverged on a direction without positive energy: the form is indefinite or singular"
         )
-    if reason < 0:
-        raise SolverError(
-            f"the solver diverged, with {_REASONS.get(reason, reason)} after {ksp.getIterationNumber()} iterations: "
-            "check solver_parameters, and that the form is not singular or indefinite"
-        )
+    return SolverError(
+        f"the solver diverged, with {_REASONS.get(reason, reason)} after {iterations} iterations: "
+        "check solver_parameters, and that the form is not singular or indefinite"
+    )
 
 
 class KrylovSolver:
