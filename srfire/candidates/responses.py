@@ -72,6 +72,7 @@ def _sample(stage: Stage, random: np.random.Generator, most: int) -> tuple[Block
     count = residuals.count
     # The share of the error that the sample may miss: well under what the least advanced load may keep.
     share = np.min(stage.goals / np.maximum(stage.errors, 1e-300), where=stage.errors > 0, initial=1) / 4
+    accuracy = share / 10 or 1e-6
     exhaustive = count <= min(most, _FIRST_BLOCK)
     mix = np.eye(count) if exhaustive else _random_mix(random, count, min(most, count))
     responses = GrowingBlock(geometry.local_size, geometry.dtype)
@@ -81,7 +82,10 @@ def _sample(stage: Stage, random: np.random.Generator, most: int) -> tuple[Block
         if size > mix.shape[1] - _HELD_OUT or share == 0:
             size = mix.shape[1]
         mixtures = residuals.mixtures(mix[:, responses.width : size])
-        block = geometry.respond(mixtures, accuracy=share / 10 or 1e-6, overwrite=True, remember=True)
+        if stage.last_resort:
+            block = geometry.respond(mixtures, accuracy=accuracy, overwrite=True, remember=True)
+        else:
+            block = geometry.respond_roughly(mixtures, accuracy)
         responses.adopt(block)
         products = np.vstack([products, residuals.products(block)])
         gram = products @ mix[:, :size]  # Y* N Y, with no pass over the unknowns

@@ -10,7 +10,7 @@ from ..fem.meshes.simplices import require_simplices
 from ..fem.meshes.triangulation import Triangulation
 from ..linalg.parallel import all_reduce, route
 from ..problem import Problem
-from ..schur.pools import SparsePool
+from ..schur.sparse_pool import SparsePool
 from ..support.arguments import real_in, whole_at_least
 from .shared.family import Cost, Family, Source
 from .shared.subdomains import GroupedCells

@@ -30,7 +30,7 @@ from ..problem import Problem
 from ..reduced.space import Space
 from ..spectrum.definite import is_definite
 from ..support.arguments import whole_at_least
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import SolverOptions
 from ..systems.system import System
 from .residual import broken_system, factorized, norm_rounding, require_boundary_values, residual_of
 

@@ -27,7 +27,7 @@ from ..refinement.bordered import BorderedSpace
 from ..schur.incumbent import Incumbent
 from ..support.arguments import real_in, whole_at_least
 from ..systems.building import Bilinear
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import SolverOptions
 from .charges import Charges
 from .growth import Growth, prove_growth
 from .midpoint import Schedule, SparsePart, bordered_steps, dense_steps

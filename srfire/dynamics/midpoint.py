@@ -20,7 +20,7 @@ from ..linalg.dense import adjoint
 from ..linalg.operators import MatrixOperator, as_dense_mat, multiply
 from ..linalg.parallel import all_reduce
 from ..linalg.solvers import KrylovSolver, SolverError, lu
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import SolverOptions
 
 _UNPIVOTED = {
     "ksp_type": "preonly",

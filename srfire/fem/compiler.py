@@ -1,5 +1,6 @@
 """How PyOP2 compiles kernels, and where it keeps them."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -10,6 +11,11 @@ from mpi4py import MPI
 from petsctools import get_petscvariables
 from pyop2 import compilation
 from pyop2.configuration import configuration
+
+
+def compiled(source: str, comm: MPI.Intracomm) -> ctypes.CDLL:
+    """A library from C source, which is compiled once and kept with the kernels. All ranks must call."""
+    return compilation.load(source, "c", comm=comm)
 
 
 @contextmanager
@@ -38,6 +44,6 @@ def keep_kernels_apart(comm: MPI.Intracomm, folder: str) -> None:
     shared = configuration["cache_dir"]
     configuration["cache_dir"] = str(Path(shared, folder))
     try:
-        compilation.load("int srfire;", "c", comm=comm)  # a communicator keeps the folder of its first kernel
+        compiled("int srfire;", comm)  # a communicator keeps the folder of its first kernel
     finally:
         configuration["cache_dir"] = shared

@@ -28,20 +28,33 @@ _SOUND_KERNELS: set[tuple] = set()  # those that this process has checked
 
 
 class FormOperator(Operator):
-    """The matrix of a form, never assembled, with identity rows and columns on Dirichlet unknowns."""
+    """The matrix of a form, never assembled, with identity rows and columns on Dirichlet unknowns.
+
+    One loop over the mesh takes `width` columns.
+    """
 
     def __init__(
-        self, form: ufl.Form, bcs: Sequence[fd.DirichletBC] = (), form_compiler_parameters: Mapping | None = None
+        self,
+        form: ufl.Form,
+        bcs: Sequence[fd.DirichletBC] = (),
+        form_compiler_parameters: Mapping | None = None,
+        *,
+        width: int | None = None,
     ) -> None:
         space = form.arguments()[0].function_space()
         super().__init__(space.comm, local_size(space))
         self._form, self._bcs, self._compiler_parameters = form, list(bcs), form_compiler_parameters
         self.constrained = constrained_rows(space, bcs)
-        self._action = _BlockAction(form, self.constrained, form_compiler_parameters)
+        is_solid = form.ufl_domains()[0].topological_dimension == 3
+        self.width = width or (WIDTH if self.size < TALL else _TALL_WIDTHS[is_solid])
+        self._action = _BlockAction(form, self.width, self.constrained, form_compiler_parameters)
 
     @PETSc.Log.EventDecorator("srfire.apply")
     def apply(self, block: Block) -> Block:
         return self._action(block)
+
+    def apply_into(self, block: Block, out: Block) -> None:
+        self._action(block, out)
 
     @PETSc.Log.EventDecorator("srfire.apply_adjoint")
     def apply_adjoint(self, block: Block) -> Block:
@@ -49,7 +62,7 @@ class FormOperator(Operator):
 
     @cached_property
     def _adjoint_action(self) -> "_BlockAction":
-        return _BlockAction(fd.adjoint(self._form), self.constrained, self._compiler_parameters)
+        return _BlockAction(fd.adjoint(self._form), self.width, self.constrained, self._compiler_parameters)
 
     def diagonal(self) -> NDArray:
         if has_interior_facets(self._form):  # Firedrake gives no diagonal of those without the matrix
@@ -88,13 +101,13 @@ class Action:
 class _BlockAction:
     """Applies a square form to columns: a few in turn, or many in one loop over the mesh."""
 
-    def __init__(self, form: ufl.Form, constrained: NDArray, compiler_parameters: Mapping | None) -> None:
+    def __init__(self, form: ufl.Form, width: int, constrained: NDArray, compiler_parameters: Mapping | None) -> None:
         self._form, self._constrained, self._compiler_parameters = form, constrained, compiler_parameters
-        self._space = form.arguments()[0].function_space()
+        self._space, self._width = form.arguments()[0].function_space(), width
 
-    def __call__(self, block: Block) -> Block:
-        # Rows are contiguous in a k-fold function, and keeping them so saves a transposition.
-        result = np.empty(block.shape, PETSc.ScalarType, order="C" if block.shape[1] > _NARROW else "F")
+    def __call__(self, block: Block, result: Block | None = None) -> Block:
+        if result is None:  # rows are contiguous in a k-fold function, and keeping them so saves a transposition
+            result = np.empty(block.shape, PETSc.ScalarType, order="C" if block.shape[1] > _NARROW else "F")
         folded = self._folded if block.shape[1] > _NARROW else None
         for part in chunks(block.shape[1], folded.width if folded else 1):
             if folded and part.stop - part.start > _NARROW:
@@ -119,9 +132,7 @@ class _BlockAction:
         """At the first width whose kernel is sound. GCC 12 at -O3 miscompiles some, such as 16 on hexahedra."""
         if not all(map(can_fold, self._space)) or self._form.base_form_operators():
             return None
-        is_solid = self._form.ufl_domains()[0].topological_dimension == 3
-        preferred = WIDTH if self._space.dim() < TALL else _TALL_WIDTHS[is_solid]
-        for width in dict.fromkeys([preferred, WIDTH, *_TALL_WIDTHS]):
+        for width in dict.fromkeys([self._width, WIDTH, *_TALL_WIDTHS]):
             folded = _Folded(self._form, width, self._constrained, self._compiler_parameters)
             kernel = self._form.signature(), width, str(self._compiler_parameters)
             if not anywhere(self._space.comm, kernel not in _SOUND_KERNELS) or self._agrees(folded):

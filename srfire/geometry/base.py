@@ -27,6 +27,7 @@ ROUNDING_SAFETY = 10  # every bound includes this many times the geometry's roun
 # What a certificate asks of an inexact solver. The error that is then proven, and added, is often far smaller.
 NORM_ACCURACY = 1e-3  # relative, of the solve that gives a residual's norm
 PROBE_ACCURACY = 5e-3  # of a probe whose product with a residual of unit norm is a standard normal
+_ROUGH_MARGIN = 0.1
 
 
 class Geometry(ABC):
@@ -59,7 +60,8 @@ class Measure(ABC):
     """A geometry on one operator B.
 
     `rounding` estimates the relative size, in this norm, of the rounding in a product or an exact solve.
-    `solve_error` is what one trial solve showed, so no bound rests on it unless the solver is exact.
+    `solve_error` is what one trial solve showed, or a tight iteration's tolerance. No bound rests on it unless the
+    solver is exact.
     `norm` is the inner product that defines the geometry, if there is one besides B.
     The measure `is_physical` if a residual's norm is a norm of the solution's error, and `name` tells users which.
     """
@@ -183,6 +185,23 @@ class Measure(ABC):
             return responses
 
         return self.system.remember(solve, "responses", adjoint, passes, loads) if remember else solve()
+
+    def respond_roughly(self, loads: Block, accuracy: float) -> Block:
+        """Responses for candidates, which may take the loads' memory and may come from the cache.
+
+        Their gain is audited exactly, so multigrid's own measure of its `accuracy` is trusted without a proof.
+        """
+        if not self.system.choice.is_multigrid:
+            return self.respond(loads, accuracy=accuracy, overwrite=True, remember=True)
+
+        def solve() -> Block:
+            solver, rtol = self.system.block_solver, _ROUGH_MARGIN * accuracy
+            if not (solver and solver.is_tight and solver.stopping.rtol <= rtol):
+                return self.respond(loads, accuracy=accuracy, overwrite=True)
+            with self.system.loosened(rtol):
+                return self.system.solve(loads, overwrite=True)
+
+        return self.system.remember(solve, "rough", accuracy, loads)
 
     def weigh(self, residuals: Block) -> Block:
         """M residuals."""

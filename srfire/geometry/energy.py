@@ -12,7 +12,7 @@ from ..linalg.dense import EPSILON, ratio
 from ..linalg.rounding import PRODUCT_ROUNDING
 from ..linalg.solvers import INDEFINITE, SINGULAR, NotDefinite, require_accurate
 from ..systems.building import Bilinear, norm_system
-from ..systems.checked_solves import Amplification, Solved, solve_until
+from ..systems.checked_solves import Amplification, Solved, solve_until, trial_solve
 from ..systems.system import System
 from .base import PROBE_ACCURACY, ROUNDING_SAFETY, Measure, without_error
 
@@ -27,9 +27,7 @@ class Energy(Measure):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self.diagonal = system.operator.diagonal().real
-        self.rounding, self.solve_error = map(float, system.remember(self._calibrate, "energy"))
-        if not system.is_exact:  # the trial solve may have missed the very modes that set the rounding
-            self.rounding = self.floor / ROUNDING_SAFETY
+        self._trial_rounding, self.solve_error = map(float, system.remember(self._calibrate, "energy"))
 
     @classmethod
     def of_norm(cls, system: System, norm: Bilinear | None, name: str) -> "Energy":
@@ -60,6 +58,13 @@ class Energy(Measure):
     def has_probes(self) -> bool:
         return self.system.forms is not None and self.system.has_roots  # a diagonal matrix needs no estimate
 
+    @cached_property
+    def rounding(self) -> float:  # type: ignore[override]  # a cached property can be set, too
+        """An inexact trial solve may have missed the very modes that set it. Their solves wait until it is needed."""
+        if self.system.is_exact:
+            return self._trial_rounding
+        return max(self._trial_rounding, PRODUCT_ROUNDING * self.condition / ROUNDING_SAFETY)
+
     @property
     def floor(self) -> float:
         return max(super().floor, PRODUCT_ROUNDING * self.condition)
@@ -82,7 +87,8 @@ class Energy(Measure):
             else:
                 first = self._amplification.samples
             smoothest = first[:, [np.argmax(quotients(first))]]
-            return quotients(self.respond(roots**2 * smoothest, accuracy=0.1))
+            load = roots**2 * smoothest
+            return quotients(self.system.solve(load) if self.system.is_exact else self.solve_checked(load, 0.1)[0])
 
         return float(self.system.remember(iterate, "condition")[0])
 
@@ -102,13 +108,17 @@ class Energy(Measure):
         def allowed(loads: Block, responses: Block) -> NDArray:
             return accuracy * root_dots(self.comm, loads, responses)
 
-        return solve_until(self.system, loads, self.dual_bounds, allowed, overwrite=overwrite, first=first)
+        sizes = self._amplification.row_sizes
+        return solve_until(
+            self.system, loads, self.dual_bounds, allowed, overwrite=overwrite, first=first, row_sizes=sizes
+        )
 
     def respond_to_noise(self, noise: Block) -> Solved:
         """Probes, from loads whose covariance is the operator. The loads may be overwritten."""
         if self.system.is_exact:
             return without_error(self.system.solve(noise, overwrite=True))
-        return solve_until(self.system, noise, self.dual_bounds, PROBE_ACCURACY, overwrite=True)
+        sizes = self._amplification.row_sizes
+        return solve_until(self.system, noise, self.dual_bounds, PROBE_ACCURACY, overwrite=True, row_sizes=sizes)
 
     def _draw(self, count: int, seed: np.random.SeedSequence) -> Solved:
         return self.respond_to_noise(self.system.random_loads(count, seed))
@@ -127,7 +137,7 @@ class Energy(Measure):
         system, roots = self.system, np.sqrt(np.abs(self.diagonal))[:, None]
         require_hermitian(system.operator, self.diagonal)
         require_null(system.operator, self.diagonal, system.constraints.nullspace)
-        smooth = system.solve(roots * random_vectors(system.operator, 1))
+        smooth = trial_solve(system, roots * random_vectors(system.operator, 1), roots[:, 0])
         smooth /= column_scales(self.comm, roots * smooth)
         load = self.dual(smooth)
         energy, mass = (column_dots(self.comm, *pair)[0] for pair in [(smooth, load), (roots * smooth,) * 2])
@@ -135,7 +145,9 @@ class Energy(Measure):
             return np.array([EPSILON, 0.0])
         if energy <= _SINGULAR_QUOTIENT * mass:
             raise NotDefinite(INDEFINITE if energy < -_SINGULAR_QUOTIENT * mass else SINGULAR)
+        rounding = 4 * EPSILON * max(np.sqrt(mass / energy), 1)
+        if (solver := system.block_solver) and solver.is_tight:
+            return np.array([rounding, solver.stopping.rtol])
         error = self.norms(system.solve(load) - smooth)[0] / np.sqrt(energy)
         require_accurate(error)
-        rounding = 4 * EPSILON * max(np.sqrt(mass / energy), 1)
         return np.array([max(rounding, error) if system.is_exact else rounding, error])

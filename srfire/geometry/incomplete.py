@@ -7,7 +7,7 @@ from ..linalg.definite import random_vectors
 from ..linalg.solvers import SolverError
 from ..support.arguments import whole_at_least
 from ..systems.building import Bilinear
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import SolverOptions
 from ..systems.system import System
 from .base import Geometry
 from .residual import MinimumResidual, Preconditioned, physical_norm

@@ -15,7 +15,7 @@ from ..linalg.operators import MatrixOperator
 from ..linalg.parallel import anywhere
 from ..linalg.solvers import NOT_FINITE, RESONANT, require_accurate
 from ..systems.building import Bilinear, norm_system
-from ..systems.checked_solves import Amplification, Solved, solve_until
+from ..systems.checked_solves import Amplification, Solved, solve_until, trial_solve
 from ..systems.system import System
 from .base import Measure, Meter, without_error
 from .energy import Energy
@@ -35,7 +35,7 @@ class Invertible(Measure):
         self.trial: Block = like.trial if like else system.remember(lambda: _try_solver(system), "trial")
         self.solve_error = float(largest_entries(self.comm, self.trial)[1])
         require_accurate(self.solve_error)
-        self.rounding, self._worst_rounding, self._like = 4 * EPSILON, 0.0, like
+        self.rounding, self._is_calibrated, self._like = 4 * EPSILON, False, like
 
     @property
     def has_probes(self) -> bool:
@@ -51,18 +51,23 @@ class Invertible(Measure):
 
         self.rounding = max(self.rounding, floor)
         self.rounding = max(self.rounding, float(self.system.remember(measure, "rounding", *self._key)[0]))
+        self._is_calibrated = True
+        if self.system.is_exact:  # it is cheap then, and no run should be charged for it
+            _ = self._worst_rounding
+        return self
 
+    @cached_property
+    def _worst_rounding(self) -> float:
         def at_worst() -> NDArray:
             # An inexact solver's trial may have missed the very mode that B shrinks most.
             worst = self.trial[:, :1] if self.system.is_exact else self.amplification.samples
             return ratio(self.residual_norms(self.system.rounding_of(worst)), self.norms(worst))
 
-        self._worst_rounding = float(self.system.remember(at_worst, "worst rounding", *self._key).max())
-        return self
+        return float(self.system.remember(at_worst, "worst rounding", *self._key).max())
 
     @property
     def floor(self) -> float:
-        return max(super().floor, self._worst_rounding)
+        return max(super().floor, self._worst_rounding if self._is_calibrated else 0.0)
 
     @cached_property
     def amplification(self) -> Amplification:
@@ -183,11 +188,13 @@ def _try_solver(system: System) -> Block:
     require_null(operator, row_sizes[:, 0], system.constraints.nullspace, adjoint_too=True)
     smooth = random_vectors(operator, 4)[:, :1]
     for _ in range(2):
-        smooth = system.solve(row_sizes * smooth)
+        smooth = trial_solve(system, row_sizes * smooth, row_sizes[:, 0])
         smooth /= column_scales(comm, smooth)
     load = system.apply(smooth)
     noise = system.apply(np.pi * smooth) / np.pi - load
     size, signal, rounding = largest_entries(comm, np.hstack([smooth, load / row_sizes, noise / row_sizes]))
     if size > 0 and max(rounding, EPSILON / 16) >= _RESONANT_NOISE * signal:
         raise ValueError(RESONANT)
+    if (solver := system.block_solver) and solver.is_tight:
+        return np.hstack([smooth, solver.stopping.rtol * smooth, noise])
     return np.hstack([smooth, system.solve(load) - smooth, noise])

@@ -19,7 +19,7 @@ from ..linalg.blocks import Block
 from ..linalg.parallel import anywhere
 from ..linalg.solvers import Options
 from ..systems.building import SquareMatrix, form_system, matrix_system
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import EXPECTED_SOLVES, SolverOptions
 from ..systems.system import System
 from .lift import Lift
 
@@ -40,6 +40,7 @@ class Problem:
             calls, and the members share out each block of solves.
         solver_parameters, options_prefix, nullspace, form_compiler_parameters: as in Firedrake.
         mat_type: "aij" assembles the operator. It is matrix-free otherwise, but for what a direct solver factorizes.
+        expected_solves: about how many full solves are to come, by which a large problem's solver is chosen.
 
     Attributes:
         function_space, test_space: the same, unless the geometry is `BrokenTest`. None for a matrix.
@@ -65,13 +66,14 @@ class Problem:
         nullspace: Nullspace = None,
         mat_type: str | None = None,
         form_compiler_parameters: Options | None = None,
+        expected_solves: int = EXPECTED_SOLVES,
     ) -> None:
         broken_norm = geometry.inner_product if isinstance(geometry, BrokenTest) else None
         system = form_system(
             a,
             bcs,
             nullspace,
-            SolverOptions.read(solver_parameters, options_prefix, ensemble),
+            SolverOptions.read(solver_parameters, options_prefix, ensemble, expected_solves),
             mat_type=mat_type,
             compiler_parameters=form_compiler_parameters,
             is_complex=is_complex,
@@ -93,6 +95,7 @@ class Problem:
         solver_parameters: Options | None = None,
         options_prefix: str | None = None,
         nullspace: Nullspace = None,
+        expected_solves: int = EXPECTED_SOLVES,
     ) -> "Problem":
         """The problem B u = F of a copy of a matrix. Loads and functions are 1-D arrays, and norms are matrices.
 
@@ -100,7 +103,7 @@ class Problem:
             matrix: square, and real or complex on either PETSc build. A PETSc matrix keeps its communicator. A SciPy
                 or NumPy one makes a serial problem on each rank that calls.
             is_complex: lets a real matrix take complex loads.
-            geometry, cache, ensemble, solver_parameters, options_prefix, nullspace: as for a form.
+            geometry, cache, ensemble, solver_parameters, options_prefix, nullspace, expected_solves: as for a form.
 
         Returns:
             A problem with no function space.
@@ -108,7 +111,7 @@ class Problem:
         Raises:
             TypeError, ValueError, SolverError: as for a form.
         """
-        options = SolverOptions.read(solver_parameters, options_prefix, ensemble)
+        options = SolverOptions.read(solver_parameters, options_prefix, ensemble, expected_solves)
         definite = geometry is None
         system = matrix_system(matrix, nullspace, options, is_complex=is_complex, definite=definite, cache=cache)
         return cls._of(_measure(system, geometry), geometry)
@@ -133,6 +136,11 @@ class Problem:
             self.boundary = Lift.solve(geometry, watch.boundary_rows, watch.boundary_values)
         self.lift_error = self.boundary.error(geometry.judge)
         self.lift_norm = max(self.boundary.norm - self.lift_error, 0.0)  # at most the exact lift's
+
+    @property
+    def solver_choice(self) -> str:
+        """Which solver the problem has, and why, in words."""
+        return str(self.system.choice)
 
     @property
     def lift(self) -> NDArray:
@@ -176,8 +184,24 @@ class Problem:
         """
         loads = self.read_loads(load)
         if loads.shape[1] != 1:
-            raise ValueError(f"solve takes one load, got {loads.shape[1]}")
+            raise ValueError(f"solve takes one load, got {loads.shape[1]}: see solve_many")
         return self.unknowns.wrap(self.geometry.respond(loads, accuracy=0)[:, 0] + self.lift)
+
+    def solve_many(self, loads: Loads) -> list[Field]:
+        """Solve the full problem for many loads, a block at a time. An iteration stops where `solver_parameters` say.
+
+        Args:
+            loads: as for `read_loads`.
+
+        Returns:
+            The full discrete solutions, with their Dirichlet data.
+
+        Raises:
+            TypeError, ValueError: as `read_loads` does.
+            SolverError: if a solve fails.
+        """
+        responses = self.geometry.respond(self.read_loads(loads), accuracy=0 if self.system.is_exact else 1)
+        return [self.unknowns.wrap(response + self.lift) for response in responses.T]
 
     def read_loads(self, loads: Loads) -> Block:
         """Assemble and check loads once, for several uses.

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..linalg.block_cg import block_cg
 from ..linalg.blocks import Block, inner
+from ..linalg.iteration import Equations, Progress, Stopping, as_product
 from ..linalg.operators import shell_of
 from ..linalg.parallel import all_reduce, anywhere
-from ..linalg.solvers import KrylovSolver, SolverError
-from ..systems.solver_choice import SolverOptions
+from ..linalg.solvers import KrylovSolver, Options, SolverError
+from ..systems.options import SolverOptions
 from .pencil import Pencil
 
 _TAIL = 1e-7  # CG stops when its residual adds this share to the correction
-_CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-14, "ksp_max_it": 50}
+_CG = {"ksp_type": "cg", "ksp_rtol": 1e-14, "ksp_max_it": 50}
 
 
 @dataclass(frozen=True)
@@ -64,22 +66,35 @@ class Complement:
     @PETSc.Log.EventDecorator("srfire.complement")
     def correction(self, precondition: Callable[[Block], Block], gap: float, options: SolverOptions) -> Correction:
         """By CG on the shell. `gap` is an estimate, which only decides when to stop."""
-        size, solution = len(self.residual), np.zeros(self.residual.shape, order="F")
+        solution = np.zeros(self.residual.shape, order="F")
         enough = np.sqrt(_TAIL * gap * abs(self.dot(self.residual, precondition(self.residual))))
-        parameters = _CG | {"ksp_atol": enough} | options.part(krylov=True) | {"pc_type": "mat"}
-        shells = shell_of(self.comm, size, self.apply), shell_of(self.comm, size, precondition)
-        solver = KrylovSolver(shells[0], parameters, options.prefix, shells[1])
-        with suppress(SolverError):  # the bound holds for any iterate
-            solver.solve(self.residual, out=solution)
+        parameters = _CG | {"ksp_atol": enough} | options.part(krylov=True)
+        iterations = self._iterate(precondition, parameters, options.prefix, solution)
         solution = self.project(0 * self.residual if anywhere(self.comm, not np.isfinite(solution).all()) else solution)
         left = self.residual - self.apply(solution)
         return Correction(
             value=self.dot(self.residual, solution) + self.dot(solution, left),
             residual=np.sqrt(self.dot(left, left)),
             length=np.sqrt(self.dot(solution, self.pencil.mass.apply(solution))),
-            iterations=solver.ksp.getIterationNumber(),
+            iterations=iterations,
             solution=solution,
         )
+
+    def _iterate(self, precondition: Callable[[Block], Block], parameters: Options, prefix: str, out: Block) -> int:
+        """The bound holds for any iterate, so a failure is no error. Returns the number of iterations."""
+        size, stopping = len(self.residual), Stopping.read(parameters)
+        if stopping and parameters["ksp_type"] == "cg":
+            progress = Progress(replace(stopping, row_sizes=np.ones(size)))
+            equations = Equations(self.comm, as_product(self.apply), lambda _: as_product(precondition))
+            with suppress(SolverError):
+                block_cg(equations, self.residual, out, progress)
+            return progress.iterations
+        parameters = {"ksp_norm_type": "unpreconditioned", **parameters, "pc_type": "mat"}
+        shells = shell_of(self.comm, size, self.apply), shell_of(self.comm, size, precondition)
+        solver = KrylovSolver(shells[0], parameters, prefix, shells[1])
+        with suppress(SolverError):
+            solver.solve(self.residual, out=out)
+        return solver.ksp.getIterationNumber()
 
     def _restrict(self, block: Block) -> Block:
         return block - self.duals @ inner(self.comm, self.vectors, block)

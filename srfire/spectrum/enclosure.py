@@ -10,7 +10,7 @@ from ..fem.unknowns import Field
 from ..linalg.solvers import Options
 from ..support.arguments import real_in
 from ..systems.building import Bilinear
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import SolverOptions
 from .complement import Complement, Correction
 from .gap import Gap
 from .pencil import BoundedPencil, read_pencil

@@ -18,7 +18,7 @@ from ..linalg.operators import LinearMap, MatrixOperator, from_local_rows, is_di
 from ..linalg.pairs import NATIVE_COMPLEX, as_pairs
 from ..linalg.parallel import anywhere
 from ..systems.building import Bilinear, form_system, matrix_system, norm_system
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import SolverOptions
 from ..systems.system import System
 from .definite import product_rounding
 from .symmetrizer import symmetrize

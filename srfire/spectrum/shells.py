@@ -19,7 +19,7 @@ from ..linalg.dense import EPSILON, adjoint, ratio
 from ..linalg.operators import LinearMap, Operator
 from ..linalg.parallel import all_reduce, anywhere, global_max, global_min
 from ..systems.building import norm_system
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import SolverOptions
 from ..systems.system import System
 from .complement import Complement
 from .pencil import ASYMMETRY, INDEFINITE_MASS, BoundedPencil, Pencil, read_vectors, real_system, require_real_build

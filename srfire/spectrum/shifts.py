@@ -11,7 +11,7 @@ from ..linalg.eigen import dominant_subspace
 from ..linalg.inertia import inertia_of
 from ..linalg.operators import MatrixOperator, is_diagonal, multiply
 from ..linalg.solvers import SolverError
-from ..systems.solver_choice import SolverOptions
+from ..systems.options import SolverOptions
 from .pencil import INDEFINITE_MASS, BoundedPencil, Pencil
 
 _SINGULAR_MASS = 100  # times the rounding in M

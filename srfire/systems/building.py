@@ -26,7 +26,7 @@ from ..linalg.parallel import anywhere
 from ..linalg.solvers import Options
 from .cache import Cache
 from .least_squares import LeastSquaresSystem, unseen_rows
-from .solver_choice import FormSystem, SolverOptions
+from .options import FormSystem, SolverOptions
 from .system import System
 
 SquareMatrix: TypeAlias = scipy.sparse.sparray | NDArray | PETSc.Mat

@@ -18,8 +18,9 @@ from .system import System
 
 AMPLIFICATION_FAILURE = 1e-10  # for each operator, and not for each load
 _DEGREES = 4  # real random loads. Fewer would loosen the bound so far that each later solve took another pass.
+_TRIAL_SHARE = 1e-3  # of a mode's typical part in a random load
 _PATIENCE = 8  # passes in which an error must halve
-_MARGIN, _LOOSEST = 0.1, 0.01  # of a first correction's tolerance, which is in another norm than the error
+_MARGIN, _LOOSEST = 0.1, 0.01  # of a correction's tolerance, which may be in another norm than the error
 
 
 class Solved(NamedTuple):
@@ -38,20 +39,30 @@ def solve_until(
     adjoint: bool = False,
     overwrite: bool = False,
     first: Block | None = None,
+    row_sizes: NDArray | None = None,
 ) -> Solved:
     """Correct each column until the `error` that its residual shows is at most `allowed(loads, responses)`.
 
     `first` is a first pass, if there is one already. With `overwrite`, the result may take the loads' memory.
+    If the error is a multiple of the residual's length over some `row_sizes`, block CG does no more than it must.
     A residual is updated and not recomputed, so rounding does not stop its fall: the bounds' floor answers for that.
     """
     in_place = overwrite and loads.flags.f_contiguous and loads.dtype == system.unknowns.dtype
     responses = loads if in_place else np.empty(loads.shape, system.unknowns.dtype, order="F")
     errors, ensemble = np.zeros(loads.shape[1]), system.options.ensemble
-    width = (CHUNK if system.stored.size < TALL else 1) * (ensemble.ensemble_size if ensemble else 1)
-    for part in chunks(loads.shape[1], width):
+    width = CHUNK if system.stored.size < TALL else system.width(system.options.everyone(system.comm))
+    aims = row_sizes is not None and (solver := system.block_solver) is not None and solver.can_aim
+    for part in chunks(loads.shape[1], width * (ensemble.ensemble_size if ensemble else 1)):
         own: Block = np.array(loads[:, part], system.unknowns.dtype, order="F")
         system.constraints.impose(own)
-        found = system.solve(own, adjoint=adjoint) if first is None else first[:, part]
+        if first is not None:
+            found = first[:, part]
+        elif not aims:
+            found = system.solve(own, adjoint=adjoint)
+        else:  # a relative goal needs the size of the answer, which a rough pass tells
+            rough = system.loosened(_LOOSEST)
+            with rough if callable(allowed) else system.loosened(_fall(allowed, error(own)), row_sizes):
+                found = system.solve(own, adjoint=adjoint)
         residuals = own - system.apply(found, adjoint=adjoint)
         history: deque[NDArray] = deque(maxlen=_PATIENCE)
         while True:
@@ -66,14 +77,26 @@ def solve_until(
                     "no bound. Choose a stronger solver in solver_parameters, and check that the form is not singular"
                 )
             # The first pass often falls short by a few digits only.
-            missing = 0.0 if history else ratio(limits, errors[part])[pending].min()
-            with system.loosened(min(_MARGIN * missing, _LOOSEST)):
+            fall = _fall(limits, errors[part]) if aims or not history else 0.0
+            with system.loosened(fall, row_sizes):
                 corrections = system.solve(residuals[:, pending], adjoint=adjoint)
             history.append(errors[part].copy())
             found[:, pending] += corrections
             residuals[:, pending] -= system.apply(corrections, adjoint=adjoint)
         responses[:, part] = found
     return Solved(responses, errors)
+
+
+def trial_solve(system: System, loads: Block, row_sizes: NDArray) -> Block:
+    """For random loads, just so accurately that each mode's share of them is solved for, however bad that mode is."""
+    with system.loosened(_TRIAL_SHARE / np.sqrt(system.stored.size) if system.block_solver else 0.0, row_sizes):
+        return system.solve(loads)
+
+
+def _fall(limits: NDArray | float, errors: NDArray) -> float:
+    """The share of their residuals that a pass should leave, to bring these errors within their limits."""
+    shares = np.where(errors > limits, ratio(np.asarray(limits), errors), 1.0)
+    return min(_MARGIN * float(shares.min()), _LOOSEST)
 
 
 class Amplification:
@@ -86,12 +109,12 @@ class Amplification:
     """
 
     def __init__(self, system: System, row_sizes: NDArray) -> None:
-        self._system, self._row_sizes = system, row_sizes[:, None]
+        self._system, self.row_sizes = system, row_sizes
         self._least = chi_quantile(_DEGREES, AMPLIFICATION_FAILURE)
         self.samples = system.remember(self._sample, "amplification", row_sizes)  # X, which leans to the worst modes
 
     def sizes(self, residuals: Block) -> NDArray:
-        return lengths(self._system.comm, residuals / self._row_sizes)
+        return lengths(self._system.comm, residuals / self.row_sizes[:, None])
 
     def bound(self, weigh: Callable[[Block], Block]) -> float:
         """The most that a residual of unit size can cause, in the norm (x* weigh(x))^1/2."""
@@ -104,5 +127,7 @@ class Amplification:
         system = self._system
         count = _DEGREES // 2 if system.unknowns.is_complex else _DEGREES
         white = DiagonalRoots(system.stored.rows, np.ones(system.stored.local_size))
-        loads = self._row_sizes * system.circular(white.random_loads, count, seed_sequence(0, Stream.AMPLIFICATION))
-        return solve_until(system, loads, self.sizes, self._least / (2 * np.sqrt(count)), overwrite=True).responses
+        noise = system.circular(white.random_loads, count, seed_sequence(0, Stream.AMPLIFICATION))
+        loads = self.row_sizes[:, None] * noise
+        allowed = self._least / (2 * np.sqrt(count))
+        return solve_until(system, loads, self.sizes, allowed, overwrite=True, row_sizes=self.row_sizes).responses

@@ -16,8 +16,10 @@ from ..linalg.definite import random_vectors
 from ..linalg.dense import adjoint
 from ..linalg.operators import MatrixOperator
 from ..linalg.solvers import KrylovSolver
+from .block_solver import BlockSolver
 from .cache import fingerprint
-from .solver_choice import NEED_NO_ENTRIES, FormSystem
+from .options import NEED_NO_ENTRIES, FormSystem
+from .solver_choice import Choice
 from .system import System
 
 _UNSEEN = 1e-13  # a column this much smaller than its field's largest in the cell is rounding
@@ -56,9 +58,13 @@ class LeastSquaresSystem(System):
     def unconstrained(self) -> CellOperator:
         return self.form
 
+    @cached_property
+    def choice(self) -> Choice:
+        return self.normal.choice
+
     @property
-    def direct(self) -> bool:
-        return self.normal.direct
+    def block_solver(self) -> BlockSolver | None:
+        return None if self._uses_lsqr else self.normal.block_solver
 
     def solve(self, loads: Block, *, adjoint: bool = False, overwrite: bool = False) -> Block:
         self.solves += loads.shape[1]

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -24,9 +25,15 @@ from ..linalg.pairs import PairedOperator, as_complex, as_pairs
 from ..linalg.parallel import anywhere
 from ..linalg.rounding import PRODUCT_ROUNDING, term_sizes
 from ..linalg.solvers import SOLVE_WIDTH, Solver, SolverError
+from .block_solver import BlockSolver
 from .cache import Cache, fingerprint
 from .ensemble import require_replicas, shared_columns
-from .solver_choice import FormSystem, SolverOptions, build_solver, is_direct
+from .options import FormSystem, SolverOptions
+from .solver_choice import Choice, choose_solver
+from .solver_setup import build_solver
+
+# Cache entries that name no solver were made by a factorization up to these sizes, by the mesh's dimension.
+_UNNAMED_DIRECT_LIMIT = {1: np.inf, 2: 3_000_000, 3: 300_000}
 
 
 @dataclass(eq=False)
@@ -101,9 +108,13 @@ class System:
             sizes[rows] = 4 * term_sizes(self.stored.apply, field, self.stored.rows)[rows, 0]
         return sizes[::2] if self.unknowns.paired else sizes
 
+    @cached_property
+    def choice(self) -> Choice:
+        return choose_solver(self.stored, self._stored_nullspace, self.options, self.forms, definite=self.definite)
+
     @property
     def direct(self) -> bool:
-        return is_direct(self.stored, self.options, self.forms, definite=self.definite)
+        return self.choice.is_direct
 
     @property
     def is_exact(self) -> bool:
@@ -112,10 +123,25 @@ class System:
 
     @cached_property
     def solver(self) -> Solver:
+        given = self.stored, self._stored_nullspace, self.options, self.forms
+        return build_solver(*given, preconditioner=self.choice.preconditioner, definite=self.definite)
+
+    @property
+    def _stored_nullspace(self) -> Block:
         nullspace = self.constraints.nullspace
-        if self.unknowns.paired:
-            nullspace = as_pairs(np.hstack([nullspace, 1j * nullspace]))
-        return build_solver(self.stored, nullspace, self.options, self.forms, definite=self.definite)
+        return as_pairs(np.hstack([nullspace, 1j * nullspace])) if self.unknowns.paired else nullspace
+
+    @property
+    def block_solver(self) -> BlockSolver | None:
+        """The solver, if it iterates on whole blocks."""
+        return self.solver if not self.direct and isinstance(self.solver, BlockSolver) else None
+
+    def width(self, comm: MPI.Intracomm) -> int:
+        """How many columns to solve at once. It is the same on all ranks of `comm`."""
+        if solver := self.block_solver:
+            return solver.width(comm)
+        # Another iteration takes the columns in turn, so on a large problem a wide block would only cost memory.
+        return SOLVE_WIDTH if self.stored.size < TALL or self.direct else 1
 
     @property
     def iterations(self) -> int:
@@ -123,17 +149,23 @@ class System:
         return getattr(self.solver, "iterations", 0)
 
     @contextmanager
-    def loosened(self, rtol: float) -> Iterator[None]:
-        """Let an iteration stop at this relative tolerance, if its own is tighter."""
-        ksp = getattr(self.solver, "ksp", None)
-        if ksp is None or not rtol > (own := ksp.rtol):
+    def loosened(self, rtol: float, row_sizes: NDArray | None = None) -> Iterator[None]:
+        """Let an iteration stop at this relative tolerance, if its own is tighter.
+
+        With `row_sizes` the tolerance is meant for the residual over those, and block CG aims at exactly that.
+        """
+        if solver := self.block_solver:
+            stored_sizes = None if row_sizes is None else np.repeat(row_sizes, 1 + self.unknowns.paired)
+            with solver.loosened(rtol, stored_sizes):
+                yield
+        elif self.direct or (ksp := getattr(self.solver, "ksp", None)) is None or not rtol > (own := ksp.rtol):
             yield
-            return
-        ksp.rtol = rtol
-        try:
-            yield
-        finally:
-            ksp.rtol = own
+        else:
+            ksp.rtol = rtol
+            try:
+                yield
+            finally:
+                ksp.rtol = own
 
     @PETSc.Log.EventDecorator("srfire.solve")
     def solve(self, loads: Block, *, adjoint: bool = False, overwrite: bool = False) -> Block:
@@ -146,8 +178,7 @@ class System:
         return responses
 
     def _solve_into(self, loads: Block, responses: Block, adjoint: bool) -> None:
-        # An iteration takes the columns in turn, so on a large problem a wide block would only cost memory.
-        width = SOLVE_WIDTH if self.stored.size < TALL or self.direct else 1
+        width = self.width(self.comm)
         scratch = np.empty_like(responses[:, :width], order="F")
         as_stored = as_pairs if self.unknowns.paired else np.asarray
         for part in chunks(loads.shape[1], width):
@@ -206,6 +237,8 @@ class System:
         if self.cache is None:
             return ""
         meshes = self.forms.form.ufl_domains() if self.forms else []
+        limit = _UNNAMED_DIRECT_LIMIT[meshes[0].topological_dimension if meshes else 2]
+        names_solver = self.choice.by_cost and self.direct != (self.stored.size <= limit)
         return fingerprint(
             self.comm,
             self.operator.apply(random_vectors(self.operator, 1)),
@@ -214,4 +247,5 @@ class System:
             *(on_nodes(mesh.coordinates) for mesh in meshes),
             sorted(self.options.parameters.items()),
             self.definite,
+            *[self.choice.preconditioner] * names_solver,
         )

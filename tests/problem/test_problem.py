@@ -56,7 +56,7 @@ def test_a_mixed_nullspace():
 
 
 @pytest.mark.parametrize(
-    "parameters", [CG, {"pc_type": "mg"}, None], ids=["jacobi", "multigrid", "past the direct limit"]
+    "parameters", [CG, {"pc_type": "mg"}, None], ids=["jacobi", "multigrid", "no memory for a factor"]
 )
 def test_an_iterative_solver_needs_no_fine_matrix(parameters, monkeypatch):
     case = pdes.laplace(fd.MeshHierarchy(pdes.square(cells=4), 2)[-1])
@@ -64,12 +64,13 @@ def test_an_iterative_solver_needs_no_fine_matrix(parameters, monkeypatch):
     sizes, build = [], fd.op2.Sparsity.__init__
 
     def record(self, dsets, *args, **kwargs):
-        sizes.append(dsets[0].size)
+        sizes.append(dsets[0].size * (dsets[0] is dsets[1]))  # the others are transfers between levels
         build(self, dsets, *args, **kwargs)
 
     with monkeypatch.context() as patch:
         patch.setattr(fd.op2.Sparsity, "__init__", record)
-        patch.setitem(solver_choice.DIRECT_LIMIT, 2, 100)
+        patch.setattr(solver_choice, "TRIFLE", 0)
+        patch.setenv("SRFIRE_MEMORY", "1MB")
         space = sr.refine(case.problem(solver_parameters=parameters), loads, tol=0.3).space
         assert max(sizes, default=0) <= 25
         FormOperator(case.form).assembled()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import srfire as sr
+from srfire.linalg.iteration import Stopping
 from suites.harness.launch import MPI_SETTINGS, mpi_command
 
 from ..commands import ROOT, output
@@ -34,7 +35,8 @@ def test_members_share_the_solves_and_find_the_same_space(ensemble, geometry):
         problem, loads = heated(ensemble.comm, geometry=geometry, solver_parameters=ITERATIVE, **options)
         runs.append((sr.refine(problem, loads[:6], 1e-2), problem.system.iterations))  # 6 split evenly
     (alone, all_iterations), (shared, own_iterations) = runs
-    assert shared.space.dim == alone.space.dim and shared.errors == pytest.approx(alone.errors, rel=1e-6)
+    # A column's iterates depend on the others in its block, within the accuracy that the run asks for.
+    assert shared.space.dim == alone.space.dim and shared.errors == pytest.approx(alone.errors, rel=5e-3)
     shares = np.array(ensemble.ensemble_comm.allgather(own_iterations / all_iterations))
     assert shares.max() < 1.25 / ensemble.ensemble_size and shares.sum() >= 0.95
 
@@ -52,7 +54,7 @@ def test_members_with_different_loads_each_get_their_own_answers(ensemble):
 def test_one_members_failure_reaches_all(ensemble):
     problem, loads = heated(ensemble.comm, ensemble=ensemble, solver_parameters=ITERATIVE)
     if ensemble.ensemble_rank == 1:
-        problem.system.solver.ksp.setTolerances(max_it=1)
+        problem.system.solver.stopping = Stopping(max_iterations=1)
     with pytest.raises(sr.SolverError, match="DIVERGED"):
         sr.refine(problem, loads)
 
@@ -81,6 +83,7 @@ def test_members_of_several_ranks_compile_apart_and_agree(tmp_path):
     dimensions = re.findall(r"dimension (\d+)", answers)  # the members' lines may run into each other
     assert len(dimensions) == 2 and len(set(dimensions)) == 1
     first, second = ({path.name for path in tmp_path.glob(f"member-{k}/*/*.so")} for k in (0, 1))
-    assert first == second and len(first) > 5 and not list(tmp_path.glob("??/*.so"))
+    assert first == second and len(first) > 5
+    assert len(list(tmp_path.glob("??/*.so"))) == 1  # the row kernels, which each rank loads alone
     with pytest.raises(ValueError, match="do not split"):
         sr.make_ensemble(2)

@@ -27,7 +27,7 @@ from ...linalg.parallel import anywhere
 from ...problem import Problem
 from ...problem.lift import Lift
 from ...support.guarantee import Guarantee
-from ...systems.solver_choice import SolverOptions
+from ...systems.options import SolverOptions
 from ...systems.system import System
 from ..online import ReducedModel
 from ..solution import Tolerances
