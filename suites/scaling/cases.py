@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-SELECTION, COMPLEMENT, RIESZ = "selection", "Schur CG", "DPG"
-PARTS = (SELECTION, COMPLEMENT, RIESZ)
+SELECTION, ROUGH, COMPLEMENT, RIESZ = "selection", "rough selection", "Schur CG", "DPG"
+PARTS = (SELECTION, ROUGH, COMPLEMENT, RIESZ)
 MATRIX_FREE, ASSEMBLED = "matfree", "aij"
 OPERATORS = {MATRIX_FREE: "matrix-free", ASSEMBLED: "assembled"}
 
 
 @dataclass(frozen=True)
 class Case:
-    """`unknowns` and `pool` are the least that the grids must reach. The last three apply to selection alone."""
+    """`unknowns` and `pool` are the least that the grids must reach. The last four apply to selection alone."""
 
     part: str
     dimension: int
@@ -20,20 +20,25 @@ class Case:
     pool: int = 0
     budget: int = 0
     guarantee: str = "exact"
+    memory: str = ""  # what the job is told that it may hold
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Series of cases, which share some. `by_size` is indexed by part, dimension and operator, `by_ranks` by part."""
+    """Series of cases, which share some. `by_size` is indexed by part, dimension and operator, `by_ranks` by part.
+
+    `finest` has a pool as fine as the largest mesh, on each number of ranks.
+    """
 
     by_size: dict[tuple[str, int, str], list[Case]]
     by_pool: list[Case]
     by_ranks: dict[str, list[Case]]
     largest: Case
+    finest: list[Case]
 
     @property
     def cases(self) -> list[Case]:
-        series = [*self.by_size.values(), self.by_pool, [self.largest], *self.by_ranks.values()]
+        series = [*self.by_size.values(), self.by_pool, [self.largest], *self.by_ranks.values(), self.finest]
         return list(dict.fromkeys(case for cases in series for case in cases))
 
 
@@ -60,7 +65,10 @@ class Phase:
 
 @dataclass(frozen=True)
 class Measurement:
-    """`idle` is the memory of a rank before the case, and `matrix_rows` those of the largest sparse PETSc matrix."""
+    """`idle` is the memory of a rank before the case, and `matrix_rows` those of the largest sparse PETSc matrix.
+
+    `visited` counts the candidates whose gain was ever computed.
+    """
 
     unknowns: int
     pool: int
@@ -68,6 +76,7 @@ class Measurement:
     idle: float
     matrix_rows: int
     phases: list[Phase]
+    visited: int = 0
 
     @property
     def seconds(self) -> float:

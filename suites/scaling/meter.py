@@ -20,6 +20,7 @@ class Meter:
         self.phases: list[Phase] = []
         self.iterations: Callable[[], int] = lambda: 0
         self._events = [PETSc.Log.Event(name) for name in _EVENTS]
+        self._visits_before = _visits()
         self.idle = resident_megabytes() or 0.0
         self._start()
 
@@ -32,6 +33,10 @@ class Meter:
         self.phases.append(Phase(name, seconds, megabytes, solving, applying, *(round(n) for n in (*counts, *sent))))
         resident_megabytes()
         self._start()
+
+    @property
+    def visited(self) -> int:
+        return _visits() - self._visits_before
 
     def close(self) -> None:
         self._events[0].end()
@@ -48,3 +53,8 @@ class Meter:
         sent = whole["numMessages"] / 2, whole["messageLength"] / 2
         times = whole["time"], solve["time"], apply["time"]
         return np.array([*times, self.iterations(), whole["numReductions"], reduce["count"], reduce["flops"], *sent])
+
+
+def _visits() -> int:
+    """The candidate tree logs them as flops."""
+    return round(MPI.COMM_WORLD.allreduce(PETSc.Log.Event("srfire.visit").getPerfInfo()["flops"]))

@@ -12,9 +12,10 @@ from ..harness.claims import at_least, at_most, count_claim
 from ..harness.context import Cell, Claim, Context, Outcome, Table, require
 from ..harness.study import QUICK, Study
 from . import figure, jobs, workloads
-from .cases import ASSEMBLED, MATRIX_FREE, OPERATORS, PARTS, SELECTION, Case, Measurement, Phase, Plan
+from .cases import ASSEMBLED, MATRIX_FREE, OPERATORS, PARTS, ROUGH, SELECTION, Case, Measurement, Phase, Plan
 
 BUDGET, FULL_BUDGET = 16, 100
+GIGABYTES, EFFICIENCY = 4, 0.85  # for the full budget, and of each added rank
 ROUNDS = 3  # of the cases that give a speedup, since a job on every core feels any other load
 LEAST_UNKNOWNS = {2: 4_000_000, 3: 1_000_000}
 SAME = 1e-4  # the solves stop at a relative residual of 1e-6, and their iterates depend on the partition
@@ -27,7 +28,7 @@ def run(context: Context) -> Outcome:
     rounds = 1 if context.quick else ROUNDS
     runs = jobs.measure(context, study, plan.cases + (rounds - 1) * list(chain(*plan.by_ranks.values())))
     found = {case: measured[len(measured) // 2] for case, measured in runs.items()}
-    for series in plan.by_ranks.values():
+    for series in (*plan.by_ranks.values(), plan.finest):
         require(_agree(found, series), "the result does not depend on the ranks")
     for (part, dimension, operator), series in plan.by_size.items():
         for case in series if operator == ASSEMBLED else []:
@@ -36,16 +37,20 @@ def run(context: Context) -> Outcome:
     chosen = {
         "selection": f"Q1 Darcy flow of contrast {np.exp(workloads.LOG_CONTRAST):.0f} on an extruded hierarchy, "
         f"{workloads.LOADS} wells, hats and the default bulk rule; the exact bound, unless probes are named",
+        "rough selection": f"the same with P1 on an unstructured hierarchy of triangles, and {workloads.ROUGH_LOADS} "
+        f"wells. The permeability is log-normal, independent on {workloads.ROUGH_BLOCKS} blocks a side, and has "
+        f"contrast {workloads.ROUGH_CONTRAST:,.0f}",
         "Schur CG": "the enclosure for a Q1 Schroedinger operator on that hierarchy, from the Laplacian's lowest mode "
         "and its second eigenvalue",
         "DPG": f"an implicit transport step at Courant number {workloads.COURANT:g}, on unstructured quadrilaterals "
         "or tetrahedra, with constant fields and traces and quadratic tests. It keeps a small factor for each cell",
-        "solves": f"CG to {workloads.RTOL:g}, with Firedrake's geometric multigrid; for DPG, with Jacobi",
+        "solves": f"CG to {workloads.RTOL:g}, in blocks, with geometric multigrid; for DPG, with Jacobi",
         "assembled": "the same, with mat_type aij on every level; not run at the largest size",
         "times": "each run is a job of its own, after a small one that compiles the kernels. The cases that give a "
         f"speedup take turns for {rounds} round(s), and their median run is shown; the others run once. Times "
         "leave out the mesh, whose time is in bench-scaling-phases",
-        "memory": "the peak resident set of the largest rank, in MiB; growth is of the part above an idle rank's",
+        "memory": "the peak resident set of the largest rank, in MiB; growth is of the part above an idle rank's. "
+        f"The case with probes has SRFIRE_MEMORY={GIGABYTES}GB",
         "tenfold growth": "from the smallest size to the largest, rescaled as a power law",
         "sizes": study.describe(),
     }
@@ -55,19 +60,23 @@ def run(context: Context) -> Outcome:
 
 def _plan(study: Study, full_budget: int) -> Plan:
     def case(part: str, dimension: int, size: int, **options: Any) -> Case:
-        selects: dict[str, Any] = {"pool": study.pools[0], "budget": BUDGET} if part == SELECTION else {}
+        selects: dict[str, Any] = {"pool": study.pools[0], "budget": BUDGET} if part in (SELECTION, ROUGH) else {}
         return Case(part, dimension, size, **selects | options)
 
-    by_size = {}
-    for part in PARTS:
+    smaller = study.sizes[:-1] or study.sizes
+    by_size = {(ROUGH, 2, MATRIX_FREE): [case(ROUGH, 2, size) for size in smaller]}
+    for part in (part for part in PARTS if part != ROUGH):
         for dimension, sizes in ((2, study.sizes), (3, study.sizes_3d)):
             for operator, tried in ((MATRIX_FREE, sizes), (ASSEMBLED, sizes[:-1] or sizes)):
                 by_size[part, dimension, operator] = [case(part, dimension, size, operator=operator) for size in tried]
-    middle = study.sizes[-2:][0]
+    middle = smaller[-1]
     by_pool = [case(SELECTION, 2, middle, pool=pool) for pool in study.pools]
-    starts = {part: by_pool[-1] if part == SELECTION else case(part, 2, middle) for part in PARTS}
+    starts = {part: case(part, 2, middle) for part in PARTS}
+    starts |= {SELECTION: by_pool[-1], ROUGH: case(ROUGH, 2, smaller[0])}
     by_ranks = {part: [replace(start, ranks=ranks) for ranks in study.rank_counts] for part, start in starts.items()}
-    return Plan(by_size, by_pool, by_ranks, replace(by_pool[-1], budget=full_budget, guarantee="probabilistic"))
+    largest = replace(by_pool[-1], budget=full_budget, guarantee="probabilistic", memory=f"{GIGABYTES}GB")
+    finest = [case(SELECTION, 2, study.sizes[-1], pool=study.sizes[-1], ranks=ranks) for ranks in study.rank_counts]
+    return Plan(by_size, by_pool, by_ranks, largest, finest)
 
 
 def _agree(found: Results, cases: list[Case]) -> bool:
@@ -91,12 +100,22 @@ def _totals(plan: Plan, found: Results, runs: dict[Case, list[Measurement]], cho
         return [runs[case][0].seconds, runs[case][-1].seconds] if len(runs[case]) > 1 else [None, None]
 
     rows = [
-        [*_labels(case, m), m.seconds, *spread(case), m.megabytes, m.iterations, m.matrix_rows, m.result[0]]
+        [
+            *_labels(case, m),
+            m.seconds,
+            *spread(case),
+            m.megabytes,
+            m.iterations,
+            m.visited or None,
+            m.matrix_rows,
+            m.result[0],
+        ]
         for case, m in found.items()
     ]
     columns = [*_LABELS, "time (s)", "fastest (s)", "slowest (s)"]
-    columns += ["peak MiB", "iterations", "largest matrix (rows)", "result"]
+    columns += ["peak MiB", "iterations", "candidates visited", "largest matrix (rows)", "result"]
     claims = [*_size_claims(plan, found), _pool_claim(found[plan.largest], plan.largest), *_rank_claims(plan, found)]
+    claims += _tree_claims([found[case] for case in plan.finest])
     meaning = {"result": "the error bound, the eigenvalue's upper bound, or the residual's dual norm"}
     return Table("bench-scaling", "benchmark", columns, rows, claims, {}, chosen | meaning)
 
@@ -108,7 +127,8 @@ def _size_claims(plan: Plan, found: Results) -> Iterator[Claim]:
         small, large, least = found[series[0]], found[series[-1]], LEAST_UNKNOWNS[dimension]
         require(large.matrix_rows < large.unknowns / 2, "a matrix-free run assembles only the coarsest level")
         claim, reached = f"{part} runs in {dimension}D with no fine-level matrix", f"{large.unknowns:,} unknowns"
-        yield Claim(claim, f"{least:,} unknowns", reached, large.unknowns >= least, "this study stops sooner")
+        if part != ROUGH:
+            yield Claim(claim, f"{least:,} unknowns", reached, large.unknowns >= least, "this study stops sooner")
         if large.unknowns > small.unknowns:
             power = 1 / np.log10(large.unknowns / small.unknowns)
             memory = max(large.megabytes - large.idle, 1) / max(small.megabytes - small.idle, 1)
@@ -122,11 +142,21 @@ def _pool_claim(measured: Measurement, case: Case) -> Claim:
     is_full = measured.pool >= 100_000 and measured.unknowns >= 1_000_000 and case.budget >= FULL_BUDGET
     return Claim(
         f"100,000 candidates on a million unknowns, at dimension {FULL_BUDGET}",
-        "under 4 GB",
+        f"under {GIGABYTES} GB",
         f"{gigabytes:.2f} GB for {measured.pool:,}, whose stored images would take {stored:,.0f} GB",
-        is_full and gigabytes < 4,
+        is_full and gigabytes < GIGABYTES,
         "the target is missed in this run" if is_full else "this study stops sooner",
     )
+
+
+def _tree_claims(series: list[Measurement]) -> Iterator[Claim]:
+    first, last, least = series[0], series[-1], LEAST_UNKNOWNS[2]
+    reached, is_full = f"{first.pool:,} on {first.unknowns:,}", min(first.pool, first.unknowns) >= least
+    yield Claim("a pool as fine as the mesh", f"{least:,} candidates", reached, is_full, "this study stops sooner")
+    yield at_most("the share of that pool which the tree visits", max(m.visited / m.pool for m in series), 0.2)
+    if len(series) > 1:
+        share = (last.megabytes - last.idle) / max(first.megabytes - first.idle, 1)
+        yield at_most("with that pool, a rank's memory on the most ranks over that on the fewest", share, 0.75)
 
 
 def _rank_claims(plan: Plan, found: Results) -> Iterator[Claim]:
@@ -134,7 +164,9 @@ def _rank_claims(plan: Plan, found: Results) -> Iterator[Claim]:
         for case in others:
             claim = f"{part}: the speedup of {case.ranks} ranks over {first.ranks}, with the same result"
             why = "the ranks share one memory bus, wait for each other, and repeat part of the set-up"
-            yield at_least(claim, found[first].seconds / found[case].seconds, 0.8 * case.ranks / first.ranks, why=why)
+            yield at_least(
+                claim, found[first].seconds / found[case].seconds, EFFICIENCY * case.ranks / first.ranks, why=why
+            )
 
 
 def _phases(plan: Plan, found: Results) -> Table:

@@ -1,5 +1,6 @@
 """A job of the study."""
 
+import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, replace
@@ -10,6 +11,7 @@ from firedrake.matrix import Matrix
 from mpi4py import MPI
 
 from srfire.fem.broken_forms import NormalOperator
+from srfire.linalg import memory
 
 from ..harness.jobs import report, take_order
 from .cases import Case, Measurement
@@ -24,19 +26,21 @@ def measure(case: Case, seed: int, *, warm_up: bool) -> Measurement:
     if warm_up:
         with closing(Meter()) as meter:
             workload(replace(case, unknowns=_WARM_UP * case.ranks, pool=9, budget=8), comm, seed, meter)
-    with closing(Meter()) as meter, assembled_rows() as rows:
+    allowance = patch.dict(os.environ, {memory.SETTING: case.memory} if case.memory else {})
+    with allowance, closing(Meter()) as meter, assembled_rows() as rows:
         found = workload(case, comm, seed, meter)
-    return Measurement(*found, comm.allreduce(meter.idle, MPI.MAX), max(rows), meter.phases)
+    return Measurement(*found, comm.allreduce(meter.idle, MPI.MAX), max(rows), meter.phases, meter.visited)
 
 
 @contextmanager
 def assembled_rows() -> Iterator[list[int]]:
-    """Notes the rows of every matrix that is assembled meanwhile, by Firedrake or from DPG's cell matrices."""
+    """Notes the rows of every square matrix that is assembled meanwhile, by Firedrake or from DPG's cell matrices."""
     rows, firedrakes, ours = [0], Matrix.__init__, NormalOperator.assembled
 
     def create(matrix: Matrix, *arguments: Any, **options: Any) -> None:
         firedrakes(matrix, *arguments, **options)
-        rows.append(matrix.petscmat.getSize()[0])
+        height, width = matrix.petscmat.getSize()
+        rows.append(height if height == width else 0)  # the others are multigrid's transfers
 
     def assemble(operator: NormalOperator) -> Any:
         rows.append(operator.size)

@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import scipy.spatial
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 import srfire as sr
 from srfire.dpg.residual import broken_system
 
 from ..harness.context import require
-from .cases import COMPLEMENT, RIESZ, SELECTION, Case
+from ..models.grids import cellwise
+from .cases import COMPLEMENT, RIESZ, ROUGH, SELECTION, Case
 from .meter import Meter
 
 LOADS, WELL_WIDTH, LOG_CONTRAST, RTOL = 2, 0.05, 4.0, 1e-6
+ROUGH_LOADS, ROUGH_CONTRAST, ROUGH_BLOCKS = 8, 1e4, 50  # the loads fill a block product
 POTENTIAL, RIESZ_SOLVES, COURANT = 8.0, 8, 1.0
 _COARSEST = 10  # cells a side, at least
 
@@ -27,13 +31,30 @@ class Found(NamedTuple):
 
 
 def selection(case: Case, comm: MPI.Intracomm, seed: int, meter: Meter) -> Found:
-    """Darcy flow: hats are chosen for a few wells, and the space is certified."""
+    """Darcy flow with a smooth permeability, on an extruded mesh."""
     space, bcs = _nested_space(case, comm)
-    u, v, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
-    random = np.random.default_rng(seed)
+    x, random = fd.SpatialCoordinate(space.mesh()), np.random.default_rng(seed)
     waves = math.prod(fd.sin(fd.Constant(k) * t + 1) for k, t in zip(random.uniform(6, 10, len(x)), x, strict=True))
     permeability = fd.Function(fd.FunctionSpace(space.mesh(), "DG", 0)).interpolate(fd.exp(LOG_CONTRAST / 2 * waves))
-    offsets = [x - fd.Constant(place) for place in random.uniform(0.2, 0.8, (LOADS, len(x)))]
+    return _select(case, permeability, bcs, random.uniform(0.2, 0.8, (LOADS, len(x))), seed, meter)
+
+
+def rough_selection(case: Case, comm: MPI.Intracomm, seed: int, meter: Meter) -> Found:
+    """Darcy flow with independent permeabilities on blocks that the unstructured triangles do not follow."""
+    random = np.random.default_rng(seed)
+    logs, places = random.normal(size=(ROUGH_BLOCKS, ROUGH_BLOCKS)), random.uniform(0.2, 0.8, (ROUGH_LOADS, 2))
+    mesh = _unstructured_mesh(case, comm, random)
+    bc = fd.DirichletBC(fd.FunctionSpace(mesh, "CG", 1), 0, "on_boundary")
+    return _select(case, cellwise(mesh, ROUGH_CONTRAST ** (logs / np.ptp(logs))), [bc], places, seed, meter)
+
+
+def _select(
+    case: Case, permeability: fd.Function, bcs: list[fd.DirichletBC], places: NDArray, seed: int, meter: Meter
+) -> Found:
+    """Hats are chosen for wells in these places, and the space is certified."""
+    space = bcs[0].function_space()
+    u, v, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
+    offsets = [x - fd.Constant(place) for place in places]
     wells = [fd.exp(-fd.inner(d, d) / (2 * WELL_WIDTH**2)) * v * fd.dx(degree=2) for d in offsets]
     meter.lap("mesh")
 
@@ -106,15 +127,12 @@ def riesz(case: Case, comm: MPI.Intracomm, seed: int, meter: Meter) -> Found:
     return Found(problem.function_space.dim(), 0, residuals[:1])
 
 
-WORKLOADS = {SELECTION: selection, COMPLEMENT: complement, RIESZ: riesz}
+WORKLOADS = {SELECTION: selection, ROUGH: rough_selection, COMPLEMENT: complement, RIESZ: riesz}
 
 
 def _nested_space(case: Case, comm: MPI.Intracomm) -> tuple[Any, list[fd.DirichletBC]]:
     """Q1 at the top of a hierarchy. Extruded meshes take almost no memory, so what is measured is the method's."""
-    least = math.ceil(case.unknowns ** (1 / case.dimension)) - 1
-    coarsest = max(_COARSEST, 2 * math.ceil(comm.size ** (1 / (case.dimension - 1))))
-    levels = max(1, int(math.log2(least / coarsest)))
-    cells = math.ceil(least / 2**levels)
+    cells, levels = _base_and_levels(case, max(_COARSEST, 2 * math.ceil(comm.size ** (1 / (case.dimension - 1)))))
     if case.dimension == 2:
         base = fd.UnitIntervalMesh(cells, comm=comm)
     else:
@@ -122,3 +140,19 @@ def _nested_space(case: Case, comm: MPI.Intracomm) -> tuple[Any, list[fd.Dirichl
     mesh = fd.ExtrudedMeshHierarchy(fd.MeshHierarchy(base, levels), 1, base_layer=cells)[-1]
     space = fd.FunctionSpace(mesh, "CG", 1)
     return space, [fd.DirichletBC(space, 0, side) for side in ("on_boundary", "bottom", "top")]
+
+
+def _unstructured_mesh(case: Case, comm: MPI.Intracomm, random: np.random.Generator) -> fd.MeshGeometry:
+    """The top of a hierarchy over a Delaunay mesh of shaken grid points. A large one's base resolves the blocks."""
+    cells, levels = _base_and_levels(case, min(2 * ROUGH_BLOCKS, math.isqrt(case.unknowns) // 3))
+    grid = np.indices((cells + 1, cells + 1)).reshape(2, -1).T
+    points = (grid + random.uniform(-0.3, 0.3, grid.shape) * (grid % cells != 0)) / cells
+    plex = fd.mesh.plex_from_cell_list(2, scipy.spatial.Delaunay(points).simplices, points, comm)
+    return fd.MeshHierarchy(fd.Mesh(plex, comm=comm), levels)[-1]
+
+
+def _base_and_levels(case: Case, coarsest: int) -> tuple[int, int]:
+    """The cells on a side of a hierarchy's base, and the refinements that take it to the case's size."""
+    least = math.ceil(case.unknowns ** (1 / case.dimension)) - 1
+    levels = max(1, int(math.log2(least / coarsest)))
+    return math.ceil(least / 2**levels), levels

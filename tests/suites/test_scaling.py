@@ -23,5 +23,5 @@ def test_a_speedup_comes_from_the_median_runs_of_cases_that_take_turns(monkeypat
     (speedup,) = (claim for claim in totals.claims if claim.claim.startswith("DPG: the speedup"))
     assert float(speedup.measured) == 1.5 and not speedup.holds
     first = totals.columns.index("time (s)")
-    assert totals.rows[-1][first : first + 3] == [8.0, 5.0, 20.0]
-    assert totals.rows[1][first : first + 3] == [1.0, None, None]
+    assert totals.rows[-3][first : first + 3] == [8.0, 5.0, 20.0]
+    assert [1.0, None, None] in [row[first : first + 3] for row in totals.rows]

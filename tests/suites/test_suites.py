@@ -31,6 +31,7 @@ ROOT = Path(__file__).parents[2]
 PUBLISHED = json.loads((ROOT / "suites/harness/published.json").read_text())
 DATASETS = {"spe10": data.SPE10_MODEL1, "spe10-model2": data.SPE10_MODEL2}
 DATASETS |= dict.fromkeys(["spe10-matched-mesh", "spe10-conforming", "computational-gain-audit"], data.SPE10_MODEL1)
+DATASETS |= dict.fromkeys(["bench-block-solve", "spe10-3d"], data.SPE10_MODEL2)
 PACKAGES = dict.fromkeys(["bench-many-query", "bench-parametric"], "pymor")
 PACKAGES |= dict.fromkeys(["helmholtz-3d-mfem-target", "helmholtz-3d-adaptive-hp"], "mfem")
 PACKAGES |= dict.fromkeys(["mfem-external-control", "external-direct-sr"], "mfem")
