@@ -9,7 +9,8 @@ from petsc4py import PETSc
 
 from .parallel import all_reduce
 
-_OVERHEAD = 1.25  # of a factorization's peak memory over its entries: padded supernodes, indices and work space
+_APPROXIMATE_MINIMUM_FILL = 2
+_OVERHEAD = 1.5  # of a factorization's peak memory over its entries: padded supernodes, indices and work space
 
 
 class FactorCost(NamedTuple):
@@ -36,14 +37,21 @@ class FactorCost(NamedTuple):
         return cls(2.5 * layers * size * np.log2(size + 1), 10 * layers * size**1.5)
 
     @classmethod
-    def analysed(cls, matrix: PETSc.Mat, everyone: MPI.Intracomm) -> tuple["FactorCost", float]:
-        """By MUMPS's symbolic analysis, and with the matrix's own count of nonzeros. `everyone` gets the same."""
+    def analysed(
+        cls, matrix: PETSc.Mat, everyone: MPI.Intracomm, *, hastily: bool = False
+    ) -> tuple["FactorCost", float]:
+        """By MUMPS's symbolic analysis, and with the matrix's own count of nonzeros. `everyone` gets the same.
+
+        `hastily` takes a local ordering, which is found several times faster and fills in more.
+        """
         pc = PETSc.PC().create(matrix.comm)
         pc.setOperators(matrix)
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         factor = pc.getFactorMatrix()
+        if hastily:
+            factor.setMumpsIcntl(7, _APPROXIMATE_MINIMUM_FILL)
         _analyse(factor, matrix)
         entries = factor.getMumpsInfog(20)  # in millions if negative
         nonzeros = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]

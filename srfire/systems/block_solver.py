@@ -25,7 +25,7 @@ from .options import NEED_NO_ENTRIES, FormSystem
 from .v_cycle import algebraic_cycle, geometric_cycle
 
 # PETSc applies these to a block. Each is symmetric if the matrix is, which block CG needs.
-_FROM_PETSC = ("bjacobi", "hypre", "icc", "ilu", "pbjacobi", "sor")
+_FROM_PETSC = ("bjacobi", "icc", "ilu", "pbjacobi", "sor")
 _UNDERSTOOD = ("ksp_", "mat_type", "pc_type", "pc_gamg_", "pc_factor_levels")
 _WIDEST = {"cg": 32, "gmres": 8, "preonly": 32}  # GMRES orthogonalizes against all that it has, at a growing cost
 _WORK_BLOCKS = 16  # as large as the loads, in a checked solve by multigrid CG

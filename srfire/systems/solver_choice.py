@@ -6,6 +6,7 @@ Work is counted in the flops of a dense factorization, and never timed, so that 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..fem.multigrid import multigrid_for
 from ..linalg.blocks import Block, inner, subtract_combination
@@ -40,6 +41,7 @@ class Choice:
     preconditioner: str
     reason: str
     by_cost: bool = False
+    assembled: PETSc.Mat | None = None  # for the factorization, if the choice took the matrix
 
     @property
     def is_direct(self) -> bool:
@@ -91,9 +93,13 @@ def _cheaper(operator: Operator, nullspace: Block, options: SolverOptions, forms
         return Choice(multigrid, f"a factor would take over {in_words(at_best.bytes)} of {memory}")
     least_nonzeros = _LEAST_ROW_LENGTHS[dimension or 2] * operator.size
     if fits(at_worst) and break_even(at_worst, least_nonzeros) <= _FEWEST_ITERATIONS:
-        return Choice("cholesky", f"its factor takes under {in_words(at_worst.bytes)} of {memory}, and little work")
+        return Choice("cholesky", _small_enough(at_worst, memory))
 
-    factor, nonzeros = FactorCost.analysed(operator.assembled(), everyone)
+    matrix = operator.assembled()
+    factor, nonzeros = FactorCost.analysed(matrix, everyone, hastily=True)
+    if fits(factor) and break_even(factor, nonzeros) <= _FEWEST_ITERATIONS:
+        return Choice("cholesky", _small_enough(factor, memory), assembled=matrix)
+    factor, nonzeros = FactorCost.analysed(matrix, everyone)
     if not fits(factor):
         return Choice(multigrid, f"a factor would take about {in_words(factor.bytes)} of {memory}")
     iterations = break_even(factor, nonzeros)
@@ -103,7 +109,11 @@ def _cheaper(operator: Operator, nullspace: Block, options: SolverOptions, forms
     ):
         return Choice(multigrid, f"{rival}, and a trial needed fewer")
     size = f"its factor takes about {in_words(factor.bytes)} of {memory}"
-    return Choice("cholesky", f"{size}, and {rival}, which are too few for multigrid")
+    return Choice("cholesky", f"{size}, and {rival}, which are too few for multigrid", assembled=matrix)
+
+
+def _small_enough(overestimate: FactorCost, memory: str) -> str:
+    return f"its factor takes under {in_words(overestimate.bytes)} of {memory}, and little work"
 
 
 def _converges_within(

@@ -45,11 +45,12 @@ def build_solver(
     *,
     preconditioner: str,
     definite: bool,
+    assembled: PETSc.Mat | None = None,
 ) -> Solver:
-    """If the operator should be `definite`, this refuses one that it finds not to be."""
+    """If the operator should be `definite`, this refuses one that it finds not to be. It may come `assembled`."""
     parameters = {"pc_type": preconditioner} | options.parameters
     if preconditioner in FACTORIZATIONS:
-        matrix = pinned(operator.assembled(), nullspace)
+        matrix = pinned(assembled or operator.assembled(), nullspace)
         if definite and not shows_definiteness(matrix):
             require_positive_curvature(operator, nullspace)
         if definite and preconditioner == "cholesky" and "pc_factor_mat_solver_type" not in parameters:

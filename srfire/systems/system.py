@@ -123,8 +123,10 @@ class System:
 
     @cached_property
     def solver(self) -> Solver:
-        given = self.stored, self._stored_nullspace, self.options, self.forms
-        return build_solver(*given, preconditioner=self.choice.preconditioner, definite=self.definite)
+        given, choice = (self.stored, self._stored_nullspace, self.options, self.forms), self.choice
+        return build_solver(
+            *given, preconditioner=choice.preconditioner, definite=self.definite, assembled=choice.assembled
+        )
 
     @property
     def _stored_nullspace(self) -> Block:
