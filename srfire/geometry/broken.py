@@ -109,6 +109,8 @@ class BrokenNorm(Measure):
     def _calibrate(self) -> NDArray:
         """Recover a smooth function from its image, which passes through the cells' factors as well."""
         system = self.system
+        if (solver := system.normal.block_solver) and solver.is_tight:
+            return np.array([self.normal.rounding, self.normal.solve_error])
         smooth = system.normal.solve(np.sqrt(self.normal.diagonal)[:, None] * random_vectors(system.operator, 1))
         error = ratio(self.norms(system.solve(system.apply(smooth)) - smooth), self.norms(smooth))[0]
         error = max(error, self.normal.solve_error)
