@@ -216,8 +216,8 @@ class System:
         roots = self.roots
         if roots is None:
             raise ValueError("this form has no element square roots")
-        if not self.direct:
-            del self.roots  # they take as much memory as the matrix, which an iterative solver is chosen to avoid
+        if not self.direct or self.stored.size >= TALL:
+            del self.roots  # they take more memory than the matrix
         return self.circular(roots.random_loads, count, seed)
 
     def circular(self, draw: Callable[..., Block], count: int, seed: np.random.SeedSequence) -> Block:

@@ -27,7 +27,7 @@ from . import figures
 
 TOL, PATTERNS, HELD_OUT, QUERIES = 1e-2, 256, 16, 3
 GROUP_STARTS = (0, 18, 35, 60)  # of 85 layers: the halves of the Tarbert and of the Upper Ness
-SPREAD = 3.0  # each multiplier is between its inverse and it
+SPREAD = 2.0  # each multiplier is between its inverse and it
 SOURCES, MULTIPLIERS, ITERATIVE = "(a) source patterns", "(b) multipliers", "(c) source patterns, no factorization"
 
 
