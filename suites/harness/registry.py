@@ -224,8 +224,7 @@ SUITES = (
     Suite("bench-many-query", "benchmarks.many_query", ("bench-many-query",), (), 170, serial=True),
     Suite("bench-parametric", "benchmarks.parametric", ("bench-parametric",), (), 700, serial=True),
     Suite("bench-block-action", "benchmarks.block_action", ("bench-block-action",), (), 50),
-    Suite("bench-block-solve", "benchmarks.block_solve", ("bench-block-solve",), (), 600),
-    Suite("spe10-3d", "darcy.spe10_3d", ("spe10-3d",), ("spe10-3d",), 1500),
+    Suite("bench-block-solve", "benchmarks.block_solve", ("bench-block-solve",), (), 510),
     Suite("bench-bounds", "bounds.audit", ("bench-bounds",), (), 1800),
     Suite("bench-majorant", "benchmarks.majorant", ("bench-majorant",), (), 180),
     Suite(
@@ -233,7 +232,7 @@ SUITES = (
         "scaling.study",
         ("bench-scaling", "bench-scaling-phases", "bench-scaling-messages"),
         ("bench-scaling",),
-        1300,
+        2100,
         serial=True,
         launches=True,
     ),

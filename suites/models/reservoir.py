@@ -11,11 +11,11 @@ import srfire as sr
 from ..harness import data
 from ..harness.context import Context
 from .darcy import WELL_RANGE
-from .grids import cellwise, on_grid
+from .grids import cellwise
 from .reference import positions
 
 CELL = np.array([20.0, 10.0, 2.0])  # feet
-ALL_LAYERS, TOP_LAYERS = 85, 24
+TOP_LAYERS = 24
 WELL_WIDTH = 200.0
 _QUICK = (4, 10, 6)  # layers, rows and columns, from a corner
 CHOSEN = {
@@ -65,6 +65,3 @@ class Reservoir:
 
     def problem(self, **options: Any) -> sr.Problem:
         return sr.Problem(self.form, self.bc, **options)
-
-    def on_grid(self, values: NDArray) -> NDArray:
-        return on_grid(self.space, values, self.kx.shape)
