@@ -145,7 +145,8 @@ def test_the_analysis_foretells_the_factor():
 @pytest.mark.parametrize(
     ("at_hand", "solves", "words"),
     [
-        (5e7, 500, "a Cholesky factorization, since its factor takes about"),
+        (5e7, 500, "a Cholesky factorization, since its factor takes under"),
+        (5e7, 20, "a Cholesky factorization, since its factor takes about .* too few for multigrid"),
         (1e7, 500, "algebraic multigrid, since a factor would take about"),
         (1e9, 1, "algebraic multigrid, since for 1 solves .* a trial needed fewer"),
     ],
