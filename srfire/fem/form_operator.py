@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from weakref import WeakValueDictionary
 
 import firedrake as fd
 import numpy as np
@@ -10,7 +9,6 @@ import ufl
 from firedrake.assemble import get_assembler
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from pyop2 import op2
 
 from ..linalg.blocks import TALL, Block, chunks, copy_into, largest_entries
 from ..linalg.operators import MatrixOperator, Operator
@@ -19,7 +17,7 @@ from .compiler import vectorized_gathers
 from .conditions import constrained_rows
 from .forms import field_blocks, has_interior_facets
 from .kfold import as_block, kfold_action, kfold_space
-from .spaces import FunctionSpace, can_fold, field_rows, local_size
+from .spaces import can_fold, field_rows, local_size
 from .values import set_values, values_of
 
 # Each width is a kernel to compile, so blocks are padded to this one.
@@ -27,7 +25,6 @@ WIDTH = 32
 _TALL_WIDTHS = (8, 20)  # on a large space, to save memory; the second in 3D, where columns share more work
 _NARROW = 5  # up to this many columns, one at a time is cheaper than the padded product
 _SOUND_KERNELS: set[tuple] = set()  # those that this process has checked
-_WORK_SPACES: WeakValueDictionary[tuple, op2.Dat] = WeakValueDictionary()
 
 
 class FormOperator(Operator):
@@ -161,9 +158,7 @@ class _Folded:
 
     def __init__(self, form: ufl.Form, width: int, constrained: NDArray, compiler_parameters: Mapping | None) -> None:
         self.width, self._constrained, self._space = width, constrained, form.arguments()[0].function_space()
-        self._sources = sources = [
-            _work_space(kfold_space(field, width), number) for number, field in enumerate(self._space)
-        ]
+        self._sources = sources = [fd.Function(kfold_space(field, width)) for field in self._space]
         rows: dict[int, list[ufl.Form]] = {}
         for (test, trial), block in field_blocks(form).items():
             tests = fd.TestFunction(sources[test].function_space())
@@ -172,7 +167,7 @@ class _Folded:
         for i, source in enumerate(sources):
             action = sum(rows.get(i, []), ufl.Form([]))
             assembler = None if action.empty() else get_assembler(action, form_compiler_parameters=compiler_parameters)
-            self._targets.append((_work_space(source.function_space().dual(), i), assembler))
+            self._targets.append((fd.Cofunction(source.function_space().dual()), assembler))
 
     def apply(self, block: Block, result: Block) -> None:
         width, constrained = block.shape[1], self._constrained
@@ -186,11 +181,3 @@ class _Folded:
                 with vectorized_gathers():
                     assembler.assemble(tensor=target)
             result[rows] = as_block(target.dat.data_ro)[:, :width]
-
-
-def _work_space(space: FunctionSpace, field: int) -> fd.Function | fd.Cofunction:
-    """The forms on a space, such as a parametric one's many terms, share its memory: no product outlasts its call.
-
-    The function itself is new, since its age decides the order of a kernel's arguments.
-    """
-    return fd.Function(space, val=_WORK_SPACES.setdefault((space, field), space.make_dat()))
