@@ -1,5 +1,6 @@
 import re
 import sys
+from unittest import mock
 
 import firedrake as fd
 import numpy as np
@@ -33,11 +34,13 @@ def test_members_share_the_solves_and_find_the_same_space(ensemble, geometry):
     runs = []
     for options in ({}, {"ensemble": ensemble}):
         problem, loads = heated(ensemble.comm, geometry=geometry, solver_parameters=ITERATIVE, **options)
-        runs.append((sr.refine(problem, loads[:6], 1e-2), problem.system.iterations))  # 6 split evenly
-    (alone, all_iterations), (shared, own_iterations) = runs
+        with mock.patch.object(problem.system.solver, "solve", wraps=problem.system.solver.solve) as solve:
+            result = sr.refine(problem, loads[:6], 1e-2)  # 6 split evenly
+        runs.append((result, sum(call.args[0].shape[1] for call in solve.call_args_list)))
+    (alone, all_columns), (shared, own_columns) = runs  # not iterations, of which a narrower block takes more
     # A column's iterates depend on the others in its block, within the accuracy that the run asks for.
     assert shared.space.dim == alone.space.dim and shared.errors == pytest.approx(alone.errors, rel=5e-3)
-    shares = np.array(ensemble.ensemble_comm.allgather(own_iterations / all_iterations))
+    shares = np.array(ensemble.ensemble_comm.allgather(own_columns / all_columns))
     assert shares.max() < 1.25 / ensemble.ensemble_size and shares.sum() >= 0.95
 
 
