@@ -24,7 +24,7 @@ from petsc4py import PETSc
 
 from ..geometry.base import Measure
 from ..linalg.dense import EPSILON
-from ..linalg.operators import magnitudes, multiply
+from ..linalg.operators import adjoint_of, magnitudes, multiply
 from ..linalg.parallel import global_max
 from ..problem import Problem
 from ..spectrum.definite import is_definite
@@ -68,7 +68,7 @@ def prove_growth(operators: Operators, horizon: float) -> Growth:
     if not operators.least_mass:
         return Growth(math.inf, [])
     generator, energy = operators.generator, operators.energy
-    hermitian = (generator + generator.hermitianTranspose(PETSc.Mat())) * 0.5
+    hermitian = (generator + adjoint_of(generator)) * 0.5
     radii = multiply(magnitudes(hermitian), 1 / operators.roots).real / operators.roots
     ceiling = global_max(energy.comm, radii) / operators.least_mass
     if ceiling * horizon <= _NEGLIGIBLE:

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from ..fem.conditions import Conditions
 from ..linalg.blocks import Block, Matrix
 from ..linalg.dense import adjoint, ratio, squares
-from ..linalg.operators import from_local_rows, local_rows
+from ..linalg.operators import adjoint_of, from_local_rows, local_rows
 from ..linalg.parallel import all_reduce, anywhere
 from ..linalg.solvers import NotDefinite
 from ..problem import Problem
@@ -43,7 +43,7 @@ def skew_defect(diagonal_blocks: list[Matrix | PETSc.Mat], coupling: tuple[Block
     sums = np.zeros(2)
     for block in diagonal_blocks:
         if isinstance(block, PETSc.Mat):
-            comm, mirrored = block.comm.tompi4py(), block.hermitianTranspose(PETSc.Mat())
+            comm, mirrored = block.comm.tompi4py(), adjoint_of(block)
             sums += (block + mirrored).norm() ** 2, block.norm() ** 2
         else:
             sums += squares(block + adjoint(block)), squares(block)
