@@ -45,6 +45,18 @@ def test_members_share_the_solves_and_find_the_same_space(ensemble, geometry):
 
 
 @pytest.mark.parallel([2, 3])
+def test_an_iteration_by_columns_gives_the_same_errors_for_a_share_of_the_iterations(ensemble):
+    runs = []
+    for options in ({}, {"ensemble": ensemble}):
+        problem, loads = heated(ensemble.comm, solver_parameters=ITERATIVE | {"ksp_divtol": 1e30}, **options)
+        runs.append((sr.refine(problem, loads[:6], 1e-2), problem.system.iterations))
+    (alone, all_iterations), (shared, own_iterations) = runs
+    assert shared.space.dim == alone.space.dim and shared.errors == pytest.approx(alone.errors, rel=1e-6)
+    shares = np.array(ensemble.ensemble_comm.allgather(own_iterations / all_iterations))
+    assert shares.max() < 1.25 / ensemble.ensemble_size and shares.sum() >= 0.95
+
+
+@pytest.mark.parallel([2, 3])
 def test_members_with_different_loads_each_get_their_own_answers(ensemble):
     shared, loads = heated(ensemble.comm, ensemble=ensemble)
     alone, _ = heated(ensemble.comm, mesh=shared.function_space.mesh())
